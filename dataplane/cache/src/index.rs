@@ -1,0 +1,131 @@
+//! The set-associative index from a key's hash to its slot.
+//!
+//! A bucket is one cache line: seven entries and the number of an overflow bucket. An entry is the top half of the
+//! hash and the slot number plus one, so zero is vacant. Entries never move, and a chain shrinks only at its end,
+//! so a reader cannot miss a key that stays in the table. A stale entry is caught by the key in the slot.
+
+use tailcast_hugepages::{Key, View, Writable};
+
+const WAYS: usize = 7;
+const BUCKET_BYTES: usize = 64;
+const NEXT: usize = 8 * WAYS;
+/// Bounds a reader's walk even if buckets are recycled under it.
+const MAX_CHAIN: usize = 16;
+
+/// The SplitMix64 finalizer over the key's words. Keys hold a random stream id, so no peer chooses the hash.
+#[inline]
+fn hash(key: &Key) -> u64 {
+    let mut x = (key[0] ^ key[1] ^ key[2].rotate_left(48)).wrapping_add(key[3]);
+    x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ (x >> 31)
+}
+
+fn entry(hash: u64, slot: u32) -> u64 {
+    hash >> 32 << 32 | u64::from(slot + 1)
+}
+
+/// Where an index lies. Overflow buckets are numbered after the home buckets, so 0 ends a chain.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Index {
+    base: usize,
+    home: u32,
+    total: u32,
+}
+
+impl Index {
+    /// Sized so that about one home bucket in 300 overflows when collection starts.
+    pub fn new(base: usize, slots: u32) -> Self {
+        let home = slots / 3 + 1;
+        Self { base, home, total: home + home / 8 + 1 }
+    }
+
+    pub fn end(&self) -> usize {
+        self.at(self.total)
+    }
+
+    pub fn overflow_buckets(&self) -> Vec<u32> {
+        (self.home..self.total).collect()
+    }
+
+    #[inline]
+    fn at(&self, bucket: u32) -> usize {
+        self.base + bucket as usize * BUCKET_BYTES
+    }
+
+    /// The addresses of the buckets that may hold `hash`.
+    #[inline]
+    fn chain<'a>(&'a self, view: &'a View, hash: u64) -> impl Iterator<Item = usize> + 'a {
+        let home = ((u64::from(hash as u32) * u64::from(self.home)) >> 32) as u32;
+        let next = move |bucket: &usize| {
+            let next = view.load(bucket + NEXT) as u32;
+            (self.home..self.total).contains(&next).then(|| self.at(next))
+        };
+        std::iter::successors(Some(self.at(home)), next).take(MAX_CHAIN)
+    }
+
+    /// Offers each slot that may hold `key` to `try_slot`, until it accepts one.
+    #[inline]
+    pub fn find<T>(&self, view: &View, key: &Key, mut try_slot: impl FnMut(u32) -> Option<T>) -> Option<T> {
+        let hash = hash(key);
+        self.chain(view, hash).find_map(|bucket| {
+            let entries = ways(bucket).map(|at| view.load(at));
+            entries.filter(|entry| entry >> 32 == hash >> 32).find_map(|entry| try_slot((entry as u32).checked_sub(1)?))
+        })
+    }
+
+    /// Adds an entry, with a bucket from `spare` if the chain is full. False if there is no room.
+    pub fn insert(&self, memory: &Writable, key: &Key, slot: u32, spare: &mut Vec<u32>) -> bool {
+        let hash = hash(key);
+        if let Some(vacant) = self.chain(memory, hash).flat_map(ways).find(|at| memory.load(*at) == 0) {
+            memory.store(vacant, entry(hash, slot));
+            return true;
+        }
+        let last = self.chain(memory, hash).enumerate().last().filter(|(depth, _)| depth + 1 < MAX_CHAIN);
+        let Some((last, added)) = last.and_then(|(_, last)| Some((last, spare.pop()?))) else { return false };
+        memory.store(self.at(added), entry(hash, slot));
+        memory.store(last + NEXT, added.into());
+        true
+    }
+
+    /// Removes an entry, and returns empty buckets at the end of its chain to `spare`.
+    pub fn remove(&self, memory: &Writable, key: &Key, slot: u32, spare: &mut Vec<u32>) {
+        let hash = hash(key);
+        if let Some(at) = self.chain(memory, hash).flat_map(ways).find(|at| memory.load(*at) == entry(hash, slot)) {
+            memory.store(at, 0);
+        }
+        while let Some((before, last)) = self.chain(memory, hash).zip(self.chain(memory, hash).skip(1)).last()
+            && ways(last).all(|at| memory.load(at) == 0)
+        {
+            spare.push(memory.load(before + NEXT) as u32);
+            memory.store(before + NEXT, 0);
+        }
+    }
+}
+
+#[inline]
+fn ways(bucket: usize) -> impl Iterator<Item = usize> {
+    (0..WAYS).map(move |way| bucket + 8 * way)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tailcast_hugepages::{Backing, Region};
+
+    #[test]
+    fn a_full_bucket_chains_and_gives_its_overflow_back() {
+        let region = Region::create(Backing::Ordinary, 1).unwrap();
+        let (memory, index) = (region.memory(), Index { base: 0, home: 1, total: 3 });
+        let key = |slot: u32| [1, 2, 3, slot.into()];
+        let found = |slot| index.find(memory, &key(slot), Some);
+        let mut spare = index.overflow_buckets();
+        assert!((0..21).all(|slot| index.insert(memory, &key(slot), slot, &mut spare)));
+        assert!(!index.insert(memory, &key(21), 21, &mut spare));
+
+        (7..14).for_each(|slot| index.remove(memory, &key(slot), slot, &mut spare));
+        assert_eq!((found(10), found(20), spare.len()), (None, Some(20), 0));
+        (14..21).for_each(|slot| index.remove(memory, &key(slot), slot, &mut spare));
+        assert_eq!((found(20), found(6), spare.len()), (None, Some(6), 2));
+    }
+}

@@ -1,0 +1,118 @@
+//! One-sided reads. The node's loops and consumers on its host use the same code.
+
+use crate::{
+    Layout,
+    layout::{HEAD_SLOT_BYTES, STREAM_BELL},
+    table::Table,
+};
+use std::{io, ops::Range, os::fd::OwnedFd, sync::Arc, time::Duration};
+use tailcast_hugepages::{Found, View};
+use tailcast_proto::{Head, Offset, ShardId, datagram::Page, limits::CHUNK_BYTES};
+
+/// A counter that advances when a head does, and can be slept on.
+#[derive(Clone, Copy, Debug)]
+pub enum Bell {
+    /// Any shard of the stream.
+    Stream,
+    Shard(ShardId),
+}
+
+/// Read access to one stream's cache.
+#[derive(Clone, Debug)]
+pub struct CacheReader {
+    view: View,
+    layout: Layout,
+    lanes: Arc<[(Table, Table)]>,
+}
+
+impl CacheReader {
+    pub(crate) fn new(view: View, layout: Layout) -> Self {
+        Self { view, layout, lanes: (0..layout.lanes).map(|lane| layout.tables(lane)).collect() }
+    }
+
+    /// Maps a region that a node granted.
+    pub fn open(fd: OwnedFd) -> io::Result<Self> {
+        let view = View::open(fd)?;
+        let layout = Layout::read(&view)
+            .ok_or_else(|| io::Error::other("the node's cache has a layout that this client does not know"))?;
+        Ok(Self::new(view, layout))
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    #[inline]
+    fn tables(&self, shard: ShardId) -> &(Table, Table) {
+        &self.lanes[self.layout.lane_of(shard) as usize]
+    }
+
+    /// `None` if the head is absent or is being replaced. Its bell rings when it is back.
+    pub fn head(&self, shard: ShardId) -> Option<Head> {
+        let mut bytes = [0; HEAD_SLOT_BYTES];
+        let found = self.tables(shard).0.read(&self.view, &self.layout.key(shard, 0), 0, &mut bytes)?;
+        Head::decode(&bytes[..found.len]).ok()
+    }
+
+    /// The heads from `first` on.
+    pub fn page(&self, first: ShardId) -> Page {
+        let mut page = Page::default();
+        for (head, shard) in page.0.iter_mut().zip(first.0..self.layout.shards) {
+            *head = self.head(ShardId(shard));
+        }
+        page
+    }
+
+    /// Fills `out`, which lies within one chunk, from `offset` on. `None` unless all of it is cached.
+    #[inline]
+    pub fn read_chunk(&self, shard: ShardId, offset: Offset, out: &mut [u8]) -> Option<Found> {
+        let key = self.layout.key(shard, offset.chunk());
+        self.tables(shard).1.read(&self.view, &key, offset.within_chunk(), out).filter(|found| found.copied == out.len())
+    }
+
+    /// Fills `out` from `offset` on, and returns the one range that spans every chunk that was not cached.
+    pub fn read(&self, shard: ShardId, offset: Offset, out: &mut [u8]) -> Option<Range<Offset>> {
+        let missing = pieces(offset, out).filter_map(|(at, piece)| {
+            self.read_chunk(shard, at, piece).is_none().then(|| at..at + piece.len())
+        });
+        missing.reduce(|first, last| first.start..last.end)
+    }
+
+    /// Appends up to `len` bytes from `offset` on to `out`, stopping at the first chunk that is not cached.
+    pub fn read_prefix(&self, shard: ShardId, offset: Offset, len: usize, out: &mut Vec<u8>) {
+        let begin = out.len();
+        out.resize(begin + len, 0);
+        let cached = pieces(offset, &mut out[begin..]).map_while(|(at, piece)| self.read_chunk(shard, at, piece));
+        let len: usize = cached.map(|found| found.copied).sum();
+        out.truncate(begin + len);
+    }
+
+    pub(crate) fn bell_at(&self, bell: Bell) -> usize {
+        match bell {
+            Bell::Stream => STREAM_BELL,
+            Bell::Shard(shard) => self.layout.bell(shard),
+        }
+    }
+
+    /// Read this before the heads, and pass it to `wait` if they have nothing new.
+    pub fn rings(&self, bell: Bell) -> u32 {
+        self.view.rings(self.bell_at(bell))
+    }
+
+    /// Sleeps until the bell has rung since `seen`, or for `timeout`. May return early.
+    pub fn wait(&self, bell: Bell, seen: u32, timeout: Duration) {
+        self.view.wait(self.bell_at(bell), seen, timeout);
+    }
+
+    /// Wakes sleepers in every process. It costs a system call.
+    pub fn wake(&self, bell: Bell) {
+        self.view.wake(self.bell_at(bell));
+    }
+}
+
+/// Cuts a buffer that stands for the bytes from `offset` on at chunk boundaries.
+fn pieces(offset: Offset, out: &mut [u8]) -> impl Iterator<Item = (Offset, &mut [u8])> {
+    let (first, rest) = out.split_at_mut((CHUNK_BYTES - offset.within_chunk()).min(out.len()));
+    let pieces = std::iter::once(first).filter(|first| !first.is_empty()).chain(rest.chunks_mut(CHUNK_BYTES));
+    pieces.scan(offset, |at, piece| Some((std::mem::replace(at, *at + piece.len()), piece)))
+}

@@ -1,0 +1,91 @@
+//! Turns a shard's growing bytes into chunks.
+
+use crate::LaneWriter;
+use std::time::Instant;
+use tailcast_proto::{Offset, ShardId, limits::CHUNK_BYTES};
+
+/// The cached end of a shard. It keeps the last, partial chunk, because the cache may drop that at any time and a
+/// chunk is always written from its first byte.
+#[derive(Debug)]
+pub struct Shadow {
+    shard: ShardId,
+    end: Offset,
+    partial: Vec<u8>,
+}
+
+impl Shadow {
+    /// `partial` is the part of the last chunk that lies below `end`.
+    pub fn new(shard: ShardId, end: Offset, partial: Vec<u8>) -> Self {
+        assert_eq!(partial.len(), end.within_chunk(), "the partial chunk reaches the end");
+        Self { shard, end, partial }
+    }
+
+    /// Every byte below this has been written to the cache or predates it.
+    pub fn end(&self) -> Offset {
+        self.end
+    }
+
+    /// Caches whatever `bytes`, which lie at `offset`, add to the end. Bytes after a gap add nothing.
+    pub fn write(&mut self, lane: &mut LaneWriter, offset: Offset, bytes: &[u8], now: Instant) {
+        if offset > self.end {
+            return;
+        }
+        let mut rest = bytes.get(self.end.since(offset)..).unwrap_or_default();
+        while !rest.is_empty() {
+            let piece;
+            (piece, rest) = rest.split_at(rest.len().min(CHUNK_BYTES - self.partial.len()));
+            if piece.len() < CHUNK_BYTES {
+                self.partial.extend_from_slice(piece);
+            }
+            let prefix = if piece.len() < CHUNK_BYTES { &self.partial } else { piece };
+            lane.put_chunk(self.shard, self.end.chunk(), prefix, now);
+            self.end = self.end + piece.len();
+            self.partial.truncate(self.end.within_chunk());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Layout;
+    use std::time::Duration;
+    use tailcast_hugepages::{Backing, Region};
+    use tailcast_proto::StreamId;
+
+    const SHARD: ShardId = ShardId(1);
+
+    fn lane(now: Instant) -> LaneWriter {
+        let layout = Layout::fit(StreamId(7), 2, 2, 0);
+        let region = Region::create(Backing::Ordinary, layout.bytes()).unwrap();
+        LaneWriter::for_region(region.memory(), layout, Duration::from_secs(60), now).remove(1)
+    }
+
+    #[test]
+    fn overlapping_writes_of_any_size_read_back_whole() {
+        let (now, mut rng) = (Instant::now(), fastrand::Rng::with_seed(2));
+        let bytes: Vec<u8> = std::iter::repeat_with(|| rng.u8(..)).take(500_000).collect();
+        let (mut lane, mut shadow) = (lane(now), Shadow::new(SHARD, Offset(0), Vec::new()));
+        while shadow.end() < Offset(bytes.len() as u64) {
+            let from = (shadow.end().0 as usize + 20).saturating_sub(rng.usize(..200));
+            let to = (from + rng.usize(..10_000)).min(bytes.len());
+            shadow.write(&mut lane, Offset(from as u64), &bytes[from.min(to)..to], now);
+        }
+        let mut out = vec![0; bytes.len() - 5];
+        assert_eq!(lane.reader().read(SHARD, Offset(5), &mut out), None);
+        assert!(out == bytes[5..]);
+        assert!(lane.reader().read(ShardId(0), Offset(5), &mut out).is_some());
+    }
+
+    #[test]
+    fn an_expired_partial_chunk_returns_whole_and_the_miss_is_one_span() {
+        let now = Instant::now();
+        let (mut lane, mut shadow) = (lane(now), Shadow::new(SHARD, Offset(0), Vec::new()));
+        shadow.write(&mut lane, Offset(0), &[1; 9000], now);
+        lane.expire(now + Duration::from_secs(60));
+        shadow.write(&mut lane, Offset(9000), &[2; 10], now);
+        let mut out = [0; 9000];
+        assert_eq!(lane.reader().read(SHARD, Offset(10), &mut out), Some(Offset(10)..Offset(8192)));
+        assert_eq!(out[8182..], [[1; 808].as_slice(), &[2; 10]].concat());
+    }
+}

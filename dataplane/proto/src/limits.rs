@@ -1,0 +1,15 @@
+//! Sizes that both ends of a wire must agree on.
+
+/// The unit in which the tail of a shard is cached.
+pub const CHUNK_BYTES: usize = 4096;
+/// A record's key and value together.
+pub const MAX_RECORD_BYTES: usize = 32 << 20;
+/// A message on a channel: the largest record, or an ordinary batch, and its framing.
+pub const MAX_MESSAGE_BYTES: usize = MAX_RECORD_BYTES + 1024;
+pub const MAX_SHARDS: u32 = 1024;
+/// Appends that a producer may leave unacknowledged on one shard.
+pub const MAX_APPENDS_IN_FLIGHT: usize = 16;
+/// The UDP payload that every path must carry, as for QUIC.
+pub const MIN_DATAGRAM_BYTES: usize = 1200;
+/// The UDP payload of a 9,000-byte IPv4 packet.
+pub const MAX_DATAGRAM_BYTES: usize = 8972;

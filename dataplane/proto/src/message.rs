@@ -1,0 +1,239 @@
+//! Messages on channels. A channel is one bidirectional QUIC stream, and its first message says what it is for.
+
+use crate::{
+    FileName, Malformed, Mark, Offset, ProducerId, Sequence, ShardKey, Time, frame::Body,
+    limits::MAX_MESSAGE_BYTES,
+};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+/// The version of these messages, negotiated by QUIC's handshake.
+pub const PROTOCOL: &[u8] = b"tailcast/1";
+
+/// Consecutive records of one producer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Append {
+    /// How many records the producer sent to this shard before these.
+    pub first: u64,
+    /// The producer will never retry a record below this number.
+    pub settled: u64,
+    /// Each as [`Body::put`] writes it.
+    pub records: Bytes,
+}
+
+/// Consecutive sequences.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub sequence: Sequence,
+    pub count: u64,
+}
+
+/// Where to begin looking for a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Sequence(Sequence),
+    Time(Time),
+}
+
+/// Why a node ends a channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Look the stream up again and retry.
+    Unavailable,
+    /// Retrying will not help.
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// Opens a channel of appends.
+    Produce { key: ShardKey, producer: ProducerId },
+    Append(Append),
+    /// The producer is done, and the shard may forget it.
+    Goodbye,
+    /// Opens a channel that carries a byte range. With `to` at [`Offset::MAX`] it follows the shard.
+    Read { key: ShardKey, from: Offset, to: Offset },
+    /// Opens a channel that is answered with a [`Message::Mark`] at or before the target.
+    Locate { key: ShardKey, target: Target },
+    /// The oldest unacknowledged append is durable, with these sequences.
+    Ack(Vec<Run>),
+    /// A file begins with the next bytes.
+    File(FileName),
+    Data { offset: Offset, bytes: Bytes },
+    Mark(Mark),
+    Refused { why: Refusal, text: String },
+}
+
+impl Message {
+    pub fn encode(&self) -> Bytes {
+        let mut out = vec![0; 4];
+        self.put(&mut out);
+        let len = (out.len() - 4) as u32;
+        out[..4].copy_from_slice(&len.to_le_bytes());
+        out.into()
+    }
+
+    /// The start of a [`Message::Data`] whose `len` bytes are sent separately, to save copying them.
+    pub fn data_header(offset: Offset, len: usize) -> Bytes {
+        let mut out = BytesMut::from(Self::Data { offset, bytes: Bytes::new() }.encode());
+        let total = (out.len() - 4 + len) as u32;
+        out[..4].copy_from_slice(&total.to_le_bytes());
+        out.freeze()
+    }
+
+    fn put(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Produce { key, producer } => {
+                out.put_u8(1);
+                key.put(out);
+                out.put_u128_le(producer.0);
+            }
+            Self::Append(append) => {
+                out.put_u8(2);
+                out.put_u64_le(append.first);
+                out.put_u64_le(append.settled);
+                out.put_slice(&append.records);
+            }
+            Self::Goodbye => out.put_u8(3),
+            Self::Read { key, from, to } => {
+                out.put_u8(4);
+                key.put(out);
+                out.put_u64_le(from.0);
+                out.put_u64_le(to.0);
+            }
+            Self::Locate { key, target } => {
+                let (kind, value) = match target {
+                    Target::Sequence(sequence) => (5, sequence.0),
+                    Target::Time(time) => (6, time.0),
+                };
+                out.put_u8(kind);
+                key.put(out);
+                out.put_u64_le(value);
+            }
+            Self::Ack(runs) => {
+                out.put_u8(128);
+                runs.iter().flat_map(|run| [run.sequence.0, run.count]).for_each(|word| out.put_u64_le(word));
+            }
+            Self::File(name) => {
+                out.put_u8(129);
+                name.start.put(out);
+                out.put_u64_le(name.created.0);
+            }
+            Self::Data { offset, bytes } => {
+                out.put_u8(130);
+                out.put_u64_le(offset.0);
+                out.put_slice(bytes);
+            }
+            Self::Mark(mark) => {
+                out.put_u8(131);
+                mark.put(out);
+            }
+            Self::Refused { why, text } => {
+                out.put_slice(&[132, u8::from(*why == Refusal::Failed)]);
+                out.put_slice(text.as_bytes());
+            }
+        }
+    }
+
+    /// Takes the first message from `inbox` once all of it is there.
+    pub fn take(inbox: &mut BytesMut) -> Result<Option<Self>, Malformed> {
+        let Some(len) = inbox.first_chunk().map(|len| u32::from_le_bytes(*len) as usize) else { return Ok(None) };
+        if len > MAX_MESSAGE_BYTES {
+            return Err(Malformed);
+        }
+        if inbox.len() < 4 + len {
+            return Ok(None);
+        }
+        inbox.advance(4);
+        Self::get(inbox.split_to(len).freeze()).map(Some)
+    }
+
+    fn get(mut bytes: Bytes) -> Result<Self, Malformed> {
+        let fields = &mut bytes;
+        Ok(match fields.try_get_u8()? {
+            1 => Self::Produce { key: ShardKey::get(fields)?, producer: ProducerId(fields.try_get_u128_le()?) },
+            2 => {
+                let (first, settled) = (fields.try_get_u64_le()?, fields.try_get_u64_le()?);
+                let mut rest = &bytes[..];
+                Body::get(&mut rest)?;
+                while !rest.is_empty() {
+                    Body::get(&mut rest)?;
+                }
+                if settled > first || first > Offset::MAX.0 {
+                    return Err(Malformed);
+                }
+                Self::Append(Append { first, settled, records: bytes })
+            }
+            3 => Self::Goodbye,
+            4 => Self::Read { key: ShardKey::get(fields)?, from: Offset::get(fields)?, to: Offset::get(fields)? },
+            kind @ (5 | 6) => {
+                let (key, value) = (ShardKey::get(fields)?, fields.try_get_u64_le()?);
+                let target = if kind == 5 { Target::Sequence(Sequence(value)) } else { Target::Time(Time(value)) };
+                Self::Locate { key, target }
+            }
+            128 => {
+                let mut runs = Vec::new();
+                while fields.has_remaining() {
+                    runs.push(Run { sequence: Sequence(fields.try_get_u64_le()?), count: fields.try_get_u64_le()? });
+                }
+                Self::Ack(runs)
+            }
+            129 => Self::File(FileName { start: Mark::get(fields)?, created: Time(fields.try_get_u64_le()?) }),
+            130 => Self::Data { offset: Offset::get(fields)?, bytes },
+            131 => Self::Mark(Mark::get(fields)?),
+            132 => {
+                let why = if fields.try_get_u8()? == 0 { Refusal::Unavailable } else { Refusal::Failed };
+                Self::Refused { why, text: String::from_utf8_lossy(fields).into_owned() }
+            }
+            _ => return Err(Malformed),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{ShardId, StreamId};
+
+    fn samples() -> Vec<Message> {
+        let key = ShardKey { stream: StreamId(5), shard: ShardId(2) };
+        let mark = Mark { offset: Offset(3), sequence: Sequence(4) };
+        let mut records = Vec::new();
+        Body::value(b"one").put(&mut records);
+        vec![
+            Message::Produce { key, producer: ProducerId(9) },
+            Message::Append(Append { first: 2, settled: 1, records: records.into() }),
+            Message::Goodbye,
+            Message::Read { key, from: Offset(1), to: Offset::MAX },
+            Message::Locate { key, target: Target::Sequence(Sequence(6)) },
+            Message::Locate { key, target: Target::Time(Time(6)) },
+            Message::Ack(vec![Run { sequence: Sequence(1), count: 2 }]),
+            Message::File(FileName { start: mark, created: Time(8) }),
+            Message::Data { offset: Offset(7), bytes: Bytes::from_static(b"data") },
+            Message::Mark(mark),
+            Message::Refused { why: Refusal::Failed, text: "no".into() },
+        ]
+    }
+
+    #[test]
+    fn messages_survive_arriving_a_byte_at_a_time() {
+        let (mut inbox, mut taken) = (BytesMut::new(), Vec::new());
+        for byte in samples().iter().flat_map(Message::encode) {
+            inbox.put_u8(byte);
+            taken.extend(Message::take(&mut inbox).unwrap());
+        }
+        assert_eq!(taken, samples());
+    }
+
+    #[test]
+    fn mutated_messages_are_refused_or_parsed_without_a_panic() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut refused = 0;
+        for message in samples().iter().cycle().take(50_000) {
+            let mut inbox = BytesMut::from(message.encode());
+            let at = rng.usize(..inbox.len());
+            inbox[at] = rng.u8(..);
+            refused += usize::from(Message::take(&mut inbox).is_err());
+        }
+        assert!(refused > 5_000, "{refused}");
+    }
+}

@@ -1,0 +1,17 @@
+//! Memory that one process writes and many read: regions, and slabs of sequence-checked slots inside them.
+//!
+//! This crate owns every raw pointer into shared memory. It knows nothing of streams or chunks.
+//! A region is an anonymous memory file, so a killed process leaves no hugepage behind.
+
+mod mapping;
+#[forbid(unsafe_code)]
+mod pool;
+#[forbid(unsafe_code)]
+mod region;
+#[forbid(unsafe_code)]
+mod slab;
+
+pub use mapping::{View, Writable};
+pub use pool::{Pool, PoolError};
+pub use region::{Backing, PAGE_BYTES, Region};
+pub use slab::{Found, Key, Slab};

@@ -1,0 +1,132 @@
+//! Bounds-checked access to a shared mapping.
+//!
+//! No reference to the mapped bytes is ever made, because another thread or process may be writing them. Words
+//! are accessed atomically. Bulk copies may race with a writer, so a reader trusts one only after validating it
+//! (see `slab`). Loads are relaxed, the one ordering that Rust allows on read-only memory, followed by a fence.
+
+use memmap2::{MmapOptions, MmapRaw};
+use rustix::fs::{SealFlags, fcntl_get_seals};
+use std::{
+    fs::File,
+    io,
+    ops::Deref,
+    os::fd::OwnedFd,
+    ptr,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, AtomicU64, Ordering, fence},
+    },
+    time::Duration,
+};
+
+/// Read access to a region.
+#[derive(Clone, Debug)]
+pub struct View {
+    map: Arc<MmapRaw>,
+}
+
+/// Write access to a region, held only by the process that made it.
+#[derive(Clone, Debug)]
+pub struct Writable(View);
+
+impl View {
+    /// Maps a region that its owner shared, read-only.
+    pub fn open(fd: OwnedFd) -> io::Result<Self> {
+        // A file that can shrink would turn our reads into SIGBUS.
+        if !fcntl_get_seals(&fd)?.contains(SealFlags::SHRINK) {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "the shared region is not sealed"));
+        }
+        Ok(Self { map: Arc::new(MmapOptions::new().map_raw_read_only(&File::from(fd))?) })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.map.len()
+    }
+
+    #[inline]
+    fn address(&self, at: usize, len: usize, align: usize) -> *mut u8 {
+        assert!(at.is_multiple_of(align) && len <= self.bytes() && at <= self.bytes() - len, "outside the region");
+        self.map.as_mut_ptr().wrapping_add(at)
+    }
+
+    #[inline]
+    fn word(&self, at: usize) -> &AtomicU64 {
+        // SAFETY: aligned, inside a mapping that outlives the borrow, and written only atomically.
+        unsafe { AtomicU64::from_ptr(self.address(at, 8, 8).cast()) }
+    }
+
+    #[inline]
+    fn bell(&self, at: usize) -> &AtomicU32 {
+        // SAFETY: as for `word`.
+        unsafe { AtomicU32::from_ptr(self.address(at, 4, 4).cast()) }
+    }
+
+    /// Loads the word at `at`, with acquire ordering.
+    #[inline]
+    pub fn load(&self, at: usize) -> u64 {
+        let value = self.word(at).load(Ordering::Relaxed);
+        fence(Ordering::Acquire);
+        value
+    }
+
+    /// Copies bytes out. They may be torn by a concurrent write.
+    #[inline]
+    pub fn copy_out(&self, at: usize, out: &mut [u8]) {
+        // SAFETY: the source is inside the mapping, and `out` cannot be, as no reference into it exists.
+        unsafe { ptr::copy_nonoverlapping(self.address(at, out.len(), 1), out.as_mut_ptr(), out.len()) }
+    }
+
+    /// How often the bell (a 32-bit futex) at `at` has rung, wrapping.
+    #[inline]
+    pub fn rings(&self, at: usize) -> u32 {
+        let value = self.bell(at).load(Ordering::Relaxed);
+        fence(Ordering::Acquire);
+        value
+    }
+
+    /// Sleeps until the bell differs from `seen` and its sleepers are woken, or for `timeout`. May return early.
+    pub fn wait(&self, at: usize, seen: u32, timeout: Duration) {
+        let timeout = libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos() as _ };
+        // SAFETY: both pointers are valid for the call, and the kernel only reads through them.
+        unsafe { libc::syscall(libc::SYS_futex, self.bell(at).as_ptr(), libc::FUTEX_WAIT, seen, &timeout) };
+    }
+
+    /// Wakes the sleepers on a bell, in every process.
+    pub fn wake(&self, at: usize) {
+        // SAFETY: the pointer is valid, and the kernel uses it only as a key.
+        unsafe { libc::syscall(libc::SYS_futex, self.bell(at).as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+    }
+}
+
+impl Writable {
+    /// Maps `file`, which the caller has sealed against shrinking.
+    pub(crate) fn map(file: &File) -> io::Result<Self> {
+        Ok(Self(View { map: Arc::new(MmapOptions::new().map_raw(file)?) }))
+    }
+
+    /// Stores the word at `at`, with release ordering.
+    #[inline]
+    pub fn store(&self, at: usize, value: u64) {
+        self.word(at).store(value, Ordering::Release);
+    }
+
+    /// Copies bytes in. Each range of the region has one writing thread.
+    #[inline]
+    pub fn copy_in(&self, at: usize, bytes: &[u8]) {
+        // SAFETY: the target is inside a writable mapping, and `bytes` cannot be, as no reference into it exists.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.address(at, bytes.len(), 1), bytes.len()) }
+    }
+
+    /// Advances a bell. `wake` is separate because it costs a system call.
+    pub fn ring(&self, at: usize) {
+        self.bell(at).fetch_add(1, Ordering::SeqCst);
+    }
+}
+
+impl Deref for Writable {
+    type Target = View;
+
+    fn deref(&self) -> &View {
+        &self.0
+    }
+}

@@ -1,0 +1,78 @@
+//! A node's memory budget, from which regions are cut.
+
+use crate::{Backing, PAGE_BYTES, Region};
+use std::{fs::File, io};
+
+/// Why memory could not be had.
+#[derive(Debug, thiserror::Error)]
+pub enum PoolError {
+    #[error("cannot take {} hugepages of 2 MiB ({source}); raise vm.nr_hugepages or lower the cache size", bytes / PAGE_BYTES)]
+    NoHugepages { bytes: u64, source: io::Error },
+    #[error("cannot map {bytes} bytes of memory ({source}); lower the cache size or raise the process's limits")]
+    NoMemory { bytes: u64, source: io::Error },
+    #[error("the cache has {free} bytes free of the {bytes} needed; raise the cache size or delete a stream")]
+    Spent { bytes: u64, free: u64 },
+}
+
+/// The budget. With hugepages the unspent part is held from the start, so other processes cannot take it.
+#[derive(Debug)]
+pub struct Pool {
+    backing: Backing,
+    held: File,
+    free: u64,
+}
+
+impl Pool {
+    pub fn new(backing: Backing, bytes: u64) -> Result<Self, PoolError> {
+        let free = bytes / PAGE_BYTES * PAGE_BYTES;
+        let held = backing.file(free).map_err(|source| failure(backing, free, source))?;
+        Ok(Self { backing, held, free })
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.free
+    }
+
+    /// Cuts a region of `bytes`, rounded up to whole pages.
+    pub fn take(&mut self, bytes: u64) -> Result<Region, PoolError> {
+        let bytes = bytes.next_multiple_of(PAGE_BYTES);
+        let rest = self.free.checked_sub(bytes).ok_or(PoolError::Spent { bytes, free: self.free })?;
+        self.hold(rest);
+        Region::create(self.backing, bytes).map_err(|source| {
+            self.give_back(bytes);
+            failure(self.backing, bytes, source)
+        })
+    }
+
+    /// Returns the size of a dropped region to the budget.
+    pub fn give_back(&mut self, bytes: u64) {
+        self.hold(self.free + bytes);
+    }
+
+    fn hold(&mut self, free: u64) {
+        self.free = free;
+        // Readers may still map the pages of a dropped region. The next call takes what this one could not.
+        let _ = self.backing.resize(&self.held, free);
+    }
+}
+
+fn failure(backing: Backing, bytes: u64, source: io::Error) -> PoolError {
+    match backing {
+        Backing::Hugetlb => PoolError::NoHugepages { bytes, source },
+        Backing::Ordinary => PoolError::NoMemory { bytes, source },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_budget_is_spent_in_whole_pages_and_can_be_refilled() {
+        let mut pool = Pool::new(Backing::Ordinary, 2 * PAGE_BYTES).unwrap();
+        pool.take(PAGE_BYTES + 1).unwrap();
+        assert!(matches!(pool.take(1), Err(PoolError::Spent { free: 0, .. })));
+        pool.give_back(PAGE_BYTES);
+        assert_eq!(pool.take(1).unwrap().memory().bytes() as u64, PAGE_BYTES);
+    }
+}

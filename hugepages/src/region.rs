@@ -1,0 +1,89 @@
+//! A memory file that its maker can write and everyone else can only read.
+
+use crate::Writable;
+use rustix::fs::{FallocateFlags, MemfdFlags, SealFlags, fallocate, fcntl_add_seals, memfd_create};
+use std::{
+    fs::File,
+    io,
+    os::fd::{AsFd, BorrowedFd},
+};
+
+/// The size of a hugepage, and the unit in which regions of either backing are sized.
+pub const PAGE_BYTES: u64 = 2 << 20;
+
+/// The memory behind a region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backing {
+    /// Reserved 2 MiB pages, all allocated when the region is made.
+    Hugetlb,
+    /// Ordinary pages, allocated when first written.
+    Ordinary,
+}
+
+impl Backing {
+    pub(crate) fn file(self, bytes: u64) -> io::Result<File> {
+        let huge = if self == Self::Hugetlb { MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB } else { MemfdFlags::empty() };
+        let file = File::from(memfd_create("tailcast", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING | huge)?);
+        self.resize(&file, bytes)?;
+        Ok(file)
+    }
+
+    pub(crate) fn resize(self, file: &File, bytes: u64) -> io::Result<()> {
+        file.set_len(bytes)?;
+        if self == Self::Hugetlb && bytes > 0 {
+            rustix::io::retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, bytes))?;
+        }
+        Ok(())
+    }
+}
+
+/// A zeroed region. Its descriptor may be passed to readers: seals forbid every write but through `memory`.
+#[derive(Debug)]
+pub struct Region {
+    file: File,
+    memory: Writable,
+}
+
+impl Region {
+    /// Makes a region of `bytes`, rounded up to whole pages.
+    pub fn create(backing: Backing, bytes: u64) -> io::Result<Self> {
+        let file = backing.file(bytes.next_multiple_of(PAGE_BYTES))?;
+        let memory = Writable::map(&file)?;
+        fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::FUTURE_WRITE | SealFlags::SEAL)?;
+        Ok(Self { file, memory })
+    }
+
+    pub fn memory(&self) -> &Writable {
+        &self.memory
+    }
+}
+
+impl AsFd for Region {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::View;
+    use std::os::unix::fs::FileExt;
+
+    #[test]
+    fn a_shared_descriptor_reads_but_cannot_write_or_resize() {
+        let region = Region::create(Backing::Ordinary, 1).unwrap();
+        let shared = File::from(region.as_fd().try_clone_to_owned().unwrap());
+        assert!(shared.write_at(b"x", 0).is_err());
+        assert!(shared.set_len(0).is_err());
+        assert!(Writable::map(&shared).is_err());
+        let view = View::open(shared.into()).unwrap();
+        region.memory().store(64, 7);
+        assert_eq!(view.load(64), 7);
+    }
+
+    #[test]
+    fn an_unsealed_file_is_refused() {
+        assert!(View::open(Backing::Ordinary.file(PAGE_BYTES).unwrap().into()).is_err());
+    }
+}

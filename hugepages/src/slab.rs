@@ -1,0 +1,158 @@
+//! Fixed-size slots that one thread writes and any number read, without the readers writing anything.
+//!
+//! A slot is a 64-byte header (sequence, size, key) and a value. The contract:
+//!
+//! - To **replace** a slot the writer makes its sequence odd, fences, changes it, and makes the sequence even.
+//! - To **extend** a value the writer copies the new bytes past the old length and then stores the new size. The
+//!   sequence stays, so a growing value never makes a reader retry.
+//! - A **reader** loads an even sequence, checks the key, loads the size, copies, fences, and loads the sequence
+//!   again. The copy counts only if the two are equal.
+//!
+//! The size word holds the length and the value's checksum, so a reader sees a matching pair.
+
+use crate::{View, Writable};
+use std::sync::atomic::{Ordering, fence};
+
+const SEQUENCE: usize = 0;
+const SIZE: usize = 8;
+const KEY: usize = 16;
+const HEADER_BYTES: usize = 64;
+/// A reader gives up on a slot that is being replaced, because its writer may be descheduled or dead.
+const ATTEMPTS: usize = 64;
+
+/// The whole identity of a value.
+pub type Key = [u64; 4];
+
+/// A validated read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Found {
+    /// Bytes copied out.
+    pub copied: usize,
+    /// Length of the whole value.
+    pub len: usize,
+    /// The writer's checksum of the whole value.
+    pub checksum: u32,
+}
+
+/// Where a run of slots lies in a region.
+#[derive(Clone, Copy, Debug)]
+pub struct Slab {
+    base: usize,
+    slots: u32,
+    capacity: usize,
+}
+
+impl Slab {
+    /// Bytes that one slot takes for values of up to `capacity`.
+    pub const fn stride(capacity: usize) -> usize {
+        HEADER_BYTES + capacity.next_multiple_of(64)
+    }
+
+    pub fn new(base: usize, slots: u32, capacity: usize) -> Self {
+        Self { base, slots, capacity }
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.slots
+    }
+
+    /// The first byte after the slab.
+    pub fn end(&self) -> usize {
+        self.at(self.slots)
+    }
+
+    #[inline]
+    fn at(&self, slot: u32) -> usize {
+        self.base + slot as usize * Self::stride(self.capacity)
+    }
+
+    /// Copies the value from byte `from` into `out`, as far as both reach. `None` if the slot does not hold `key`.
+    #[inline]
+    pub fn read(&self, view: &View, slot: u32, key: &Key, from: usize, out: &mut [u8]) -> Option<Found> {
+        if slot >= self.slots {
+            return None;
+        }
+        let at = self.at(slot);
+        for _ in 0..ATTEMPTS {
+            let before = view.load(at + SEQUENCE);
+            let matches = self.key(view, slot) == *key;
+            let size = view.load(at + SIZE);
+            let len = (size as u32 as usize).min(self.capacity);
+            let copied = if matches { len.saturating_sub(from).min(out.len()) } else { 0 };
+            view.copy_out(at + HEADER_BYTES + from.min(len), &mut out[..copied]);
+            fence(Ordering::Acquire);
+            if before.is_multiple_of(2) && view.load(at + SEQUENCE) == before {
+                return (matches && len > 0).then_some(Found { copied, len, checksum: (size >> 32) as u32 });
+            }
+            std::hint::spin_loop();
+        }
+        None
+    }
+
+    /// The slot's key. Only its writer can rely on this without `read`.
+    #[inline]
+    pub fn key(&self, view: &View, slot: u32) -> Key {
+        std::array::from_fn(|word| view.load(self.at(slot) + KEY + 8 * word))
+    }
+
+    /// Gives the slot a new key and value. An empty value leaves it vacant.
+    pub fn replace(&self, memory: &Writable, slot: u32, key: &Key, value: &[u8], checksum: u32) {
+        let at = self.at(slot);
+        let sequence = memory.load(at + SEQUENCE);
+        memory.store(at + SEQUENCE, sequence + 1);
+        fence(Ordering::Release);
+        for (word, part) in key.iter().enumerate() {
+            memory.store(at + KEY + 8 * word, *part);
+        }
+        self.extend(memory, slot, 0, value, checksum);
+        memory.store(at + SEQUENCE, sequence + 2);
+    }
+
+    /// Appends `suffix` to a value of `len` bytes. `checksum` covers the result.
+    pub fn extend(&self, memory: &Writable, slot: u32, len: usize, suffix: &[u8], checksum: u32) {
+        assert!(slot < self.slots && len + suffix.len() <= self.capacity, "the value fits its slot");
+        memory.copy_in(self.at(slot) + HEADER_BYTES + len, suffix);
+        memory.store(self.at(slot) + SIZE, u64::from(checksum) << 32 | (len + suffix.len()) as u64);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Backing, Region};
+    use std::sync::atomic::AtomicBool;
+
+    #[test]
+    fn a_reader_never_accepts_a_torn_value() {
+        let region = Region::create(Backing::Ordinary, 1).unwrap();
+        let (memory, slab, done) = (region.memory(), Slab::new(0, 1, 4096), AtomicBool::new(false));
+        let torn = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for fill in (0..=255u8).cycle().take_while(|_| !done.load(Ordering::Relaxed)) {
+                    slab.replace(memory, 0, &[1; 4], &[fill; 2048], fill.into());
+                    slab.extend(memory, 0, 2048, &[fill; 2048], fill.into());
+                }
+            });
+            let mut out = [0; 4096];
+            let reads = std::iter::repeat_with(|| {
+                let found = slab.read(memory, 0, &[1; 4], 0, &mut out)?;
+                Some(out[..found.copied].iter().any(|byte| u32::from(*byte) != found.checksum))
+            });
+            let torn = reads.flatten().take(50_000).filter(|torn| *torn).count();
+            done.store(true, Ordering::Relaxed);
+            torn
+        });
+        assert_eq!(torn, 0);
+    }
+
+    #[test]
+    fn a_read_takes_a_suffix_and_checks_the_whole_key() {
+        let region = Region::create(Backing::Ordinary, 1).unwrap();
+        let (memory, slab, mut out) = (region.memory(), Slab::new(0, 2, 64), [0; 8]);
+        slab.replace(memory, 1, &[1, 2, 3, 4], b"abcdef", 9);
+        assert_eq!(slab.read(memory, 1, &[1, 2, 3, 4], 4, &mut out), Some(Found { copied: 2, len: 6, checksum: 9 }));
+        assert_eq!(&out[..2], b"ef");
+        assert_eq!(slab.read(memory, 1, &[1, 2, 3, 5], 0, &mut out), None);
+        assert_eq!(slab.read(memory, 2, &[1, 2, 3, 4], 0, &mut out), None);
+    }
+}

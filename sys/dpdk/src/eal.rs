@@ -1,0 +1,40 @@
+//! DPDK's environment abstraction layer, which starts once per process.
+
+use crate::Error;
+use std::ffi::{CStr, CString, c_char, c_int};
+
+pub(crate) fn describe(code: c_int) -> String {
+    // SAFETY: `rte_strerror` returns a NUL-terminated string that is valid until this thread's next call.
+    unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(code.abs())) }.to_string_lossy().into_owned()
+}
+
+pub(crate) fn last_error() -> String {
+    // SAFETY: reads a thread-local integer.
+    describe(unsafe { dpdk_sys::tailcast_errno() })
+}
+
+/// Starts the EAL, which pins the calling thread. A second call fails inside DPDK.
+pub(crate) fn start(args: Vec<String>) -> Result<(), Error> {
+    let mut pointers: Vec<*mut c_char> = Vec::new();
+    for arg in &args {
+        let arg = CString::new(arg.as_str()).map_err(|_| Error(format!("{arg:?} contains a NUL; remove it")))?;
+        // DPDK may keep and reorder its arguments, so they are never freed.
+        pointers.push(arg.into_raw());
+    }
+    let count = pointers.len() as c_int;
+    pointers.push(std::ptr::null_mut());
+    // SAFETY: the leaked array holds `count` leaked C strings and a null, like the arguments of `main`.
+    let result = unsafe {
+        dpdk_sys::tailcast_log_to_stderr();
+        dpdk_sys::rte_eal_init(count, pointers.leak().as_mut_ptr())
+    };
+    if result < 0 {
+        return Err(Error(format!(
+            "DPDK did not start ({}) with `{}`. It needs free hugepages (vm.nr_hugepages), the rights to the \
+             device, and a PCI device bound to vfio-pci; its own log above says which is missing",
+            last_error(),
+            args[1..].join(" ")
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,102 @@
+//! One receive and transmit queue pair, used by one thread at a time.
+
+use dpdk_sys as sys;
+use std::{
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
+    ptr, slice,
+};
+
+const BURST: usize = 32;
+
+/// A queue pair. Frames are lent to the caller and never leave DPDK's buffers.
+pub struct Queue {
+    port: u16,
+    index: u16,
+    pool: *mut sys::rte_mempool,
+    room: usize,
+    /// Frames that the device has not taken yet, oldest first.
+    outgoing: Vec<*mut sys::rte_mbuf>,
+    /// The buffer that `buffer` lends, or null.
+    lent: *mut sys::rte_mbuf,
+    doorbell: Option<OwnedFd>,
+}
+
+// SAFETY: DPDK lets any one thread use a queue pair, which `&mut self` ensures, and the pool is thread-safe.
+unsafe impl Send for Queue {}
+
+impl Queue {
+    /// # Safety
+    /// `port` is started, no other `Queue` has this `index`, and buffers from `pool` hold `room` bytes.
+    pub(crate) unsafe fn new(
+        port: u16,
+        index: u16,
+        pool: *mut sys::rte_mempool,
+        room: usize,
+        doorbell: Option<OwnedFd>,
+    ) -> Self {
+        Self { port, index, pool, room, outgoing: Vec::with_capacity(BURST), lent: ptr::null_mut(), doorbell }
+    }
+
+    /// Gives the calling thread its own cache of buffers. Without one the queue works, more slowly.
+    pub fn adopt_thread(&mut self) {
+        // SAFETY: the EAL is running.
+        unsafe { sys::rte_thread_register() };
+    }
+
+    /// A descriptor that is readable while frames wait, if the driver has one.
+    pub fn doorbell(&self) -> Option<BorrowedFd<'_>> {
+        self.doorbell.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Passes one burst of frames to `each` and returns their number.
+    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> usize {
+        let mut burst = [ptr::null_mut(); BURST];
+        // SAFETY: this is the queue's only user, and `burst` has room for `BURST` pointers.
+        let count = unsafe { sys::rte_eth_rx_burst(self.port, self.index, burst.as_mut_ptr(), BURST as u16) };
+        if count == 0 {
+            return 0;
+        }
+        for &mbuf in &burst[..count.into()] {
+            // SAFETY: the driver gave us `mbuf`, whose first segment holds this many bytes until it is freed.
+            each(unsafe { slice::from_raw_parts(sys::tailcast_mbuf_data(mbuf), sys::tailcast_mbuf_len(mbuf).into()) });
+        }
+        // SAFETY: these buffers are ours and no borrow of them remains.
+        unsafe { sys::rte_pktmbuf_free_bulk(burst.as_mut_ptr(), count.into()) };
+        count.into()
+    }
+
+    /// Lends room for the next frame, or `None` while the device or the pool is full.
+    pub fn buffer(&mut self) -> Option<&mut [u8]> {
+        if self.outgoing.len() == BURST {
+            self.flush();
+        }
+        if self.lent.is_null() && self.outgoing.len() < BURST {
+            // SAFETY: the pool lives as long as the process.
+            self.lent = unsafe { sys::rte_pktmbuf_alloc(self.pool) };
+        }
+        if self.lent.is_null() {
+            return None;
+        }
+        // SAFETY: `lent` is ours alone and has `room` bytes of mapped, hence initialized, memory.
+        Some(unsafe { slice::from_raw_parts_mut(sys::tailcast_mbuf_data(self.lent), self.room) })
+    }
+
+    /// Queues the first `len` bytes of the lent buffer.
+    pub fn commit(&mut self, len: usize) {
+        assert!(!self.lent.is_null() && len <= self.room, "commit follows buffer and stays within it");
+        // SAFETY: `lent` is a live buffer of at least `len` bytes.
+        unsafe { sys::tailcast_mbuf_set_len(self.lent, len as u16) };
+        self.outgoing.push(std::mem::replace(&mut self.lent, ptr::null_mut()));
+    }
+
+    /// Hands queued frames to the device. Returns false if it left some for a later call.
+    pub fn flush(&mut self) -> bool {
+        if !self.outgoing.is_empty() {
+            let count = self.outgoing.len() as u16;
+            // SAFETY: `outgoing` holds `count` live buffers. The driver owns those it takes, and we forget them.
+            let taken = unsafe { sys::rte_eth_tx_burst(self.port, self.index, self.outgoing.as_mut_ptr(), count) };
+            self.outgoing.drain(..usize::from(taken));
+        }
+        self.outgoing.is_empty()
+    }
+}
