@@ -1,0 +1,76 @@
+//! Ports: how a loop sends and receives UDP datagrams, over DPDK or through the kernel.
+//!
+//! This crate knows addresses and frames, and nothing of what a datagram means. A node has one port per loop, each
+//! with its own UDP port number.
+
+#[cfg(feature = "dpdk")]
+pub mod dpdk;
+pub mod ethernet;
+mod kernel;
+
+pub use kernel::KernelPort;
+
+use std::{net::SocketAddr, os::fd::BorrowedFd, time::Instant};
+
+/// The two ends of a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub remote: SocketAddr,
+    pub local_port: u16,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PortCounters {
+    pub received: u64,
+    pub sent: u64,
+    pub sent_bytes: u64,
+    /// Frames that were truncated, damaged or fragmented.
+    pub malformed: u64,
+    /// Datagrams lost to a full queue, a send error or an unresolved neighbour.
+    pub dropped: u64,
+}
+
+/// One loop's way in and out. No method blocks.
+pub trait Port: Send {
+    /// Called once on the thread that will use the port.
+    fn adopt_thread(&mut self) {}
+
+    fn address(&self) -> SocketAddr;
+
+    /// The largest UDP payload.
+    fn max_datagram(&self) -> usize;
+
+    /// Passes one burst to `deliver`. Returns whether anything arrived.
+    fn receive(&mut self, now: Instant, deliver: &mut dyn FnMut(Route, &[u8])) -> bool;
+
+    /// Whether `send` would take a datagram now.
+    fn has_room(&mut self) -> bool;
+
+    /// Lends `fill` a buffer of `max_datagram` bytes and queues as many as it returns, if any.
+    /// Without room, `fill` is not called.
+    fn send(&mut self, route: Route, fill: &mut dyn FnMut(&mut [u8]) -> usize);
+
+    /// Transmits what is queued. Returns false if some is left for a later call.
+    fn flush(&mut self) -> bool;
+
+    /// Readable while datagrams wait. A port without one must be polled.
+    fn doorbell(&self) -> Option<BorrowedFd<'_>>;
+
+    fn counters(&self) -> PortCounters;
+
+    /// Queues a datagram that is already written, from the port's own address.
+    fn send_to(&mut self, remote: SocketAddr, datagram: &[u8]) {
+        self.send(Route { remote, local_port: self.address().port() }, &mut |out| match out.get_mut(..datagram.len()) {
+            Some(out) => {
+                out.copy_from_slice(datagram);
+                datagram.len()
+            }
+            None => 0,
+        });
+    }
+}
+
+/// The largest UDP payload within `mtu`.
+pub fn max_datagram(mtu: usize, address: SocketAddr) -> usize {
+    mtu.saturating_sub(if address.is_ipv4() { 28 } else { 48 })
+}

@@ -16,8 +16,8 @@ use std::{
 pub enum Op {
     /// `open(2)` with `flags`. On success `opened` holds the file.
     Open { path: CString, flags: i32, opened: Option<File> },
-    /// Reads at `at` into `bytes[from..]`.
-    Read { file: File, at: u64, bytes: Vec<u8>, from: usize },
+    /// Reads at `at` into `bytes`.
+    Read { file: File, at: u64, bytes: Vec<u8> },
     /// Writes `bytes[from..]` at `at`.
     Write { file: File, at: u64, bytes: Vec<u8>, from: usize },
     /// `fdatasync(2)` if `data_only`, else `fsync(2)`.
@@ -33,9 +33,8 @@ impl Op {
                 .flags(*flags | libc::O_CLOEXEC)
                 .mode(0o666)
                 .build(),
-            Self::Read { file, at, bytes, from } => {
-                let rest = &mut bytes[*from..];
-                opcode::Read::new(fd(file), rest.as_mut_ptr(), clamp(rest.len())).offset(*at).build()
+            Self::Read { file, at, bytes } => {
+                opcode::Read::new(fd(file), bytes.as_mut_ptr(), clamp(bytes.len())).offset(*at).build()
             }
             Self::Write { file, at, bytes, from } => {
                 let rest = &bytes[*from..];

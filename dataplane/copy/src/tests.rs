@@ -1,0 +1,145 @@
+use crate::*;
+use bytes::BytesMut;
+use std::{
+    collections::BTreeMap,
+    fs,
+    task::Waker,
+    time::{Duration, Instant},
+};
+use tailcast_cache::{LaneWriter, Layout};
+use tailcast_hugepages::{Backing, Region};
+use tailcast_proto::{FileName, Mark, Offset, ShardId, ShardKey, StreamId, Time, message::Message};
+use tailcast_store::{Disk, Done, Job, Origin, recover};
+
+const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
+const FILE_BYTES: usize = 700_001;
+/// Several times what the cache holds.
+const TOTAL: usize = 8 * FILE_BYTES;
+
+struct Cluster {
+    directory: tempfile::TempDir,
+    shard: Shard,
+    lane: LaneWriter,
+    disk: Disk<()>,
+}
+
+impl Cluster {
+    fn empty() -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let found = recover(directory.path(), KEY, Origin::Copy).unwrap();
+        let layout = Layout::fit(KEY.stream, 1, 1, 0);
+        let region = Region::create(Backing::Ordinary, layout.bytes()).unwrap();
+        let lane = LaneWriter::for_region(region.memory(), layout, Duration::MAX, Instant::now()).remove(0);
+        let shard = Shard::new(KEY, found.log, found.latest, found.partial_chunk);
+        Self { directory, shard, lane, disk: Disk::new(false, Waker::noop().clone()) }
+    }
+
+    fn filled() -> Self {
+        let mut cluster = Self::empty();
+        for file in 0..TOTAL / FILE_BYTES {
+            let start = Mark { offset: cluster.shard.log.end(), ..Mark::default() };
+            cluster.shard.log.announce(FileName { start, created: Time(file as u64) });
+            let job = cluster.shard.log.append((0..FILE_BYTES).map(|at| (at % 251 + file) as u8).collect());
+            let done = cluster.run(job);
+            let bytes = cluster.shard.log.appended(done).unwrap();
+            cluster.shard.shadow.write(&mut cluster.lane, start.offset, &bytes, Instant::now());
+        }
+        cluster
+    }
+
+    fn run(&mut self, job: Job) -> Done {
+        self.disk.push((), job);
+        self.disk.submit();
+        std::iter::repeat_with(|| self.disk.pop()).inspect(|_| std::thread::yield_now()).flatten().next().unwrap().1
+    }
+
+    /// Every message that a reader sends for `request` before it has to wait.
+    fn serve(&mut self, request: Message) -> Vec<Message> {
+        let Message::Read { from, to, .. } = request else { panic!("{request:?}") };
+        let (mut reader, mut wire) = (Reader::new(from, to), BytesMut::new());
+        loop {
+            match reader.step(&self.shard, self.lane.reader(), |bytes| wire.extend(bytes)) {
+                Step::Sent(_) => {}
+                Step::Read(job) => {
+                    let bytes = self.run(job).into_read().unwrap();
+                    reader.send(&self.shard, bytes, |bytes| wire.extend(bytes));
+                }
+                _ => return std::iter::from_fn(|| Message::take(&mut wire).unwrap()).collect(),
+            }
+        }
+    }
+
+    fn files(&self) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
+        let entries = fs::read_dir(self.directory.path()).unwrap().map(Result::unwrap);
+        entries.map(|entry| (entry.file_name(), fs::read(entry.path()).unwrap())).collect()
+    }
+}
+
+struct Hop {
+    up: Cluster,
+    down: Cluster,
+    writer: Writer,
+    now: Instant,
+    link_bytes: usize,
+}
+
+impl Hop {
+    fn new() -> Self {
+        let (down, now) = (Cluster::empty(), Instant::now());
+        Self { up: Cluster::filled(), writer: Writer::new(&down.shard, down.lane.reader(), now), down, now, link_bytes: 0 }
+    }
+
+    fn deliver(&mut self, operation: Operation, request: Message) {
+        for message in self.up.serve(request) {
+            while !self.writer.wants(operation, &self.down.shard, self.now) {
+                assert!(self.step(), "a paused operation has a disk to wait for");
+            }
+            self.link_bytes += self.writer.receive(message, &mut self.down.shard, &mut self.down.lane, self.now).unwrap();
+        }
+    }
+
+    fn step(&mut self) -> bool {
+        match self.writer.poll(&mut self.down.shard, self.down.lane.reader(), self.now) {
+            Some(Action::Append(job)) => {
+                let done = self.down.run(job);
+                let _ = self.writer.appended(&mut self.down.shard, done, self.now);
+            }
+            Some(Action::Fetch(request)) => self.deliver(Operation::Durable, request),
+            None => return false,
+        }
+        true
+    }
+}
+
+#[test]
+fn a_backlog_larger_than_the_cache_crosses_the_link_once() {
+    let mut hop = Hop::new();
+    hop.deliver(Operation::Cache, hop.writer.follow(&hop.down.shard));
+    while hop.step() {}
+    assert_eq!(hop.link_bytes, TOTAL);
+    assert!(hop.down.files() == hop.up.files());
+}
+
+#[test]
+fn the_cache_operation_outruns_a_failed_disk_which_then_fetches_only_what_the_cache_lost() {
+    let mut hop = Hop::new();
+    fs::remove_dir(hop.down.directory.path()).unwrap();
+    hop.deliver(Operation::Cache, hop.writer.follow(&hop.down.shard));
+    assert_eq!((hop.down.shard.cache_len(), hop.down.shard.log.end()), (Offset(TOTAL as u64), Offset(0)));
+
+    fs::create_dir(hop.down.directory.path()).unwrap();
+    hop.now += Duration::from_secs(1);
+    while hop.step() {}
+    let cached = hop.down.lane.reader().layout().shard_bytes();
+    assert!((hop.link_bytes - TOTAL).abs_diff(TOTAL - cached) < 4096, "{}", hop.link_bytes);
+    assert!(hop.down.files() == hop.up.files());
+}
+
+#[test]
+fn bytes_after_a_gap_or_outside_any_file_are_refused() {
+    let Hop { mut down, mut writer, now, .. } = Hop::new();
+    for offset in [Offset(0), Offset(1)] {
+        let message = Message::Data { offset, bytes: vec![1].into() };
+        assert!(writer.receive(message, &mut down.shard, &mut down.lane, now).is_err());
+    }
+}

@@ -1,0 +1,133 @@
+//! One connection and the channels on it.
+
+use crate::{
+    Remote,
+    channel::{Channel, ChannelId, Event},
+    settings::FIRST_CHANNELS,
+};
+use quinn_proto::{Connection, ConnectionHandle, Dir, StreamEvent, StreamId};
+use rustc_hash::FxHashMap;
+use std::{collections::VecDeque, time::Instant};
+
+/// Open channels on one connection.
+const MAX_CHANNELS: u64 = 1 << 18;
+
+/// Every channel of a hub, and the events that wait for their owners.
+#[derive(Default)]
+pub(crate) struct Channels {
+    pub open: FxHashMap<ChannelId, Channel>,
+    /// Why each channel's connection was lost, until its owner closes it.
+    pub lost: FxHashMap<ChannelId, String>,
+    pub events: VecDeque<Event>,
+    count: u64,
+}
+
+impl Channels {
+    pub fn next_id(&mut self) -> ChannelId {
+        self.count += 1;
+        ChannelId(self.count)
+    }
+
+    pub fn lose(&mut self, id: ChannelId, why: String) {
+        if self.open.remove(&id).is_none_or(|channel| !channel.closing) {
+            self.lost.insert(id, why);
+            self.events.push_back(Event::Ready(id));
+        }
+    }
+}
+
+pub(crate) struct Peer {
+    pub handle: ConnectionHandle,
+    pub connection: Connection,
+    /// Set on connections that we made.
+    pub dialed: Option<Remote>,
+    streams: FxHashMap<StreamId, ChannelId>,
+    /// Channels that wait for the handshake or for a larger allowance.
+    pub unopened: VecDeque<ChannelId>,
+    /// The deadline under which the hub's timers list this connection.
+    pub timer: Option<Instant>,
+    pub is_dirty: bool,
+}
+
+impl Peer {
+    pub fn new(handle: ConnectionHandle, connection: Connection, dialed: Option<Remote>) -> Self {
+        let (streams, unopened) = Default::default();
+        Self { handle, connection, dialed, streams, unopened, timer: None, is_dirty: false }
+    }
+
+    pub fn is_unused(&self) -> bool {
+        self.streams.is_empty() && self.unopened.is_empty()
+    }
+
+    /// Turns the connection's events into its channels' events.
+    pub fn poll(&mut self, channels: &mut Channels) {
+        while let Some(event) = self.connection.poll() {
+            match event {
+                quinn_proto::Event::Stream(StreamEvent::Opened { .. }) => self.accept(channels),
+                quinn_proto::Event::Stream(
+                    StreamEvent::Readable { id } | StreamEvent::Writable { id } | StreamEvent::Stopped { id, .. },
+                ) => {
+                    if let Some(&channel) = self.streams.get(&id) {
+                        self.flush(channel, channels);
+                        channels.events.push_back(Event::Ready(channel));
+                    }
+                }
+                quinn_proto::Event::ConnectionLost { reason } => self.lose_all(channels, &reason.to_string()),
+                _ => {}
+            }
+        }
+        while !self.connection.is_handshaking()
+            && let Some(&id) = self.unopened.front()
+            && let Some(channel) = channels.open.get_mut(&id)
+            && let Some(stream) = self.connection.streams().open(Dir::Bi)
+        {
+            channel.stream = Some(stream);
+            self.unopened.pop_front();
+            self.streams.insert(stream, id);
+            self.flush(id, channels);
+        }
+    }
+
+    pub fn lose_all(&mut self, channels: &mut Channels, why: &str) {
+        for id in self.streams.drain().map(|(_, id)| id).chain(self.unopened.drain(..)) {
+            channels.lose(id, why.to_owned());
+        }
+    }
+
+    fn accept(&mut self, channels: &mut Channels) {
+        while let Some(stream) = self.connection.streams().accept(Dir::Bi) {
+            let id = channels.next_id();
+            channels.open.insert(id, Channel::new(self.handle, Some(stream)));
+            channels.events.push_back(Event::Opened(id));
+            self.streams.insert(stream, id);
+        }
+        // QUIC keeps state for every stream that it allows, so a connection is allowed only a few beyond its use.
+        let in_use = self.connection.streams().remote_open_streams(Dir::Bi);
+        let wanted = (2 * in_use).clamp(FIRST_CHANNELS.into(), MAX_CHANNELS);
+        if wanted > self.connection.max_concurrent_streams(Dir::Bi) {
+            self.connection.set_max_concurrent_streams(Dir::Bi, (wanted as u32).into());
+        }
+    }
+
+    /// Sends what a channel has queued, and ends it if its owner is done and nothing is left.
+    pub fn flush(&mut self, id: ChannelId, channels: &mut Channels) {
+        let Some(channel) = channels.open.get_mut(&id) else { return };
+        channel.flush(&mut self.connection);
+        if !channel.closing {
+            return;
+        }
+        match channel.stream {
+            Some(_) if channel.backlog > 0 => return,
+            Some(stream) => {
+                // These fail only if that half has already ended. A half that the peer stopped needs a reset.
+                if self.connection.send_stream(stream).finish().is_err() {
+                    let _ = self.connection.send_stream(stream).reset(0u8.into());
+                }
+                let _ = self.connection.recv_stream(stream).stop(0u8.into());
+                self.streams.remove(&stream);
+            }
+            None => self.unopened.retain(|other| *other != id),
+        }
+        channels.open.remove(&id);
+    }
+}

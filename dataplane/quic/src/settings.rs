@@ -1,0 +1,94 @@
+//! TLS and transport settings, shared by nodes and clients.
+
+use quinn_proto::{
+    ClientConfig, EndpointConfig, MtuDiscoveryConfig, RandomConnectionIdGenerator, ServerConfig, TransportConfig,
+    VarInt,
+    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+};
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use std::{io, sync::Arc, time::Duration};
+use tailcast_proto::message::PROTOCOL;
+
+/// The name in every node's certificate. Callers pin the certificate itself.
+pub const SERVER_NAME: &str = "tailcast";
+/// Channels that a new connection may open. The allowance grows with use.
+pub(crate) const FIRST_CHANNELS: u32 = 64;
+/// Enough for 1.3 Gbps on one shard over a 100 ms round trip.
+const CHANNEL_WINDOW: u32 = 16 << 20;
+const CONNECTION_WINDOW: u32 = 64 << 20;
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT_MS: u32 = 8000;
+
+/// A node's certificate and PKCS #8 key, both DER.
+#[derive(Clone)]
+pub struct Identity {
+    pub certificate: Vec<u8>,
+    pub key: Vec<u8>,
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
+fn transport(max_datagram: usize, channels: u32) -> Arc<TransportConfig> {
+    let mut discovery = MtuDiscoveryConfig::default();
+    discovery.upper_bound(max_datagram as u16).black_hole_cooldown(Duration::from_secs(10));
+    let mut config = TransportConfig::default();
+    config
+        .max_concurrent_bidi_streams(channels.into())
+        .max_concurrent_uni_streams(0u8.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(CHANNEL_WINDOW.into())
+        .receive_window(CONNECTION_WINDOW.into())
+        .send_window((CONNECTION_WINDOW / 2).into())
+        .initial_rtt(Duration::from_millis(30))
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from(IDLE_TIMEOUT_MS).into()))
+        .mtu_discovery_config(Some(discovery));
+    Arc::new(config)
+}
+
+/// With an `identity`, the endpoint can reset the connections of its previous run, so peers notice a restart in
+/// one round trip instead of an idle timeout.
+pub fn endpoint(max_datagram: usize, identity: Option<&Identity>) -> io::Result<EndpointConfig> {
+    let mut config = EndpointConfig::default();
+    // Greasing would clear the bit that tells QUIC from software RMA.
+    config.grease_quic_bit(false).max_udp_payload_size(max_datagram as u16).map_err(io::Error::other)?;
+    if let Some(identity) = identity {
+        let secret = ring::hkdf::Salt::new(ring::hkdf::HKDF_SHA256, b"tailcast reset").extract(&identity.key);
+        let key = secret.expand(&[], ring::hmac::HMAC_SHA256).map_err(|_| io::Error::other("cannot derive a key"))?;
+        config.reset_key(Arc::new(ring::hmac::Key::from(key)));
+        // The default generator drops ids from a previous run without sending the reset.
+        config.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(8)));
+        config.min_reset_interval(Duration::from_micros(100));
+    }
+    Ok(config)
+}
+
+pub fn server(identity: &Identity, max_datagram: usize) -> io::Result<ServerConfig> {
+    let key = PrivatePkcs8KeyDer::from(identity.key.clone()).into();
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .and_then(|tls| tls.with_no_client_auth().with_single_cert(vec![identity.certificate.clone().into()], key))
+        .map_err(io::Error::other)?;
+    tls.alpn_protocols = vec![PROTOCOL.to_vec()];
+    let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
+    config.transport_config(transport(max_datagram, FIRST_CHANNELS));
+    Ok(config)
+}
+
+/// Settings for calling the node that holds `certificate`.
+pub fn client(certificate: &[u8], max_datagram: usize) -> io::Result<ClientConfig> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(certificate.into()).map_err(io::Error::other)?;
+    let mut tls = rustls::ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(io::Error::other)?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    tls.alpn_protocols = vec![PROTOCOL.to_vec()];
+    let mut config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
+    config.transport_config(transport(max_datagram, 0));
+    Ok(config)
+}

@@ -1,0 +1,87 @@
+//! Runs file jobs without blocking the caller: on io_uring, or on threads where that is forbidden.
+
+mod task;
+mod threads;
+
+pub use task::{Done, Job};
+
+use std::{
+    collections::VecDeque,
+    os::fd::{AsFd, BorrowedFd},
+    task::Waker,
+};
+use tailcast_uring::Ring;
+use task::{Next, Task};
+use threads::Threads;
+
+const RING_ENTRIES: u32 = 256;
+/// Reads that run at once. The rest of the ring is kept for appends, so catching up cannot delay a commit.
+const MAX_READS: usize = 32;
+
+/// One loop's disk. Each job carries a `T` to its completion.
+pub struct Disk<T> {
+    ring: Option<Ring<Task<T>>>,
+    threads: Threads<T>,
+    appends: VecDeque<(T, Job)>,
+    reads: VecDeque<(T, Job)>,
+    reading: usize,
+}
+
+impl<T: Send + 'static> Disk<T> {
+    /// `waker` is woken when a thread finishes a job. Without `try_uring`, threads run every job.
+    pub fn new(try_uring: bool, waker: Waker) -> Self {
+        let ring = try_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
+        Self { ring, threads: Threads::new(waker), appends: VecDeque::new(), reads: VecDeque::new(), reading: 0 }
+    }
+
+    /// Readable while completions wait, if io_uring is in use.
+    pub fn doorbell(&self) -> Option<BorrowedFd<'_>> {
+        self.ring.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Queues a job. Callers bound the queue by running one job per shard or channel.
+    pub fn push(&mut self, tag: T, job: Job) {
+        if job.is_read() { &mut self.reads } else { &mut self.appends }.push_back((tag, job));
+    }
+
+    /// Starts what it can. Returns false if it should be called again without waiting.
+    pub fn submit(&mut self) -> bool {
+        while self.ring.as_ref().is_none_or(|ring| ring.room() > 0)
+            && let Some((tag, job)) = self.next_job()
+        {
+            let (task, op) = Task::start(tag, job);
+            match &mut self.ring {
+                Some(ring) => ring.push(task, op),
+                None => self.threads.push(Next::Run(task, op)),
+            }
+        }
+        self.ring.as_mut().is_none_or(Ring::submit)
+    }
+
+    fn next_job(&mut self) -> Option<(T, Job)> {
+        if self.appends.is_empty() && self.reading < MAX_READS {
+            return self.reads.pop_front().inspect(|_| self.reading += 1);
+        }
+        self.appends.pop_front()
+    }
+
+    /// Takes one finished job.
+    pub fn pop(&mut self) -> Option<(T, Done)> {
+        let (tag, done) = self.pop_ring().or_else(|| self.threads.pop())?;
+        self.reading -= usize::from(done.is_read());
+        Some((tag, done))
+    }
+
+    fn pop_ring(&mut self) -> Option<(T, Done)> {
+        let ring = self.ring.as_mut()?;
+        loop {
+            let (task, op, result) = ring.pop()?;
+            match task.advance(op, result) {
+                Next::Run(task, op) => ring.push(task, op),
+                // io_uring cannot truncate before Linux 6.9.
+                undo @ Next::Undo(..) => self.threads.push(undo),
+                Next::Done(tag, done) => return Some((tag, done)),
+            }
+        }
+    }
+}

@@ -1,0 +1,210 @@
+use crate::*;
+use std::{fs, path::PathBuf, task::Waker, time::Duration};
+use tailcast_proto::{
+    Offset, ProducerId, Sequence, ShardId, ShardKey, StreamId, Time,
+    frame::{Body, HEADER_BYTES},
+    message::{Append, Target},
+};
+
+const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
+const HOUR: Duration = Duration::from_secs(3600);
+
+struct Shard {
+    directory: tempfile::TempDir,
+    log: Log,
+    appender: Appender<()>,
+    disk: Disk<()>,
+    roll_bytes: u64,
+    now: Time,
+    commits: usize,
+}
+
+fn open(directory: &tempfile::TempDir, bytes: u64) -> (Log, Appender<()>) {
+    let Recovered { log, latest, producers, .. } = recover(directory.path(), KEY, Origin::Source).unwrap();
+    (log, Appender::new(KEY, Rollover { bytes, age: HOUR }, latest.sequence, producers))
+}
+
+impl Shard {
+    fn new(roll_bytes: u64, uring: bool) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let ((log, appender), disk) = (open(&directory, roll_bytes), Disk::new(uring, Waker::noop().clone()));
+        Self { directory, log, appender, disk, roll_bytes, now: Time(1 << 60), commits: 0 }
+    }
+
+    fn restart(&mut self) {
+        (self.log, self.appender) = open(&self.directory, self.roll_bytes);
+    }
+
+    fn run(&mut self, job: Job) -> Done {
+        self.disk.push((), job);
+        loop {
+            self.disk.submit();
+            match self.disk.pop() {
+                Some(((), done)) => return done,
+                None => std::thread::yield_now(),
+            }
+        }
+    }
+
+    fn push(&mut self, producer: u128, first: u64, values: &[&[u8]]) {
+        let mut records = Vec::new();
+        values.iter().for_each(|value| Body::value(value).put(&mut records));
+        let append = Append { first, settled: 0, records: records.into() };
+        self.appender.push(&self.log, (), ProducerId(producer), append).unwrap();
+    }
+
+    /// Commits all that waits, and returns the sequences of each append.
+    fn answers(&mut self) -> Vec<Result<Vec<u64>, Rejected>> {
+        while let Some(job) = self.appender.commit(&mut self.log, self.now) {
+            let done = self.run(job);
+            self.commits += usize::from(self.appender.committed(&mut self.log, done).is_ok());
+        }
+        let sequences = |runs: Vec<tailcast_proto::message::Run>| {
+            runs.iter().flat_map(|run| run.sequence.0..run.sequence.0 + run.count).collect()
+        };
+        std::iter::from_fn(|| self.appender.next_answer()).map(|((), answer)| answer.map(sequences)).collect()
+    }
+
+    fn append(&mut self, producer: u128, first: u64, values: &[&[u8]]) -> Vec<u64> {
+        self.push(producer, first, values);
+        self.answers().remove(0).unwrap()
+    }
+
+    fn last_file(&self) -> PathBuf {
+        self.log.path(self.log.file_at(self.log.end()).unwrap().0)
+    }
+
+    /// Recovers with `bytes` as the last file, and returns the next sequence.
+    fn next_after(&self, bytes: &[u8], origin: Origin) -> u64 {
+        fs::write(self.last_file(), bytes).unwrap();
+        recover(self.directory.path(), KEY, origin).unwrap().latest.sequence.0
+    }
+}
+
+#[test]
+fn waiting_appends_share_one_commit_on_either_back_end() {
+    for uring in [true, false] {
+        let mut shard = Shard::new(1 << 20, uring);
+        (0..3).for_each(|producer| shard.push(producer, 0, &[b"a", b"b"]));
+        let answers: Vec<_> = shard.answers().into_iter().map(Result::unwrap).collect();
+        assert_eq!((answers, shard.commits), (vec![vec![0, 1], vec![2, 3], vec![4, 5]], 1));
+        let read = shard.run(shard.log.read(Offset(0), usize::MAX).unwrap()).into_read().unwrap();
+        assert_eq!(read, fs::read(shard.last_file()).unwrap());
+    }
+}
+
+#[test]
+fn a_retry_gets_its_first_sequences_after_rollovers_and_a_restart() {
+    let mut shard = Shard::new(100, true);
+    shard.append(1, 0, &[b"a", b"b"]);
+    shard.append(2, 0, &[&[7u8; 200][..]; 5]);
+    shard.append(1, 2, &[b"c"]);
+    shard.restart();
+    let end = shard.log.end();
+    assert!(shard.log.files_on_disk() > 5);
+    assert_eq!(shard.append(1, 0, &[b"a", b"b"]), [0, 1]);
+    assert_eq!(shard.append(2, 0, &[&[7u8; 200][..]; 5]), [2, 3, 4, 5, 6]);
+    assert_eq!((shard.append(1, 2, &[b"c"]), shard.log.end()), (vec![7], end));
+    assert_eq!(shard.log.locate(Target::Sequence(Sequence(4))).sequence, Sequence(4));
+}
+
+#[test]
+fn the_retry_of_a_half_stored_append_stores_only_the_rest() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.append(1, 0, &[b"a", b"b"]);
+    let bytes = fs::read(shard.last_file()).unwrap();
+    assert_eq!(shard.next_after(&bytes[..bytes.len() - 1], Origin::Source), 1);
+    shard.restart();
+    assert_eq!(shard.append(2, 0, &[b"x"]), [1]);
+    assert_eq!(shard.append(1, 0, &[b"a", b"b"]), [0, 2]);
+}
+
+#[test]
+fn an_append_after_a_gap_is_rejected() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.append(1, 0, &[b"a"]);
+    shard.push(1, 2, &[b"c"]);
+    assert!(matches!(shard.answers()[..], [Err(Rejected::OutOfOrder)]));
+}
+
+#[test]
+fn a_file_rolls_over_by_age_whichever_way_the_clock_steps() {
+    let mut shard = Shard::new(1 << 20, true);
+    for (number, hours) in [5, 5, 7, 2].into_iter().enumerate() {
+        shard.now = Time(hours * HOUR.as_nanos() as u64);
+        shard.append(1, number as u64, &[b"a"]);
+    }
+    shard.restart();
+    assert_eq!((shard.log.files_on_disk(), shard.append(1, 4, &[b"b"])), (3, vec![4]));
+}
+
+#[test]
+fn a_last_record_torn_at_any_byte_is_all_that_is_dropped() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.append(1, 0, &[b"kept", b"kept", &[9; 40]]);
+    let whole = fs::read(shard.last_file()).unwrap();
+    let last = whole.len() - HEADER_BYTES - 40;
+    for cut in last..whole.len() {
+        let zeroed = [&whole[..cut], &vec![0; whole.len() - cut]].concat();
+        for torn in [&whole[..cut], &zeroed] {
+            assert_eq!(shard.next_after(torn, Origin::Source), 2, "cut at {cut}");
+            assert_eq!(fs::read(shard.last_file()).unwrap(), whole[..last]);
+        }
+    }
+}
+
+#[test]
+fn a_file_torn_in_its_first_frame_is_removed() {
+    let mut shard = Shard::new(10, true);
+    shard.append(1, 0, &[b"a", b"b"]);
+    for torn in [&[][..], &[1; 40]] {
+        assert_eq!(shard.next_after(torn, Origin::Source), 1);
+        assert!(!shard.last_file().exists());
+    }
+}
+
+#[test]
+fn a_flipped_bit_discards_nothing() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.append(1, 0, &[b"first", b"second", b"third"]);
+    let whole = fs::read(shard.last_file()).unwrap();
+    let last_header = whole.len() - 5 - HEADER_BYTES..whole.len() - 5;
+    for at in (0..whole.len()).filter(|at| !last_header.contains(at)) {
+        let mut damaged = whole.clone();
+        damaged[at] ^= 0x80;
+        assert_eq!(shard.next_after(&damaged, Origin::Source), 3, "bit flipped at {at}");
+        assert_eq!(fs::read(shard.last_file()).unwrap(), damaged);
+    }
+}
+
+#[test]
+fn a_hole_is_a_torn_tail_unless_a_later_commit_proves_it_was_synced() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.append(1, 0, &[b"a", &[1; 2000], b"c"]);
+    let one_commit = shard.log.end().0 as usize;
+    shard.append(1, 3, &[b"d"]);
+    let mut holed = fs::read(shard.last_file()).unwrap();
+    holed[1024..1536].fill(0);
+    assert_eq!(shard.next_after(&holed[..one_commit], Origin::Source), 1);
+    assert_eq!(shard.next_after(&holed, Origin::Source), 4);
+    assert_eq!(shard.next_after(&holed, Origin::Copy), 1);
+}
+
+#[test]
+fn a_failed_write_rejects_all_that_waits_and_later_ones_succeed() {
+    let mut shard = Shard::new(1 << 20, true);
+    fs::remove_dir(shard.directory.path()).unwrap();
+    (0..2).for_each(|first| shard.push(1, first, &[b"a"]));
+    assert!(matches!(shard.answers()[..], [Err(Rejected::Disk(_)), Err(Rejected::Disk(_))]));
+    fs::create_dir(shard.directory.path()).unwrap();
+    assert_eq!(shard.append(2, 0, &[b"b"]), [0]);
+}
+
+#[test]
+fn another_shards_file_is_refused_and_left_alone() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.append(1, 0, &[b"a"]);
+    let other = ShardKey { shard: ShardId(1), ..KEY };
+    let error = recover(shard.directory.path(), other, Origin::Source).err().unwrap();
+    assert!(error.to_string().contains("another stream or shard") && shard.last_file().exists());
+}
