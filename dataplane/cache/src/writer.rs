@@ -56,10 +56,12 @@ impl LaneWriter {
         }
     }
 
-    /// Drops what has outlived its lifetime.
-    pub fn expire(&mut self, now: Instant) {
+    /// Drops what has outlived its lifetime. Returns whether any head did.
+    pub fn expire(&mut self, now: Instant) -> bool {
+        let heads = self.heads.used();
         self.heads.expire(now);
         self.chunks.expire(now);
+        self.heads.used() < heads
     }
 
     pub fn usage(&self) -> Usage {

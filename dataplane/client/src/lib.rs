@@ -1,0 +1,41 @@
+//! Produce to and consume from Tailcast streams.
+//!
+//! The API here is async and needs a tokio runtime; [`blocking`] has the same without one. Both ride out restarts of
+//! the node: a producer's records are stored once and in order, and a consumer gets every record of a shard in
+//! order or an error that names what is missing.
+//!
+//! ```no_run
+//! use tailcast_client::{Client, ConsumerOptions};
+//!
+//! # async fn run() -> Result<(), tailcast_client::Error> {
+//! let client = Client::new("127.0.0.1:7400")?;
+//! let producer = client.producer("orders").await?;
+//! let ack = producer.send(b"hello").await?.durable().await?;
+//! println!("stored as record {} of shard {}", ack.sequence, ack.shard);
+//!
+//! let mut consumer = client.consumer("orders", ConsumerOptions::new()).await?;
+//! while let Some(record) = consumer.next().await? {
+//!     println!("{}: {:?}", record.sequence, record.value);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+#![warn(missing_docs)]
+
+pub mod blocking;
+mod channel;
+mod client;
+mod consumer;
+mod error;
+mod patience;
+mod producer;
+mod source;
+
+pub use client::Client;
+pub use consumer::{Consumer, ConsumerOptions, ReadStats, Record, Start, Via};
+pub use error::{Error, ErrorKind};
+pub use producer::{Ack, Producer, Receipt};
+
+/// The size of the largest record.
+pub const MAX_RECORD_BYTES: usize = tailcast_proto::limits::MAX_RECORD_BYTES;

@@ -27,13 +27,13 @@ pub enum Step {
 pub struct Reader {
     at: Offset,
     to: Offset,
-    told: Mark,
+    told: Option<Mark>,
 }
 
 impl Reader {
     /// With `to` at [`Offset::MAX`] it follows the shard.
     pub fn new(from: Offset, to: Offset) -> Self {
-        Self { at: from, to, told: Mark::default() }
+        Self { at: from, to, told: None }
     }
 
     pub fn follows(&self) -> bool {
@@ -45,9 +45,8 @@ impl Reader {
         if self.at >= self.to {
             return Step::Finished;
         }
-        if self.follows() && self.told != shard.latest {
-            self.told = shard.latest;
-            out(Message::Mark(self.told).encode());
+        if self.follows() && self.told.replace(shard.latest) != Some(shard.latest) {
+            out(Message::Mark(shard.latest).encode());
         }
         if self.at >= shard.cache_len() {
             return Step::Wait;

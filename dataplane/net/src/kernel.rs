@@ -54,7 +54,7 @@ impl KernelPort {
         let state = UdpSocketState::new((&socket).into())?;
         sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
         sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
-        let max_datagram = crate::max_datagram(mtu.into(), address);
+        let max_datagram = tailcast_proto::limits::max_datagram(mtu.into(), address);
         let batch = || Batch { to: address, bytes: vec![0; BATCH_BYTES + max_datagram].into(), len: 0, segment: 0 };
         Ok(Self {
             address: socket.local_addr()?,

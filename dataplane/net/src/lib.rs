@@ -69,8 +69,3 @@ pub trait Port: Send {
         });
     }
 }
-
-/// The largest UDP payload within `mtu`.
-pub fn max_datagram(mtu: usize, address: SocketAddr) -> usize {
-    mtu.saturating_sub(if address.is_ipv4() { 28 } else { 48 })
-}

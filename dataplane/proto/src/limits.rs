@@ -13,3 +13,8 @@ pub const MAX_APPENDS_IN_FLIGHT: usize = 16;
 pub const MIN_DATAGRAM_BYTES: usize = 1200;
 /// The UDP payload of a 9,000-byte IPv4 packet.
 pub const MAX_DATAGRAM_BYTES: usize = 8972;
+
+/// The largest UDP payload that a path of this MTU carries to `address`.
+pub fn max_datagram(mtu: usize, address: std::net::SocketAddr) -> usize {
+    mtu.saturating_sub(if address.is_ipv4() { 28 } else { 48 }).min(MAX_DATAGRAM_BYTES)
+}

@@ -178,7 +178,7 @@ impl<L: Link> Port for EthernetPort<L> {
     }
 
     fn max_datagram(&self) -> usize {
-        crate::max_datagram(self.stack.interface.mtu.into(), self.address())
+        tailcast_proto::limits::max_datagram(self.stack.interface.mtu.into(), self.address())
     }
 
     fn receive(&mut self, now: Instant, deliver: &mut dyn FnMut(Route, &[u8])) -> bool {

@@ -1,0 +1,172 @@
+//! Calls a node's admin API over HTTP/1.1, one connection per call.
+
+use crate::{Access, Catalog, DEFAULT_PORT, Definition, Failure, NewStream, Settings, Status, StreamStatus};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::{Method, Request, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use serde::{Serialize, de::DeserializeOwned};
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+use tailcast_proto::{Name, StreamId};
+use tokio::{net::TcpStream, time::timeout};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A node answers a question at once, or after a wait that the caller chose.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
+/// A change may have to make and sync a directory for every shard.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(120);
+const CATALOG_WAIT: Duration = Duration::from_secs(5);
+const MAX_RESPONSE_BYTES: usize = 256 << 20;
+
+/// Why a call failed. Each text names the cause and the remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// No server gave an answer, or the stream cannot be served at present. Retrying may help.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The cluster has never heard of the stream.
+    #[error("{0}")]
+    Unknown(String),
+    /// The stream is deleted or is not copied to this cluster.
+    #[error("{0}")]
+    Gone(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// The servers of one cluster, tried in order.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    servers: Arc<[String]>,
+}
+
+impl Caller {
+    /// Takes `HOST[:PORT]`, or several with commas between them.
+    pub fn new(servers: &str) -> Result<Self, Error> {
+        let parsed: Option<Arc<[String]>> = servers.split(',').map(str::trim).map(with_port).collect();
+        let remedy = || format!("{servers:?} is not a server address; use HOST:PORT, or several with commas between them");
+        parsed.map(|servers| Self { servers }).ok_or_else(|| Error::Refused(remedy()))
+    }
+
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.get("/v1/status", Duration::ZERO).await
+    }
+
+    pub async fn streams(&self) -> Result<Vec<StreamStatus>, Error> {
+        self.get("/v1/streams", Duration::ZERO).await
+    }
+
+    pub async fn stream(&self, name: &Name) -> Result<StreamStatus, Error> {
+        self.get(&format!("/v1/streams/{name}"), Duration::ZERO).await
+    }
+
+    /// With `id`, asks for that life of the stream and no other.
+    pub async fn access(&self, name: &Name, id: Option<StreamId>) -> Result<Access, Error> {
+        let query = id.map(|id| format!("?id={id}")).unwrap_or_default();
+        self.get(&format!("/v1/streams/{name}/access{query}"), Duration::ZERO).await
+    }
+
+    /// Waits a few seconds for a revision other than `seen`. `child` is the caller's cluster.
+    pub async fn catalog(&self, child: &Name, seen: Option<u64>) -> Result<Catalog, Error> {
+        let wait = seen.map(|seen| format!("&seen={seen}&wait_ms={}", CATALOG_WAIT.as_millis())).unwrap_or_default();
+        self.get(&format!("/v1/catalog?child={child}{wait}"), CATALOG_WAIT).await
+    }
+
+    pub async fn create(&self, stream: &NewStream) -> Result<Definition, Error> {
+        self.change(Method::POST, "/v1/streams", stream).await
+    }
+
+    pub async fn update(&self, name: &Name, settings: &Settings) -> Result<Definition, Error> {
+        self.change(Method::PATCH, &format!("/v1/streams/{name}"), settings).await
+    }
+
+    pub async fn delete(&self, name: &Name) -> Result<Definition, Error> {
+        self.change(Method::DELETE, &format!("/v1/streams/{name}"), &()).await
+    }
+
+    async fn get<T: DeserializeOwned>(&self, path: &str, wait: Duration) -> Result<T, Error> {
+        self.call(Method::GET, path, Bytes::new(), ANSWER_TIMEOUT + wait).await
+    }
+
+    async fn change<T: DeserializeOwned>(&self, method: Method, path: &str, body: &impl Serialize) -> Result<T, Error> {
+        let body = serde_json::to_vec(body).map_err(|error| Error::Refused(error.to_string()))?;
+        // Find out quickly whether anyone is there, since the change itself may take long.
+        self.status().await?;
+        self.call(method, path, body.into(), CHANGE_TIMEOUT).await
+    }
+
+    async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Bytes, limit: Duration) -> Result<T, Error> {
+        let mut failures = Vec::new();
+        for server in self.servers.iter() {
+            let request = Request::builder().method(method.clone()).uri(path).header(header::HOST, server);
+            let request = request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body.clone()));
+            let request = request.map_err(|error| Error::Refused(format!("cannot ask {server}: {error}")))?;
+            match timeout(limit, exchange(server, request)).await {
+                Ok(Ok((status, body))) => return decode(server, status, &body),
+                Ok(Err(error)) => failures.push(format!("{server} ({error})")),
+                Err(_) => failures.push(format!("{server} (no answer in {} s)", limit.as_secs())),
+            }
+        }
+        let failures = failures.join(", ");
+        Err(Error::Unavailable(format!("cannot reach {failures}; start `tailcast serve` there, or check the server address")))
+    }
+}
+
+fn with_port(server: &str) -> Option<String> {
+    if server.parse::<SocketAddr>().is_ok() {
+        return Some(server.to_owned());
+    }
+    if let Ok(ip) = server.parse::<IpAddr>() {
+        return Some(SocketAddr::new(ip, DEFAULT_PORT).to_string());
+    }
+    let (host, port) = server.split_once(':').map_or(Some((server, DEFAULT_PORT)), |(host, port)| Some((host, port.parse().ok()?)))?;
+    let is_host = !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    is_host.then(|| format!("{host}:{port}"))
+}
+
+async fn exchange(
+    server: &str,
+    request: Request<Full<Bytes>>,
+) -> Result<(StatusCode, Bytes), Box<dyn std::error::Error + Send + Sync>> {
+    let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(server)).await.map_err(|_| "no answer")??;
+    socket.set_nodelay(true)?;
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
+    let answer = async move {
+        let (head, body) = sender.send_request(request).await?.into_parts();
+        Ok((head.status, Limited::new(body, MAX_RESPONSE_BYTES).collect().await?.to_bytes()))
+    };
+    // The connection ends once `answer` has dropped the sender, and its errors reach `answer` too.
+    tokio::join!(answer, connection).0
+}
+
+fn decode<T: DeserializeOwned>(server: &str, status: StatusCode, body: &[u8]) -> Result<T, Error> {
+    let foreign = |_| Error::Refused(format!("{server} answered ({status}), but not as a Tailcast node; check the address"));
+    if status.is_success() {
+        return serde_json::from_slice(body).map_err(foreign);
+    }
+    let Failure { error } = serde_json::from_slice(body).map_err(foreign)?;
+    Err(match status {
+        StatusCode::NOT_FOUND => Error::Unknown(error),
+        StatusCode::GONE => Error::Gone(error),
+        StatusCode::SERVICE_UNAVAILABLE => Error::Unavailable(error),
+        _ => Error::Refused(error),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn servers_get_the_default_port_and_other_text_is_refused() {
+        let caller = Caller::new("node-1, 127.0.0.1,::1,[::1]:9,localhost:80").unwrap();
+        assert_eq!(*caller.servers, ["node-1:7400", "127.0.0.1:7400", "[::1]:7400", "[::1]:9", "localhost:80"]);
+        for bad in ["", "a,", "http://a:1", "a:b", "a:70000", "a b", "a\r\nb"] {
+            assert!(Caller::new(bad).is_err(), "{bad:?}");
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Requests and responses.
+
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
+use tailcast_proto::{Name, StreamId};
+
+/// A stream, as its source cluster defines it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Definition {
+    pub id: StreamId,
+    pub name: Name,
+    /// Raised by the source with every change. The highest wins everywhere.
+    pub version: u64,
+    pub created_ms: u64,
+    pub source: Name,
+    pub shards: u32,
+    /// The clusters that were asked for.
+    pub to: Vec<Name>,
+    /// The copy tree: every cluster that holds a copy, relays too, and the one it copies from.
+    pub parents: BTreeMap<Name, Name>,
+    pub roll_bytes: u64,
+    pub roll_age_ms: u64,
+    /// The stream's cache quota on each node, in place of the node's default.
+    pub cache_bytes: Option<u64>,
+    /// A deleted stream's definition stays, so that clusters which were away learn of it.
+    pub deleted: bool,
+}
+
+impl Definition {
+    pub fn is_held_by(&self, cluster: &Name) -> bool {
+        !self.deleted && (self.source == *cluster || self.parents.contains_key(cluster))
+    }
+}
+
+/// What can be changed in a stream. `None` leaves a setting as it is.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    pub to: Option<Vec<Name>>,
+    pub roll_bytes: Option<u64>,
+    pub roll_age_ms: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewStream {
+    pub name: Name,
+    pub shards: u32,
+    pub cache_bytes: Option<u64>,
+    #[serde(default)]
+    pub settings: Settings,
+}
+
+/// How to reach a node's data plane.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeAccess {
+    pub name: Name,
+    /// Differs for each run of the node.
+    pub instance: u64,
+    /// The UDP address of each loop. Any of them answers one-sided reads.
+    pub loops: Vec<SocketAddr>,
+    /// DER, for QUIC callers to pin.
+    pub certificate: Vec<u8>,
+    /// Where consumers on the node's host ask for its memory.
+    pub socket: Option<PathBuf>,
+}
+
+/// The loop that writes a shard, as indexes into [`Access::nodes`] and [`NodeAccess::loops`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Owner {
+    pub node: usize,
+    #[serde(rename = "loop")]
+    pub loop_index: usize,
+}
+
+/// How to reach a stream in one cluster.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Access {
+    pub cluster: Name,
+    pub stream: Definition,
+    pub nodes: Vec<NodeAccess>,
+    /// By shard.
+    pub owners: Vec<Owner>,
+}
+
+impl Access {
+    /// The node and the address that own `shard`.
+    pub fn owner(&self, shard: usize) -> Option<(&NodeAccess, SocketAddr)> {
+        let owner = self.owners.get(shard)?;
+        let node = self.nodes.get(owner.node)?;
+        Some((node, *node.loops.get(owner.loop_index)?))
+    }
+}
+
+/// What a neighbouring cluster needs to know.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Catalog {
+    pub cluster: Name,
+    /// Pass it back to wait for the next change.
+    pub revision: u64,
+    pub streams: Vec<Definition>,
+    /// The streams that the caller copies from this cluster, once they are served.
+    pub access: Vec<Access>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShardStatus {
+    pub shard: u32,
+    /// The sequence of the next record. A copy that is catching up may hold more.
+    pub records: u64,
+    pub bytes: u64,
+    pub durable_bytes: u64,
+    pub files: usize,
+    pub lag_bytes: u64,
+    pub problem: Option<String>,
+}
+
+/// A stream in one cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StreamStatus {
+    #[serde(flatten)]
+    pub definition: Definition,
+    /// The size of the stream's cache on this node.
+    pub cache_quota_bytes: u64,
+    pub shard_status: Vec<ShardStatus>,
+    /// Why the stream is not served, or the first problem of a shard.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Percentiles {
+    pub p50: u64,
+    pub p99: u64,
+    pub max: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub node: Name,
+    pub cluster: Name,
+    pub version: String,
+    /// `dpdk` or `kernel`.
+    pub port: String,
+    /// `hugetlb` or `ordinary`.
+    pub memory: String,
+    /// `io_uring` or `threads`.
+    pub disk: String,
+    /// `busy` or `adaptive`.
+    pub polling: String,
+    pub cores: Vec<usize>,
+    pub loops: Vec<SocketAddr>,
+    pub mtu: u16,
+    pub cache_bytes: u64,
+    pub cache_free_bytes: u64,
+    pub cached_chunks: u64,
+    pub packet_pool_bytes: u64,
+    pub connections: usize,
+    /// Mappings of the cache that consumers hold.
+    pub mappings: usize,
+    pub streams: usize,
+    pub commit_micros: Percentiles,
+    pub counters: BTreeMap<String, u64>,
+    /// Empty on a healthy node.
+    pub problems: Vec<String>,
+}
+
+/// The body of every error response.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Failure {
+    pub error: String,
+}

@@ -1,0 +1,116 @@
+//! QUIC connections to a node's loops, and channels of messages on them.
+
+use crate::{Error, ErrorKind};
+use bytes::{Bytes, BytesMut};
+use quinn::{Connection, Endpoint, RecvStream, SendStream, TokioRuntime};
+use rustix::net::sockopt;
+use std::{
+    collections::HashMap,
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    sync::Arc,
+    time::Duration,
+};
+use tailcast_api::Access;
+use tailcast_proto::{
+    ShardId,
+    limits::MIN_DATAGRAM_BYTES,
+    message::{Message, Refusal},
+};
+use tailcast_quic::settings;
+use tokio::sync::Mutex;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// quinn passes ten datagrams to one GSO call, which takes 64 KB at most.
+const MAX_QUIC_DATAGRAM: usize = 6500;
+/// Asked of the kernel, which caps it at `net.core.rmem_max` and `wmem_max`.
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+
+/// A socket that talks only to `node`, and the largest payload that its route carries.
+pub(crate) fn udp_socket(node: SocketAddr) -> io::Result<(UdpSocket, usize)> {
+    let any: IpAddr = if node.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(node)?;
+    sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    let mtu = if node.is_ipv4() { sockopt::ip_mtu(&socket)? } else { sockopt::ipv6_mtu(&socket)? };
+    Ok((socket, tailcast_proto::limits::max_datagram(mtu as usize, node).max(MIN_DATAGRAM_BYTES)))
+}
+
+pub(crate) fn no_answer(node: SocketAddr) -> Error {
+    Error::unavailable(format!("no answer from {node}; check that the node runs and that UDP of its MTU reaches it"))
+}
+
+/// One connection per loop, made when first needed.
+#[derive(Default)]
+pub(crate) struct Connections(Mutex<HashMap<SocketAddr, Arc<Mutex<Option<Connection>>>>>);
+
+impl Connections {
+    /// Opens a channel to the owner of `shard`.
+    pub async fn open(&self, access: &Access, shard: ShardId, first: &Message) -> Result<Channel, Error> {
+        let (node, address) = access.owner(shard.index()).expect("checked when the stream was looked up");
+        let opening = async { self.connection(address, &node.certificate).await?.open_bi().await.map_err(io::Error::from) };
+        let (send, receive) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {
+            Ok(opened) => opened.map_err(|error| Error::unavailable(format!("cannot connect to {address}: {error}")))?,
+            Err(_) => return Err(no_answer(address)),
+        };
+        let mut channel = Channel { address, send, receive, inbox: BytesMut::new() };
+        channel.send(first.encode()).await;
+        Ok(channel)
+    }
+
+    async fn connection(&self, address: SocketAddr, certificate: &[u8]) -> io::Result<Connection> {
+        let slot = self.0.lock().await.entry(address).or_default().clone();
+        let mut slot = slot.lock().await;
+        if let Some(connection) = slot.as_ref().filter(|connection| connection.close_reason().is_none()) {
+            return Ok(connection.clone());
+        }
+        let (socket, max_datagram) = udp_socket(address)?;
+        let max_datagram = max_datagram.min(MAX_QUIC_DATAGRAM);
+        let endpoint = Endpoint::new(settings::endpoint(max_datagram, None)?, None, socket, Arc::new(TokioRuntime))?;
+        let connecting = endpoint.connect_with(settings::client(certificate, max_datagram)?, address, settings::SERVER_NAME);
+        Ok(slot.insert(connecting.map_err(io::Error::other)?.await?).clone())
+    }
+}
+
+pub(crate) struct Channel {
+    pub address: SocketAddr,
+    send: SendStream,
+    receive: RecvStream,
+    inbox: BytesMut,
+}
+
+impl Channel {
+    /// A failure is left for `receive` to report, since the node may have said why.
+    pub async fn send(&mut self, message: Bytes) {
+        let _ = self.send.write_chunk(message).await;
+    }
+
+    /// The next message. Cancelling it loses nothing.
+    pub async fn receive(&mut self) -> Result<Message, Error> {
+        loop {
+            match Message::take(&mut self.inbox).map_err(|_| self.unexpected())? {
+                Some(Message::Refused { why: Refusal::Unavailable, text }) => return Err(Error::unavailable(text)),
+                Some(Message::Refused { why: Refusal::Failed, text }) => return Err(Error::new(ErrorKind::Refused, text)),
+                Some(message) => return Ok(message),
+                None => {}
+            }
+            match self.receive.read_chunk(usize::MAX, true).await {
+                Ok(Some(chunk)) => self.inbox.extend_from_slice(&chunk.bytes),
+                Ok(None) => return Err(Error::unavailable(format!("{} closed the channel", self.address))),
+                Err(error) => return Err(Error::unavailable(format!("{}: {}", self.address, cause(error)))),
+            }
+        }
+    }
+
+    pub fn unexpected(&self) -> Error {
+        Error::new(ErrorKind::Refused, format!("{} sent a message that this client does not know; upgrade it", self.address))
+    }
+}
+
+fn cause(error: quinn::ReadError) -> String {
+    match error {
+        quinn::ReadError::ConnectionLost(cause) => format!("connection lost ({cause})"),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,67 @@
+//! The entry point, and what producers and consumers share.
+
+use crate::{Consumer, ConsumerOptions, Error, ErrorKind, Producer, channel::Connections, source::Sources};
+use std::{sync::Arc, time::Duration};
+use tailcast_api::{Access, Caller, Definition};
+use tailcast_proto::{Name, limits::MAX_SHARDS};
+
+/// A cluster, as seen from this process. Clones share connections and mappings.
+#[derive(Clone)]
+pub struct Client {
+    caller: Caller,
+    pub(crate) retry_for: Duration,
+    pub(crate) connections: Arc<Connections>,
+    pub(crate) sources: Arc<Sources>,
+}
+
+impl Client {
+    /// Takes the `HOST:PORT` of a node, or of several with commas between them. Nothing is contacted yet.
+    pub fn new(servers: &str) -> Result<Self, Error> {
+        let caller = Caller::new(servers).map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
+        Ok(Self { caller, retry_for: Duration::from_secs(30), connections: Arc::default(), sources: Arc::default() })
+    }
+
+    /// How long a running producer or consumer retries through an outage: 30 seconds unless set.
+    /// Opening one does not retry an unreachable node.
+    pub fn retry_for(self, limit: Duration) -> Self {
+        Self { retry_for: limit, ..self }
+    }
+
+    /// Opens a producer. The cluster must be the stream's source.
+    pub async fn producer(&self, stream: &str) -> Result<Producer, Error> {
+        Producer::open(self.clone(), self.look_up(stream).await?)
+    }
+
+    /// Opens a consumer. It waits a few seconds for a stream that has not reached the cluster yet.
+    pub async fn consumer(&self, stream: &str, options: ConsumerOptions) -> Result<Consumer, Error> {
+        Consumer::open(self.clone(), stream, options, false).await
+    }
+
+    pub(crate) async fn look_up(&self, stream: &str) -> Result<Access, Error> {
+        let name: Name = stream.parse().map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
+        checked(self.caller.access(&name, None).await)
+    }
+
+    /// Fails if the stream was deleted, even if another has taken its name.
+    pub(crate) async fn look_up_again(&self, stream: &Definition) -> Result<Access, Error> {
+        checked(self.caller.access(&stream.name, Some(stream.id)).await)
+    }
+}
+
+fn checked(answer: Result<Access, tailcast_api::Error>) -> Result<Access, Error> {
+    let access = answer.map_err(Error::from_api)?;
+    let shards = access.stream.shards;
+    if (1..=MAX_SHARDS).contains(&shards) && (0..shards as usize).all(|shard| access.owner(shard).is_some()) {
+        return Ok(access);
+    }
+    Err(Error::new(ErrorKind::Refused, "the node describes the stream in a way this client does not know; upgrade it"))
+}
+
+/// Checks a shard number that the user gave.
+pub(crate) fn check_shard(stream: &Definition, shard: u32) -> Result<(), Error> {
+    if shard < stream.shards {
+        return Ok(());
+    }
+    let text = format!("stream {} has no shard {shard}; use 0 to {}", stream.name, stream.shards - 1);
+    Err(Error::new(ErrorKind::InvalidInput, text))
+}

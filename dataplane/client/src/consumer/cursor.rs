@@ -1,0 +1,134 @@
+//! A consumer's place in one shard: turns the shard's bytes into checked records.
+
+use crate::{Error, ErrorKind};
+use tailcast_proto::{
+    Mark, Offset, Sequence, ShardId, Time,
+    frame::{HEADER_BYTES, Header, Kind},
+};
+
+/// Records to pass over before the first one is handed out.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Skip {
+    Nothing,
+    EndingBy(Offset),
+    Before(Sequence),
+    OlderThan(Time),
+}
+
+/// A record in the buffer.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    pub header: Header,
+    at: usize,
+}
+
+pub(super) struct Cursor {
+    pub shard: ShardId,
+    /// No byte from here on is read.
+    pub stop: Offset,
+    /// The next frame, which begins at `buffer[parsed]`.
+    next: Mark,
+    skip: Skip,
+    buffer: Vec<u8>,
+    parsed: usize,
+    filled: usize,
+}
+
+impl Cursor {
+    pub fn new(shard: ShardId, next: Mark, skip: Skip, stop: Offset) -> Self {
+        Self { shard, stop, next, skip, buffer: Vec::new(), parsed: 0, filled: 0 }
+    }
+
+    pub fn next_sequence(&self) -> Sequence {
+        self.next.sequence
+    }
+
+    /// The first byte that has not been read.
+    pub fn end(&self) -> Offset {
+        self.next.offset + (self.filled - self.parsed)
+    }
+
+    /// Lends room for the `len` bytes from `end` on. They count once `filled` is called.
+    pub fn room(&mut self, len: usize) -> &mut [u8] {
+        self.compact();
+        if self.buffer.len() < self.filled + len {
+            self.buffer.resize(self.filled + len, 0);
+        }
+        &mut self.buffer[self.filled..][..len]
+    }
+
+    pub fn filled(&mut self, len: usize) {
+        self.filled += len;
+    }
+
+    fn compact(&mut self) {
+        if self.parsed > 0 {
+            self.buffer.copy_within(self.parsed..self.filled, 0);
+            (self.parsed, self.filled) = (0, self.filled - self.parsed);
+        }
+    }
+
+    /// Gives back a buffer that has grown past `keep` bytes and is mostly unused.
+    pub fn shrink(&mut self, keep: usize) {
+        if self.buffer.len() > keep.max(4 * (self.filled - self.parsed)) {
+            self.compact();
+            self.buffer.truncate(self.filled);
+            self.buffer.shrink_to_fit();
+        }
+    }
+
+    /// The next whole record in the buffer. After an error the cursor stays where it is.
+    #[inline]
+    pub fn advance(&mut self) -> Result<Option<Found>, Error> {
+        loop {
+            let bytes = &self.buffer[self.parsed..self.filled];
+            let Some(header) = bytes.first_chunk::<HEADER_BYTES>() else { return Ok(None) };
+            let header = Header::parse(self.next.offset, header).map_err(|_| self.damaged())?;
+            if bytes.len() < header.frame_bytes() {
+                return Ok(None);
+            }
+            let (end, is_record) = (self.next.offset + header.frame_bytes(), header.stamp.kind == Kind::Record);
+            if !is_record && !header.stamp.kind.is_skippable() {
+                let text = format!("shard {} holds records of a newer format; upgrade this client", self.shard.0);
+                return Err(Error::new(ErrorKind::Refused, text));
+            }
+            let is_wanted = is_record && !self.skips(&header, end);
+            if header.stamp.sequence != self.next.sequence || (is_wanted && !header.verifies(bytes)) {
+                return Err(self.damaged());
+            }
+            let at = self.parsed;
+            self.parsed += header.frame_bytes();
+            self.next = Mark { offset: end, sequence: self.next.sequence + u64::from(is_record) };
+            if is_wanted {
+                self.skip = Skip::Nothing;
+                return Ok(Some(Found { header, at }));
+            }
+        }
+    }
+
+    #[inline]
+    fn skips(&self, header: &Header, end: Offset) -> bool {
+        match self.skip {
+            Skip::Nothing => false,
+            Skip::EndingBy(offset) => end <= offset,
+            Skip::Before(sequence) => header.stamp.sequence < sequence,
+            Skip::OlderThan(time) => header.stamp.time < time,
+        }
+    }
+
+    #[inline]
+    pub fn frame(&self, found: Found) -> &[u8] {
+        &self.buffer[found.at..]
+    }
+
+    #[cold]
+    fn damaged(&self) -> Error {
+        let (shard, Mark { offset, sequence }) = (self.shard.0, self.next);
+        let text = format!(
+            "record {} of shard {shard} (at byte {}) is damaged on the node's disk; read it from another cluster, or \
+             start after it",
+            sequence.0, offset.0
+        );
+        Error::new(ErrorKind::Damaged, text)
+    }
+}

@@ -1,0 +1,186 @@
+//! Reading records.
+
+mod cursor;
+mod open;
+mod options;
+
+pub use options::{ConsumerOptions, Start, Via};
+
+use crate::{Client, Error, ErrorKind, patience::Patience, source::Source};
+use cursor::{Cursor, Found};
+use std::{sync::Arc, time::SystemTime};
+use tailcast_cache::Bell;
+use tailcast_proto::{Offset, ShardId};
+
+/// Bytes read from a shard at once, and so before the next shard has its turn.
+const STEP_BYTES: usize = 256 << 10;
+/// The step doubles up to this while reads miss the cache, so that a late consumer needs few range reads.
+const CATCH_UP_STEP_BYTES: usize = 4 << 20;
+/// Buffers that a consumer keeps between reads, over all its shards.
+const KEPT_BYTES: usize = 1 << 20;
+
+/// A record, borrowed from its consumer until the next call.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Record<'a> {
+    /// The record's shard.
+    pub shard: u32,
+    /// The record's number in its shard, from 0.
+    pub sequence: u64,
+    /// When the source took it, by the source's clock.
+    pub time: SystemTime,
+    /// The record's key, if it has one.
+    pub key: Option<&'a [u8]>,
+    /// The bytes that were produced.
+    pub value: &'a [u8],
+}
+
+/// The bytes that each path has served to a consumer, framing included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReadStats {
+    /// From the mapped cache.
+    pub shared_memory_bytes: u64,
+    /// From the cache, by software RMA.
+    pub network_bytes: u64,
+    /// By range reads, after a miss.
+    pub durable_bytes: u64,
+    /// The number of those range reads.
+    pub durable_reads: u64,
+}
+
+/// Reads each of its shards in order, taking them in turn.
+pub struct Consumer {
+    client: Client,
+    options: ConsumerOptions,
+    source: Arc<Source>,
+    cursors: Vec<Cursor>,
+    /// The cursor whose buffer is being handed out.
+    current: usize,
+    step: usize,
+    /// The caller's thread may be put to sleep, which saves a hand-over from the watching thread.
+    may_block: bool,
+    patience: Patience,
+    stats: ReadStats,
+}
+
+impl Consumer {
+    /// The next record, or `None` once a consumer that does not follow has reached its heads.
+    /// Cancelling the call loses nothing.
+    pub async fn next(&mut self) -> Result<Option<Record<'_>>, Error> {
+        loop {
+            if let Some(found) = self.cursors[self.current].advance()? {
+                return Ok(Some(self.record(found)));
+            }
+            match self.fill().await {
+                Ok(true) => self.patience.progress(),
+                Ok(false) => return Ok(None),
+                Err(error) => self.reconnect(error).await?,
+            }
+        }
+    }
+
+    /// The next record if it has been read already. `None` is a good moment to flush one's own output.
+    #[inline]
+    pub fn next_buffered(&mut self) -> Result<Option<Record<'_>>, Error> {
+        Ok(self.cursors[self.current].advance()?.map(|found| self.record(found)))
+    }
+
+    /// The path in use: never [`Via::Auto`].
+    pub fn via(&self) -> Via {
+        self.source.via()
+    }
+
+    /// What each path has served so far.
+    pub fn stats(&self) -> ReadStats {
+        self.stats
+    }
+
+    #[inline]
+    fn record(&self, found: Found) -> Record<'_> {
+        let (cursor, stamp) = (&self.cursors[self.current], found.header.stamp);
+        let body = found.header.body(cursor.frame(found));
+        Record { shard: cursor.shard.0, sequence: stamp.sequence.0, time: stamp.time.into(), key: body.key, value: body.value }
+    }
+
+    /// The next cursor in turn that has bytes to read, and how far they reach.
+    fn readable(&self) -> Option<(usize, Offset)> {
+        (1..=self.cursors.len()).map(|step| (self.current + step) % self.cursors.len()).find_map(|index| {
+            let cursor = &self.cursors[index];
+            let end = self.source.head(cursor.shard)?.cache_len.min(cursor.stop);
+            (cursor.end() < end).then_some((index, end))
+        })
+    }
+
+    /// Reads one step of a shard, or waits a while for one to grow. False when there will be no more.
+    async fn fill(&mut self) -> Result<bool, Error> {
+        if self.cursors.iter().all(|cursor| cursor.end() >= cursor.stop) {
+            return Ok(false);
+        }
+        let Some((index, end)) = self.readable() else {
+            self.source.check()?;
+            self.shrink();
+            let bell = if let [only] = &self.cursors[..] { Bell::Shard(only.shard) } else { Bell::Stream };
+            self.source.wait(bell, self.may_block, || self.readable().is_some()).await;
+            return Ok(true);
+        };
+        if index != self.current {
+            self.shrink();
+        }
+        self.check_kept(index)?;
+        let cursor = &mut self.cursors[index];
+        let (shard, from, len) = (cursor.shard, cursor.end(), end.since(cursor.end()).min(self.step));
+        let missed = self.source.read(&self.client, shard, from, cursor.room(len)).await?;
+        cursor.filled(len);
+        self.current = index;
+        self.count(len, missed);
+        if !self.may_block && len >= STEP_BYTES {
+            // Mapped reads never wait, and would otherwise keep the runtime's thread to themselves.
+            tokio::task::yield_now().await;
+        }
+        Ok(true)
+    }
+
+    fn shrink(&mut self) {
+        let keep = KEPT_BYTES / self.cursors.len();
+        self.cursors[self.current].shrink(keep);
+    }
+
+    fn count(&mut self, len: usize, missed: usize) {
+        self.step = if missed == len { (2 * self.step).min(CATCH_UP_STEP_BYTES) } else { STEP_BYTES };
+        let is_mapped = self.via() == Via::SharedMemory;
+        *if is_mapped { &mut self.stats.shared_memory_bytes } else { &mut self.stats.network_bytes } += (len - missed) as u64;
+        self.stats.durable_bytes += missed as u64;
+        self.stats.durable_reads += u64::from(missed > 0);
+    }
+
+    fn check_kept(&self, index: usize) -> Result<(), Error> {
+        let cursor = &self.cursors[index];
+        match self.source.head(cursor.shard).filter(|head| cursor.end() < head.start.offset) {
+            Some(head) => Err(gap(cursor.shard, cursor.next_sequence().0, head.start.sequence.0)),
+            None => Ok(()),
+        }
+    }
+
+    async fn reconnect(&mut self, mut error: Error) -> Result<(), Error> {
+        let shards: Vec<ShardId> = self.cursors.iter().map(|cursor| cursor.shard).collect();
+        loop {
+            self.patience.endure(error).await?;
+            let attempt = async {
+                let access = self.client.look_up_again(&self.source.access.stream).await?;
+                self.client.sources.attach(access, &self.options, &shards).await
+            };
+            match attempt.await {
+                Ok(source) => break self.source = source,
+                Err(failed) => error = failed,
+            }
+        }
+        Ok(())
+    }
+}
+
+fn gap(shard: ShardId, wanted: u64, oldest: u64) -> Error {
+    let (shard, last) = (shard.0, oldest.saturating_sub(1));
+    let text = format!("records {wanted} to {last} of shard {shard} are no longer kept; start from {oldest} to go on without them");
+    Error::new(ErrorKind::Gap, text)
+}

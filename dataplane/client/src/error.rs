@@ -1,0 +1,51 @@
+//! The one error type.
+
+/// What kind of thing went wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A name, address, shard or record that cannot be accepted.
+    InvalidInput,
+    /// The cluster does not hold the stream, or no longer does.
+    UnknownStream,
+    /// The node could not be reached for as long as the client was set to retry.
+    Unavailable,
+    /// The node declined, for instance because its disk is full.
+    Refused,
+    /// Records that were asked for are no longer kept.
+    Gap,
+    /// Stored bytes fail their checksum.
+    Damaged,
+}
+
+/// A failure. Its text names the cause and the remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{text}")]
+pub struct Error {
+    kind: ErrorKind,
+    text: String,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, text: impl ToString) -> Self {
+        Self { kind, text: text.to_string() }
+    }
+
+    pub(crate) fn unavailable(text: impl ToString) -> Self {
+        Self::new(ErrorKind::Unavailable, text)
+    }
+
+    pub(crate) fn from_api(error: tailcast_api::Error) -> Self {
+        let kind = match error {
+            tailcast_api::Error::Unavailable(_) => ErrorKind::Unavailable,
+            tailcast_api::Error::Unknown(_) | tailcast_api::Error::Gone(_) => ErrorKind::UnknownStream,
+            tailcast_api::Error::Refused(_) => ErrorKind::Refused,
+        };
+        Self::new(kind, error)
+    }
+
+    /// What kind of thing went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}

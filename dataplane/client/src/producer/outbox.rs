@@ -1,0 +1,100 @@
+//! One shard's records that have not been sent, gathered into batches.
+
+use super::receipt::{Outcome, Receipt};
+use crate::Error;
+use std::{
+    collections::VecDeque,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+use tailcast_proto::{ShardId, frame::Body};
+use tokio::sync::{Notify, SetOnce};
+
+/// A batch takes no record that would bring it over this, unless it is empty.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// What a record counts for in the producer's buffer: itself, and its framing.
+pub(super) fn cost(value: &[u8]) -> usize {
+    value.len() + 8
+}
+
+#[derive(Default)]
+pub(super) struct Batch {
+    pub records: Vec<u8>,
+    pub count: u64,
+    pub cost: usize,
+    pub outcome: Outcome,
+}
+
+#[derive(Default)]
+struct State {
+    batches: VecDeque<Batch>,
+    last: Option<Receipt>,
+    is_closed: bool,
+    failure: Option<Error>,
+}
+
+pub(super) struct Outbox {
+    shard: ShardId,
+    state: Mutex<State>,
+    /// There is a new batch, or the outbox was closed.
+    pub changed: Notify,
+    /// The sender has ended.
+    pub finished: SetOnce<()>,
+}
+
+impl Outbox {
+    pub fn new(shard: ShardId) -> Self {
+        Self { shard, state: Mutex::default(), changed: Notify::new(), finished: SetOnce::new() }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn push(&self, value: &[u8]) -> Result<Receipt, Error> {
+        let mut state = self.state();
+        if let Some(failure) = &state.failure {
+            return Err(failure.clone());
+        }
+        let is_new = state.batches.back().is_none_or(|batch| batch.cost + cost(value) > BATCH_BYTES);
+        let mut batch = if is_new { Batch::default() } else { state.batches.pop_back().unwrap_or_default() };
+        let receipt = Receipt { outcome: batch.outcome.clone(), shard: self.shard, index: batch.count };
+        Body::value(value).put(&mut batch.records);
+        (batch.count, batch.cost) = (batch.count + 1, batch.cost + cost(value));
+        state.batches.push_back(batch);
+        if is_new {
+            state.last = Some(receipt.clone());
+            drop(state);
+            self.changed.notify_one();
+        }
+        Ok(receipt)
+    }
+
+    /// A receipt of the newest batch.
+    pub fn last_receipt(&self) -> Option<Receipt> {
+        self.state().last.clone()
+    }
+
+    pub fn take(&self) -> Option<Batch> {
+        self.state().batches.pop_front()
+    }
+
+    pub fn close(&self) {
+        self.state().is_closed = true;
+        self.changed.notify_one();
+    }
+
+    /// Whether nothing more will come.
+    pub fn is_drained(&self) -> bool {
+        let state = self.state();
+        state.is_closed && state.batches.is_empty()
+    }
+
+    pub fn fail(&self, error: &Error) {
+        let mut state = self.state();
+        state.failure = Some(error.clone());
+        for batch in state.batches.drain(..) {
+            let _ = batch.outcome.set(Err(error.clone()));
+        }
+    }
+}

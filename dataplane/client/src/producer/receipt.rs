@@ -1,0 +1,47 @@
+//! The promise of an acknowledgement.
+
+use crate::Error;
+use std::sync::Arc;
+use tailcast_proto::{ShardId, message::Run};
+use tokio::sync::SetOnce;
+
+/// The fate of one append. Its runs add up to the number of its records.
+pub(super) type Outcome = Arc<SetOnce<Result<Vec<Run>, Error>>>;
+
+/// Where a durable record lies. It means the same in every cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Ack {
+    /// The record's shard.
+    pub shard: u32,
+    /// The record's number in its shard, from 0.
+    pub sequence: u64,
+}
+
+/// A record on its way. Dropping the receipt does not stop it.
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    pub(super) outcome: Outcome,
+    pub(super) shard: ShardId,
+    pub(super) index: u64,
+}
+
+impl Receipt {
+    /// Waits until the record has been synced to disk at the source.
+    pub async fn durable(&self) -> Result<Ack, Error> {
+        let runs = self.outcome.wait().await.as_ref().map_err(Error::clone)?;
+        let mut index = self.index;
+        for run in runs {
+            if index < run.count {
+                return Ok(Ack { shard: self.shard.0, sequence: (run.sequence + index).0 });
+            }
+            index -= run.count;
+        }
+        unreachable!("the runs cover the append")
+    }
+
+    /// Whether `durable` would return without waiting.
+    pub fn is_settled(&self) -> bool {
+        self.outcome.initialized()
+    }
+}

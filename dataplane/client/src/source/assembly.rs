@@ -1,0 +1,61 @@
+//! Putting the pieces of one chunk read together.
+
+use tailcast_proto::{
+    Offset,
+    datagram::{Chunks, MAX_READ_CHUNKS},
+};
+
+pub(super) struct Assembly {
+    /// Its mask holds the chunks that are neither complete nor known to be missing.
+    pub wanted: Chunks,
+    pub missing: u64,
+    pub bytes: Vec<u8>,
+    /// Contiguous bytes received of each chunk. A piece after a lost one is dropped, and the chunk is asked again.
+    received: [u16; MAX_READ_CHUNKS as usize],
+}
+
+impl Assembly {
+    pub fn new(wanted: Chunks) -> Self {
+        Self { wanted, missing: 0, bytes: vec![0; wanted.to.since(wanted.from)], received: [0; _] }
+    }
+
+    pub fn add(&mut self, offset: Offset, data: &[u8]) {
+        if !(self.wanted.from..self.wanted.to).contains(&offset) {
+            return;
+        }
+        let bit = (offset.chunk() - self.wanted.from.chunk()) as u32;
+        let (chunk, received, end) = (self.wanted.range(bit), &mut self.received[bit as usize], offset + data.len());
+        if (offset..end).contains(&(chunk.start + usize::from(*received))) && end <= chunk.end {
+            self.bytes[offset.since(self.wanted.from)..][..data.len()].copy_from_slice(data);
+            *received = end.since(chunk.start) as u16;
+            self.wanted.mask &= !(u64::from(end == chunk.end) << bit);
+        }
+    }
+
+    pub fn add_missing(&mut self, mask: u64) {
+        self.missing |= self.wanted.mask & mask;
+        self.wanted.mask &= !mask;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_chunks_with_a_lost_piece_stay_wanted() {
+        let mut assembly = Assembly::new(Chunks::covering(Offset(4000)..Offset(12_300)));
+        assembly.add(Offset(4000), &[1; 96]);
+        assembly.add(Offset(6144), &[2; 2048]);
+        assembly.add(Offset(8192), &[3; 4097]);
+        assembly.add(Offset(99_999), &[4]);
+        assembly.add_missing(0b1001);
+        assert_eq!((assembly.wanted.mask, assembly.missing), (0b0110, 0b1000));
+
+        assembly.add(Offset(4096), &[2; 2048]);
+        assembly.add(Offset(4096), &[2; 2048]);
+        assembly.add(Offset(6144), &[2; 2048]);
+        assert_eq!(assembly.wanted.mask, 0b0100);
+        assert_eq!(assembly.bytes[..4192], [[1; 96].as_slice(), &[2; 4096]].concat());
+    }
+}

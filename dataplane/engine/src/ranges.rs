@@ -1,0 +1,99 @@
+//! Channels that carry a shard's bytes out: to a child cluster, or to a consumer that missed the cache.
+
+use crate::{
+    channels::Purpose,
+    stream::Role,
+    turn::{Loop, Tag},
+};
+use tailcast_copy::{Reader, Step};
+use tailcast_proto::{Offset, ShardKey, message::Refusal};
+use tailcast_quic::ChannelId;
+use tailcast_store::Done;
+
+/// Bytes that readers copy out of the cache in one turn.
+const TURN_BYTES: usize = 512 << 10;
+
+pub(crate) struct Range {
+    pub key: ShardKey,
+    reader: Reader,
+    /// Flow control stopped it. Otherwise it is runnable, waits for its shard, or waits for the disk.
+    is_blocked: bool,
+}
+
+impl Loop {
+    pub fn begin_range(&mut self, channel: ChannelId, key: ShardKey, from: Offset, to: Offset) {
+        let Some((owned, _)) = self.streams.owned(key) else { return };
+        let (reader, end) = (Reader::new(from, to), owned.shard.cache_len());
+        // A relay may be behind its child after a restart, but nobody can be ahead of the source.
+        if matches!(owned.role, Role::Source(_)) && end < if reader.follows() { from } else { to } {
+            let text = format!("the source has only {} bytes, fewer than were read from it; restore its files", end.0);
+            return self.refuse(channel, Refusal::Failed, &text);
+        }
+        self.counters.range_reads += u64::from(!reader.follows());
+        self.channels.insert(channel, Purpose::Read(Range { key, reader, is_blocked: false }));
+        self.runnable.push_back(channel);
+        self.range_ready(channel);
+    }
+
+    /// The peer keeps its half of the channel open and silent for as long as it wants the bytes.
+    pub fn range_ready(&mut self, channel: ChannelId) {
+        if self.next_message(channel).is_some() {
+            return self.refuse_malformed(channel);
+        }
+        if let Some(Purpose::Read(range)) = self.channels.get_mut(&channel)
+            && std::mem::take(&mut range.is_blocked)
+        {
+            self.runnable.push_back(channel);
+        }
+    }
+
+    pub fn run_readers(&mut self) -> bool {
+        let (any, mut sent) = (!self.runnable.is_empty(), 0);
+        while sent < TURN_BYTES
+            && let Some(channel) = self.runnable.pop_front()
+        {
+            sent += self.step_reader(channel);
+        }
+        self.counters.range_cache_bytes += sent as u64;
+        any
+    }
+
+    fn step_reader(&mut self, channel: ChannelId) -> usize {
+        let Some(Purpose::Read(range)) = self.channels.get_mut(&channel) else { return 0 };
+        let Some((owned, lane)) = self.streams.owned(range.key) else { return 0 };
+        range.is_blocked = self.hub.is_blocked(channel);
+        if range.is_blocked {
+            return 0;
+        }
+        match range.reader.step(&owned.shard, lane.reader(), |bytes| self.hub.write(channel, bytes)) {
+            Step::Sent(bytes) => {
+                self.runnable.push_back(channel);
+                return bytes;
+            }
+            Step::Read(job) => self.disk.push(Tag::Read(channel), job),
+            Step::Wait => owned.waiting.push(channel),
+            Step::Finished => self.end(channel),
+            Step::Gap => {
+                let text = format!("records before {} are gone from this cluster", owned.shard.log.start().sequence.0);
+                self.refuse(channel, Refusal::Failed, &text);
+            }
+        }
+        0
+    }
+
+    pub fn range_read(&mut self, channel: ChannelId, done: Done) {
+        let Some(Purpose::Read(range)) = self.channels.get_mut(&channel) else { return };
+        let Some((owned, _)) = self.streams.owned(range.key) else { return };
+        match done.into_read() {
+            Ok(bytes) => {
+                self.counters.range_disk_bytes += bytes.len() as u64;
+                range.reader.send(&owned.shard, bytes, |bytes| self.hub.write(channel, bytes));
+                self.runnable.push_back(channel);
+            }
+            Err(error) => {
+                self.counters.disk_errors += 1;
+                self.refuse(channel, Refusal::Failed, &format!("{error}. Restore the file from another cluster"));
+            }
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! What a loop tells the control plane about itself.
+
+use hdrhistogram::Histogram;
+use tailcast_proto::{Head, ShardKey};
+
+macro_rules! counters {
+    ($($name:ident,)*) => {
+        /// Totals since the loop started. docs/commands.md says what each counts.
+        #[derive(Clone, Copy, Debug, Default)]
+        pub struct Counters {
+            $(pub(crate) $name: u64,)*
+        }
+
+        impl Counters {
+            pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> {
+                [$((stringify!($name), self.$name),)*].into_iter()
+            }
+        }
+    };
+}
+
+counters! {
+    datagrams_received,
+    datagrams_sent,
+    datagram_bytes_sent,
+    datagrams_dropped,
+    malformed,
+    appends,
+    commits,
+    durable_bytes,
+    disk_errors,
+    chunk_requests,
+    chunks_served,
+    chunks_missed,
+    head_requests,
+    requests_shed,
+    range_reads,
+    range_cache_bytes,
+    range_disk_bytes,
+    copy_cache_bytes,
+    copy_fetched_bytes,
+    chunks_evicted,
+    chunks_expired,
+}
+
+pub struct ShardReport {
+    pub key: ShardKey,
+    pub head: Head,
+    pub files: usize,
+    /// For a copy, bytes that upstream is known to have and this cluster lacks.
+    pub lag_bytes: usize,
+    /// Why the shard cannot be written or copied at present.
+    pub problem: Option<String>,
+}
+
+pub struct Report {
+    pub counters: Counters,
+    /// From the start of a commit to the end of its sync.
+    pub commit_micros: Histogram<u64>,
+    pub uses_io_uring: bool,
+    pub connections: usize,
+    pub cached_chunks: u64,
+    pub shards: Vec<ShardReport>,
+}
