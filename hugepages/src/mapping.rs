@@ -45,7 +45,10 @@ impl View {
 
     #[inline]
     fn address(&self, at: usize, len: usize, align: usize) -> *mut u8 {
-        assert!(at.is_multiple_of(align) && len <= self.bytes() && at <= self.bytes() - len, "outside the region");
+        assert!(
+            at.is_multiple_of(align) && len <= self.bytes() && at <= self.bytes() - len,
+            "outside the region"
+        );
         self.map.as_mut_ptr().wrapping_add(at)
     }
 

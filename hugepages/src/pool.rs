@@ -6,9 +6,11 @@ use std::{fs::File, io};
 /// Why memory could not be had.
 #[derive(Debug, thiserror::Error)]
 pub enum PoolError {
-    #[error("cannot take {} hugepages of 2 MiB ({source}); raise vm.nr_hugepages or lower the cache size", bytes / PAGE_BYTES)]
+    #[error("cannot take {} hugepages of 2 MiB ({source}); raise vm.nr_hugepages, lower the cache size, or end paused consumers that still map an earlier run's cache", bytes / PAGE_BYTES)]
     NoHugepages { bytes: u64, source: io::Error },
-    #[error("cannot map {bytes} bytes of memory ({source}); lower the cache size or raise the process's limits")]
+    #[error(
+        "cannot map {bytes} bytes of memory ({source}); lower the cache size or raise the process's limits"
+    )]
     NoMemory { bytes: u64, source: io::Error },
     #[error("the cache has {free} bytes free of the {bytes} needed; raise the cache size or delete a stream")]
     Spent { bytes: u64, free: u64 },

@@ -22,8 +22,13 @@ pub enum Backing {
 
 impl Backing {
     pub(crate) fn file(self, bytes: u64) -> io::Result<File> {
-        let huge = if self == Self::Hugetlb { MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB } else { MemfdFlags::empty() };
-        let file = File::from(memfd_create("tailcast", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING | huge)?);
+        let huge = if self == Self::Hugetlb {
+            MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB
+        } else {
+            MemfdFlags::empty()
+        };
+        let file =
+            File::from(memfd_create("tailcast", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING | huge)?);
         self.resize(&file, bytes)?;
         Ok(file)
     }
@@ -49,7 +54,10 @@ impl Region {
     pub fn create(backing: Backing, bytes: u64) -> io::Result<Self> {
         let file = backing.file(bytes.next_multiple_of(PAGE_BYTES))?;
         let memory = Writable::map(&file)?;
-        fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::FUTURE_WRITE | SealFlags::SEAL)?;
+        fcntl_add_seals(
+            &file,
+            SealFlags::SHRINK | SealFlags::GROW | SealFlags::FUTURE_WRITE | SealFlags::SEAL,
+        )?;
         Ok(Self { file, memory })
     }
 

@@ -150,7 +150,10 @@ mod tests {
         let region = Region::create(Backing::Ordinary, 1).unwrap();
         let (memory, slab, mut out) = (region.memory(), Slab::new(0, 2, 64), [0; 8]);
         slab.replace(memory, 1, &[1, 2, 3, 4], b"abcdef", 9);
-        assert_eq!(slab.read(memory, 1, &[1, 2, 3, 4], 4, &mut out), Some(Found { copied: 2, len: 6, checksum: 9 }));
+        assert_eq!(
+            slab.read(memory, 1, &[1, 2, 3, 4], 4, &mut out),
+            Some(Found { copied: 2, len: 6, checksum: 9 })
+        );
         assert_eq!(&out[..2], b"ef");
         assert_eq!(slab.read(memory, 1, &[1, 2, 3, 5], 0, &mut out), None);
         assert_eq!(slab.read(memory, 2, &[1, 2, 3, 4], 0, &mut out), None);

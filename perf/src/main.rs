@@ -1,1 +1,45 @@
-fn main(){}
+//! Benchmarks, and the demo's load. `perf/run` and `scripts/demo` prepare the machine and call this.
+
+mod demo;
+#[cfg(feature = "dpdk")]
+mod dpdk_reads;
+mod idle;
+mod lab;
+mod shm_reads;
+mod verdict;
+
+use clap::Parser;
+use std::{path::PathBuf, process::ExitCode};
+
+/// Tailcast's benchmarks. Run them through perf/run
+#[derive(Parser)]
+#[command(name = "tailcast-perf")]
+enum Command {
+    /// Stream a file from a lab's first cluster to consumers in its last
+    Demo(demo::Demo),
+    /// Same-host chunk reads against memcpy
+    ShmReads { lab: PathBuf },
+    /// Chunk reads from a DPDK port against dpdk-testpmd
+    #[cfg(feature = "dpdk")]
+    DpdkReads { driver: dpdk_reads::Driver, tailcast: PathBuf },
+    /// Processor time and memory of idle nodes
+    Idle { lab: PathBuf },
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Demo(demo) => demo::run(demo).await,
+        Command::ShmReads { lab } => shm_reads::run(&lab).await,
+        #[cfg(feature = "dpdk")]
+        Command::DpdkReads { driver, tailcast } => dpdk_reads::run(driver, &tailcast).await,
+        Command::Idle { lab } => idle::run(&lab).await,
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("tailcast-perf: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

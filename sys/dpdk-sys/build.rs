@@ -18,7 +18,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let dpdk = pkg_config::Config::new().atleast_version("22.11").probe("libdpdk").map_err(|error| {
         format!("DPDK 22.11 or later was not found. Run scripts/setup, or build with --no-default-features. {error}")
     })?;
-    let mut flags: Vec<String> = dpdk.include_paths.iter().map(|path| format!("-I{}", path.display())).collect();
+    let mut flags: Vec<String> =
+        dpdk.include_paths.iter().map(|path| format!("-I{}", path.display())).collect();
     flags.extend(["-include".into(), "rte_config.h".into()]);
     if env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64" {
         // The oldest CPU that DPDK supports, so that the binary runs on older machines than it was built on.

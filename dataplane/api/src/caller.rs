@@ -48,7 +48,9 @@ impl Caller {
     /// Takes `HOST[:PORT]`, or several with commas between them.
     pub fn new(servers: &str) -> Result<Self, Error> {
         let parsed: Option<Arc<[String]>> = servers.split(',').map(str::trim).map(with_port).collect();
-        let remedy = || format!("{servers:?} is not a server address; use HOST:PORT, or several with commas between them");
+        let remedy = || {
+            format!("{servers:?} is not a server address; use HOST:PORT, or several with commas between them")
+        };
         parsed.map(|servers| Self { servers }).ok_or_else(|| Error::Refused(remedy()))
     }
 
@@ -72,7 +74,8 @@ impl Caller {
 
     /// Waits a few seconds for a revision other than `seen`. `child` is the caller's cluster.
     pub async fn catalog(&self, child: &Name, seen: Option<u64>) -> Result<Catalog, Error> {
-        let wait = seen.map(|seen| format!("&seen={seen}&wait_ms={}", CATALOG_WAIT.as_millis())).unwrap_or_default();
+        let wait =
+            seen.map(|seen| format!("&seen={seen}&wait_ms={}", CATALOG_WAIT.as_millis())).unwrap_or_default();
         self.get(&format!("/v1/catalog?child={child}{wait}"), CATALOG_WAIT).await
     }
 
@@ -92,18 +95,30 @@ impl Caller {
         self.call(Method::GET, path, Bytes::new(), ANSWER_TIMEOUT + wait).await
     }
 
-    async fn change<T: DeserializeOwned>(&self, method: Method, path: &str, body: &impl Serialize) -> Result<T, Error> {
+    async fn change<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T, Error> {
         let body = serde_json::to_vec(body).map_err(|error| Error::Refused(error.to_string()))?;
         // Find out quickly whether anyone is there, since the change itself may take long.
         self.status().await?;
         self.call(method, path, body.into(), CHANGE_TIMEOUT).await
     }
 
-    async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Bytes, limit: Duration) -> Result<T, Error> {
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+        limit: Duration,
+    ) -> Result<T, Error> {
         let mut failures = Vec::new();
         for server in self.servers.iter() {
             let request = Request::builder().method(method.clone()).uri(path).header(header::HOST, server);
-            let request = request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body.clone()));
+            let request =
+                request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body.clone()));
             let request = request.map_err(|error| Error::Refused(format!("cannot ask {server}: {error}")))?;
             match timeout(limit, exchange(server, request)).await {
                 Ok(Ok((status, body))) => return decode(server, status, &body),
@@ -112,7 +127,9 @@ impl Caller {
             }
         }
         let failures = failures.join(", ");
-        Err(Error::Unavailable(format!("cannot reach {failures}; start `tailcast serve` there, or check the server address")))
+        Err(Error::Unavailable(format!(
+            "cannot reach {failures}; start `tailcast serve` there, or check the server address"
+        )))
     }
 }
 
@@ -123,8 +140,11 @@ fn with_port(server: &str) -> Option<String> {
     if let Ok(ip) = server.parse::<IpAddr>() {
         return Some(SocketAddr::new(ip, DEFAULT_PORT).to_string());
     }
-    let (host, port) = server.split_once(':').map_or(Some((server, DEFAULT_PORT)), |(host, port)| Some((host, port.parse().ok()?)))?;
-    let is_host = !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    let (host, port) = server
+        .split_once(':')
+        .map_or(Some((server, DEFAULT_PORT)), |(host, port)| Some((host, port.parse().ok()?)))?;
+    let is_host =
+        !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
     is_host.then(|| format!("{host}:{port}"))
 }
 
@@ -144,7 +164,9 @@ async fn exchange(
 }
 
 fn decode<T: DeserializeOwned>(server: &str, status: StatusCode, body: &[u8]) -> Result<T, Error> {
-    let foreign = |_| Error::Refused(format!("{server} answered ({status}), but not as a Tailcast node; check the address"));
+    let foreign = |_| {
+        Error::Refused(format!("{server} answered ({status}), but not as a Tailcast node; check the address"))
+    };
     if status.is_success() {
         return serde_json::from_slice(body).map_err(foreign);
     }
@@ -164,7 +186,10 @@ mod tests {
     #[test]
     fn servers_get_the_default_port_and_other_text_is_refused() {
         let caller = Caller::new("node-1, 127.0.0.1,::1,[::1]:9,localhost:80").unwrap();
-        assert_eq!(*caller.servers, ["node-1:7400", "127.0.0.1:7400", "[::1]:7400", "[::1]:9", "localhost:80"]);
+        assert_eq!(
+            *caller.servers,
+            ["node-1:7400", "127.0.0.1:7400", "[::1]:7400", "[::1]:9", "localhost:80"]
+        );
         for bad in ["", "a,", "http://a:1", "a:b", "a:70000", "a b", "a\r\nb"] {
             assert!(Caller::new(bad).is_err(), "{bad:?}");
         }

@@ -6,8 +6,8 @@
 use rustix::{
     fs::{Mode, OFlags},
     net::{
-        RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
-        recvmsg, sendmsg,
+        RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
+        SendFlags, recvmsg, sendmsg,
     },
 };
 use std::{
@@ -63,7 +63,11 @@ pub struct ShortPath {
 impl ShortPath {
     pub fn to(socket: &Path) -> io::Result<Self> {
         let (parent, name) = socket.parent().zip(socket.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
-        let directory = rustix::fs::open(parent, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        Ok(Self { path: Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name), _directory: directory })
+        let directory =
+            rustix::fs::open(parent, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        Ok(Self {
+            path: Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name),
+            _directory: directory,
+        })
     }
 }

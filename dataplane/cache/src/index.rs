@@ -70,7 +70,9 @@ impl Index {
         let hash = hash(key);
         self.chain(view, hash).find_map(|bucket| {
             let entries = ways(bucket).map(|at| view.load(at));
-            entries.filter(|entry| entry >> 32 == hash >> 32).find_map(|entry| try_slot((entry as u32).checked_sub(1)?))
+            entries
+                .filter(|entry| entry >> 32 == hash >> 32)
+                .find_map(|entry| try_slot((entry as u32).checked_sub(1)?))
         })
     }
 
@@ -91,7 +93,9 @@ impl Index {
     /// Removes an entry, and returns empty buckets at the end of its chain to `spare`.
     pub fn remove(&self, memory: &Writable, key: &Key, slot: u32, spare: &mut Vec<u32>) {
         let hash = hash(key);
-        if let Some(at) = self.chain(memory, hash).flat_map(ways).find(|at| memory.load(*at) == entry(hash, slot)) {
+        if let Some(at) =
+            self.chain(memory, hash).flat_map(ways).find(|at| memory.load(*at) == entry(hash, slot))
+        {
             memory.store(at, 0);
         }
         while let Some((before, last)) = self.chain(memory, hash).zip(self.chain(memory, hash).skip(1)).last()

@@ -30,8 +30,12 @@ impl Layout {
         let smallest = Self { stream, shards, lanes: loops.min(shards), chunk_slots: MIN_CHUNK_SLOTS };
         let spare = (quota / PAGE_BYTES * PAGE_BYTES).max(smallest.bytes()) - smallest.end() as u64;
         // The index takes 24 bytes a slot, and up to two buckets more by rounding.
-        let more = (spare / u64::from(smallest.lanes)).saturating_sub(128) / (Slab::stride(CHUNK_BYTES) as u64 + 24);
-        Self { chunk_slots: (more + u64::from(MIN_CHUNK_SLOTS)).min(MAX_CHUNK_SLOTS.into()) as u32, ..smallest }
+        let more =
+            (spare / u64::from(smallest.lanes)).saturating_sub(128) / (Slab::stride(CHUNK_BYTES) as u64 + 24);
+        Self {
+            chunk_slots: (more + u64::from(MIN_CHUNK_SLOTS)).min(MAX_CHUNK_SLOTS.into()) as u32,
+            ..smallest
+        }
     }
 
     /// The size of the region, in whole pages.
@@ -74,14 +78,17 @@ impl Layout {
 
     pub(crate) fn write(&self, memory: &Writable) {
         let [low, high, ..] = self.key(ShardId(0), 0);
-        let words = [MAGIC, VERSION, low, high, self.shards.into(), self.lanes.into(), self.chunk_slots.into()];
+        let words =
+            [MAGIC, VERSION, low, high, self.shards.into(), self.lanes.into(), self.chunk_slots.into()];
         words.into_iter().enumerate().for_each(|(word, value)| memory.store(8 * word, value));
     }
 
     /// `None` unless `view` is a region of this version that holds all that its header describes.
     pub(crate) fn read(view: &View) -> Option<Self> {
         let word = |word: usize| (view.bytes() >= SHARD_BELLS).then(|| view.load(8 * word));
-        let within = |at, range: std::ops::RangeInclusive<u32>| word(at)?.try_into().ok().filter(|n| range.contains(n));
+        let within = |at, range: std::ops::RangeInclusive<u32>| {
+            word(at)?.try_into().ok().filter(|n| range.contains(n))
+        };
         let shards = within(4, 1..=MAX_SHARDS)?;
         let layout = Self {
             stream: StreamId(u128::from(word(3)?) << 64 | u128::from(word(2)?)),

@@ -33,8 +33,9 @@ impl CacheReader {
     /// Maps a region that a node granted.
     pub fn open(fd: OwnedFd) -> io::Result<Self> {
         let view = View::open(fd)?;
-        let layout = Layout::read(&view)
-            .ok_or_else(|| io::Error::other("the node's cache has a layout that this client does not know"))?;
+        let layout = Layout::read(&view).ok_or_else(|| {
+            io::Error::other("the node's cache has a layout that this client does not know")
+        })?;
         Ok(Self::new(view, layout))
     }
 
@@ -67,7 +68,10 @@ impl CacheReader {
     #[inline]
     pub fn read_chunk(&self, shard: ShardId, offset: Offset, out: &mut [u8]) -> Option<Found> {
         let key = self.layout.key(shard, offset.chunk());
-        self.tables(shard).1.read(&self.view, &key, offset.within_chunk(), out).filter(|found| found.copied == out.len())
+        self.tables(shard)
+            .1
+            .read(&self.view, &key, offset.within_chunk(), out)
+            .filter(|found| found.copied == out.len())
     }
 
     /// Fills `out` from `offset` on, and returns the one range that spans every chunk that was not cached.
@@ -82,7 +86,8 @@ impl CacheReader {
     pub fn read_prefix(&self, shard: ShardId, offset: Offset, len: usize, out: &mut Vec<u8>) {
         let begin = out.len();
         out.resize(begin + len, 0);
-        let cached = pieces(offset, &mut out[begin..]).map_while(|(at, piece)| self.read_chunk(shard, at, piece));
+        let cached =
+            pieces(offset, &mut out[begin..]).map_while(|(at, piece)| self.read_chunk(shard, at, piece));
         let len: usize = cached.map(|found| found.copied).sum();
         out.truncate(begin + len);
     }

@@ -17,7 +17,10 @@ pub(crate) struct Recency {
 
 impl Recency {
     pub fn new(slots: u32, now: Instant) -> Self {
-        Self { links: (0..=slots).map(|slot| Link { older: slot, newer: slot, modified: now }).collect(), anchor: slots }
+        Self {
+            links: (0..=slots).map(|slot| Link { older: slot, newer: slot, modified: now }).collect(),
+            anchor: slots,
+        }
     }
 
     fn link(&mut self, slot: u32) -> &mut Link {

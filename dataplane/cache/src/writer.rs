@@ -27,7 +27,12 @@ pub struct LaneWriter {
 
 impl LaneWriter {
     /// Lays out a fresh region and returns the writer of each lane.
-    pub fn for_region(memory: &Writable, layout: Layout, chunk_lifetime: Duration, now: Instant) -> Vec<Self> {
+    pub fn for_region(
+        memory: &Writable,
+        layout: Layout,
+        chunk_lifetime: Duration,
+        now: Instant,
+    ) -> Vec<Self> {
         layout.write(memory);
         let reader = CacheReader::new((**memory).clone(), layout);
         let lane = |(heads, chunks)| Self {
@@ -65,6 +70,10 @@ impl LaneWriter {
     }
 
     pub fn usage(&self) -> Usage {
-        Usage { chunks: self.chunks.used() as u64, evicted: self.chunks.evicted, expired: self.chunks.expired }
+        Usage {
+            chunks: self.chunks.used() as u64,
+            evicted: self.chunks.evicted,
+            expired: self.chunks.expired,
+        }
     }
 }

@@ -18,7 +18,12 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let mut consumer = client.consumer(stream, ConsumerOptions::new().follow(false))?;
     while let Some(record) = consumer.next()? {
-        println!("shard {} record {}: {}", record.shard, record.sequence, String::from_utf8_lossy(record.value));
+        println!(
+            "shard {} record {}: {}",
+            record.shard,
+            record.sequence,
+            String::from_utf8_lossy(record.value)
+        );
     }
     Ok(())
 }

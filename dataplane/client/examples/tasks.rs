@@ -25,7 +25,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     for _ in 0..RECORDS {
         let record = consumer.next().await?.ok_or("a consumer that follows does not end")?;
-        println!("shard {} record {}: {}", record.shard, record.sequence, String::from_utf8_lossy(record.value));
+        println!(
+            "shard {} record {}: {}",
+            record.shard,
+            record.sequence,
+            String::from_utf8_lossy(record.value)
+        );
     }
     Ok(producing.await??)
 }

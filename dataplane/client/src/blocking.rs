@@ -18,11 +18,15 @@ use crate::{Ack, ConsumerOptions, Error, ReadStats, Record, Via};
 use std::{sync::LazyLock, time::Duration};
 use tokio::runtime::{Builder, Runtime};
 
-static RUNTIME: LazyLock<std::io::Result<Runtime>> =
-    LazyLock::new(|| Builder::new_multi_thread().worker_threads(1).thread_name("tailcast-client").enable_all().build());
+static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    Builder::new_multi_thread().worker_threads(1).thread_name("tailcast-client").enable_all().build()
+});
 
 fn run<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    RUNTIME.as_ref().map_err(|error| Error::unavailable(format!("cannot start the client's thread: {error}")))?.block_on(work)
+    RUNTIME
+        .as_ref()
+        .map_err(|error| Error::unavailable(format!("cannot start the client's thread: {error}")))?
+        .block_on(work)
 }
 
 /// See [`crate::Client`].

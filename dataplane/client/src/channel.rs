@@ -28,7 +28,8 @@ const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 /// A socket that talks only to `node`, and the largest payload that its route carries.
 pub(crate) fn udp_socket(node: SocketAddr) -> io::Result<(UdpSocket, usize)> {
-    let any: IpAddr = if node.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let any: IpAddr =
+        if node.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((any, 0))?;
     socket.connect(node)?;
     sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
@@ -38,7 +39,9 @@ pub(crate) fn udp_socket(node: SocketAddr) -> io::Result<(UdpSocket, usize)> {
 }
 
 pub(crate) fn no_answer(node: SocketAddr) -> Error {
-    Error::unavailable(format!("no answer from {node}; check that the node runs and that UDP of its MTU reaches it"))
+    Error::unavailable(format!(
+        "no answer from {node}; check that the node runs and that UDP of its MTU reaches it"
+    ))
 }
 
 /// One connection per loop, made when first needed.
@@ -49,9 +52,13 @@ impl Connections {
     /// Opens a channel to the owner of `shard`.
     pub async fn open(&self, access: &Access, shard: ShardId, first: &Message) -> Result<Channel, Error> {
         let (node, address) = access.owner(shard.index()).expect("checked when the stream was looked up");
-        let opening = async { self.connection(address, &node.certificate).await?.open_bi().await.map_err(io::Error::from) };
+        let opening = async {
+            self.connection(address, &node.certificate).await?.open_bi().await.map_err(io::Error::from)
+        };
         let (send, receive) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {
-            Ok(opened) => opened.map_err(|error| Error::unavailable(format!("cannot connect to {address}: {error}")))?,
+            Ok(opened) => {
+                opened.map_err(|error| Error::unavailable(format!("cannot connect to {address}: {error}")))?
+            }
             Err(_) => return Err(no_answer(address)),
         };
         let mut channel = Channel { address, send, receive, inbox: BytesMut::new() };
@@ -67,8 +74,13 @@ impl Connections {
         }
         let (socket, max_datagram) = udp_socket(address)?;
         let max_datagram = max_datagram.min(MAX_QUIC_DATAGRAM);
-        let endpoint = Endpoint::new(settings::endpoint(max_datagram, None)?, None, socket, Arc::new(TokioRuntime))?;
-        let connecting = endpoint.connect_with(settings::client(certificate, max_datagram)?, address, settings::SERVER_NAME);
+        let endpoint =
+            Endpoint::new(settings::endpoint(max_datagram, None)?, None, socket, Arc::new(TokioRuntime))?;
+        let connecting = endpoint.connect_with(
+            settings::client(certificate, max_datagram)?,
+            address,
+            settings::SERVER_NAME,
+        );
         Ok(slot.insert(connecting.map_err(io::Error::other)?.await?).clone())
     }
 }
@@ -90,8 +102,12 @@ impl Channel {
     pub async fn receive(&mut self) -> Result<Message, Error> {
         loop {
             match Message::take(&mut self.inbox).map_err(|_| self.unexpected())? {
-                Some(Message::Refused { why: Refusal::Unavailable, text }) => return Err(Error::unavailable(text)),
-                Some(Message::Refused { why: Refusal::Failed, text }) => return Err(Error::new(ErrorKind::Refused, text)),
+                Some(Message::Refused { why: Refusal::Unavailable, text }) => {
+                    return Err(Error::unavailable(text));
+                }
+                Some(Message::Refused { why: Refusal::Failed, text }) => {
+                    return Err(Error::new(ErrorKind::Refused, text));
+                }
                 Some(message) => return Ok(message),
                 None => {}
             }
@@ -104,7 +120,10 @@ impl Channel {
     }
 
     pub fn unexpected(&self) -> Error {
-        Error::new(ErrorKind::Refused, format!("{} sent a message that this client does not know; upgrade it", self.address))
+        Error::new(
+            ErrorKind::Refused,
+            format!("{} sent a message that this client does not know; upgrade it", self.address),
+        )
     }
 }
 

@@ -18,7 +18,12 @@ impl Client {
     /// Takes the `HOST:PORT` of a node, or of several with commas between them. Nothing is contacted yet.
     pub fn new(servers: &str) -> Result<Self, Error> {
         let caller = Caller::new(servers).map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
-        Ok(Self { caller, retry_for: Duration::from_secs(30), connections: Arc::default(), sources: Arc::default() })
+        Ok(Self {
+            caller,
+            retry_for: Duration::from_secs(30),
+            connections: Arc::default(),
+            sources: Arc::default(),
+        })
     }
 
     /// How long a running producer or consumer retries through an outage: 30 seconds unless set.
@@ -54,7 +59,10 @@ fn checked(answer: Result<Access, tailcast_api::Error>) -> Result<Access, Error>
     if (1..=MAX_SHARDS).contains(&shards) && (0..shards as usize).all(|shard| access.owner(shard).is_some()) {
         return Ok(access);
     }
-    Err(Error::new(ErrorKind::Refused, "the node describes the stream in a way this client does not know; upgrade it"))
+    Err(Error::new(
+        ErrorKind::Refused,
+        "the node describes the stream in a way this client does not know; upgrade it",
+    ))
 }
 
 /// Checks a shard number that the user gave.

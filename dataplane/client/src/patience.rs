@@ -31,7 +31,11 @@ impl Patience {
     /// Pauses before a retry, or gives the error back if retrying cannot help or has gone on too long.
     pub async fn endure(&mut self, error: Error) -> Result<(), Error> {
         let now = Instant::now();
-        let outage = self.outage.get_or_insert(Outage { began: now, pause: FIRST_PAUSE, warn_at: now + LONGEST_PAUSE });
+        let outage = self.outage.get_or_insert(Outage {
+            began: now,
+            pause: FIRST_PAUSE,
+            warn_at: now + LONGEST_PAUSE,
+        });
         if error.kind() != ErrorKind::Unavailable || now - outage.began >= self.limit {
             return Err(error);
         }

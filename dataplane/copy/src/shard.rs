@@ -24,6 +24,11 @@ impl Shard {
     }
 
     pub fn head(&self) -> Head {
-        Head { start: self.log.start(), latest: self.latest, cache_len: self.cache_len(), durable_len: self.log.end() }
+        Head {
+            start: self.log.start(),
+            latest: self.latest,
+            cache_len: self.cache_len(),
+            durable_len: self.log.end(),
+        }
     }
 }

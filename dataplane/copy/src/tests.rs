@@ -50,7 +50,12 @@ impl Cluster {
     fn run(&mut self, job: Job) -> Done {
         self.disk.push((), job);
         self.disk.submit();
-        std::iter::repeat_with(|| self.disk.pop()).inspect(|_| std::thread::yield_now()).flatten().next().unwrap().1
+        std::iter::repeat_with(|| self.disk.pop())
+            .inspect(|_| std::thread::yield_now())
+            .flatten()
+            .next()
+            .unwrap()
+            .1
     }
 
     /// Every message that a reader sends for `request` before it has to wait.
@@ -86,7 +91,13 @@ struct Hop {
 impl Hop {
     fn new() -> Self {
         let (down, now) = (Cluster::empty(), Instant::now());
-        Self { up: Cluster::filled(), writer: Writer::new(&down.shard, down.lane.reader(), now), down, now, link_bytes: 0 }
+        Self {
+            up: Cluster::filled(),
+            writer: Writer::new(&down.shard, down.lane.reader(), now),
+            down,
+            now,
+            link_bytes: 0,
+        }
     }
 
     fn deliver(&mut self, operation: Operation, request: Message) {
@@ -94,7 +105,8 @@ impl Hop {
             while !self.writer.wants(operation, &self.down.shard, self.now) {
                 assert!(self.step(), "a paused operation has a disk to wait for");
             }
-            self.link_bytes += self.writer.receive(message, &mut self.down.shard, &mut self.down.lane, self.now).unwrap();
+            self.link_bytes +=
+                self.writer.receive(message, &mut self.down.shard, &mut self.down.lane, self.now).unwrap();
         }
     }
 

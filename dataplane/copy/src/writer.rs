@@ -72,7 +72,8 @@ impl Writer {
 
     /// Whether to take the operation's next message now.
     pub fn wants(&self, operation: Operation, shard: &Shard, now: Instant) -> bool {
-        let disk_is_working = !self.has_failed && (!shard.log.is_writing() || now < self.since + DISK_PATIENCE);
+        let disk_is_working =
+            !self.has_failed && (!shard.log.is_writing() || now < self.since + DISK_PATIENCE);
         self.pending.len() < self.pending_limit || (operation == Operation::Cache && !disk_is_working)
     }
 
@@ -92,11 +93,14 @@ impl Writer {
                 shard.log.announce(file);
                 shard.latest = file.start;
             }
-            Message::Data { offset, bytes } if offset <= shard.cache_len() && shard.log.file_at(offset).is_some() => {
+            Message::Data { offset, bytes }
+                if offset <= shard.cache_len() && shard.log.file_at(offset).is_some() =>
+            {
                 shard.shadow.write(lane, offset, &bytes, now);
                 let pending_end = self.pending_at + self.pending.len();
                 if offset <= pending_end && self.pending.len() < self.pending_limit {
-                    self.pending.extend_from_slice(bytes.get(pending_end.since(offset)..).unwrap_or_default());
+                    self.pending
+                        .extend_from_slice(bytes.get(pending_end.since(offset)..).unwrap_or_default());
                 }
                 received = bytes.len();
             }

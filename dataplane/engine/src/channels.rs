@@ -22,7 +22,9 @@ impl Purpose {
     fn key(&self) -> Option<ShardKey> {
         match self {
             Self::Unknown => None,
-            Self::Produce(Session { key, .. }) | Self::Read(Range { key, .. }) | Self::Upstream(key) => Some(*key),
+            Self::Produce(Session { key, .. }) | Self::Read(Range { key, .. }) | Self::Upstream(key) => {
+                Some(*key)
+            }
         }
     }
 }
@@ -53,10 +55,14 @@ impl Loop {
 
     fn greet(&mut self, channel: ChannelId) {
         let Some(message) = self.next_message(channel) else { return };
-        let (Message::Produce { key, .. } | Message::Read { key, .. } | Message::Locate { key, .. }) = message else {
+        let (Message::Produce { key, .. } | Message::Read { key, .. } | Message::Locate { key, .. }) =
+            message
+        else {
             return self.refuse_malformed(channel);
         };
-        let Some((owned, _)) = self.streams.owned(key) else { return self.refuse(channel, Refusal::Unavailable, NOT_HERE) };
+        let Some((owned, _)) = self.streams.owned(key) else {
+            return self.refuse(channel, Refusal::Unavailable, NOT_HERE);
+        };
         match message {
             Message::Produce { producer, .. } => self.begin_session(channel, key, producer),
             Message::Read { from, to, .. } => self.begin_range(channel, key, from, to),
@@ -80,7 +86,11 @@ impl Loop {
 
     pub fn refuse_malformed(&mut self, channel: ChannelId) {
         self.counters.malformed += 1;
-        self.refuse(channel, Refusal::Failed, "the node cannot parse the request; use a client of its release or older");
+        self.refuse(
+            channel,
+            Refusal::Failed,
+            "the node cannot parse the request; use a client of its release or older",
+        );
     }
 
     pub fn refuse(&mut self, channel: ChannelId, why: Refusal, text: &str) {
@@ -98,7 +108,8 @@ impl Loop {
     }
 
     pub fn end_channels_of(&mut self, stream: StreamId) {
-        let of_stream = self.channels.extract_if(|_, purpose| purpose.key().is_some_and(|key| key.stream == stream));
+        let of_stream =
+            self.channels.extract_if(|_, purpose| purpose.key().is_some_and(|key| key.stream == stream));
         for (channel, purpose) in of_stream.collect::<Vec<_>>() {
             match purpose {
                 Purpose::Upstream(_) => self.end(channel),

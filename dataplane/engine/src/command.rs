@@ -42,12 +42,25 @@ pub struct Lane {
 
 pub enum Command {
     /// Serves a stream. The reply comes once the lane's heads are published.
-    Attach { cache: Arc<SharedCache>, lane: Option<Box<Lane>>, reply: Reply<()> },
+    Attach {
+        cache: Arc<SharedCache>,
+        lane: Option<Box<Lane>>,
+        reply: Reply<()>,
+    },
     /// Stops serving a stream. The reply comes once nothing more will be written to its files.
-    Detach { stream: StreamId, reply: Reply<()> },
+    Detach {
+        stream: StreamId,
+        reply: Reply<()>,
+    },
     /// Says where each shard of a copy comes from.
-    Upstream { stream: StreamId, shards: Arc<[Remote]> },
-    Rollover { stream: StreamId, rollover: Rollover },
+    Upstream {
+        stream: StreamId,
+        shards: Arc<[Remote]>,
+    },
+    Rollover {
+        stream: StreamId,
+        rollover: Rollover,
+    },
     Report(Reply<Report>),
     /// Tells peers that the node is going, and ends the loop.
     Stop,

@@ -64,7 +64,8 @@ impl Loop {
     pub fn set_upstream(&mut self, stream: StreamId, remotes: &[Remote]) {
         for (shard, remote) in (0..).map(tailcast_proto::ShardId).zip(remotes) {
             let key = ShardKey { stream, shard };
-            if self.hop(key).is_some_and(|hop| hop.upstream.replace(remote.clone()).as_ref() != Some(remote)) {
+            if self.hop(key).is_some_and(|hop| hop.upstream.replace(remote.clone()).as_ref() != Some(remote))
+            {
                 self.hang_up(key, Operation::Cache);
                 self.hang_up(key, Operation::Durable);
                 self.streams.mark_due(key);
@@ -79,7 +80,9 @@ impl Loop {
         }
         self.take_messages(key, Operation::Durable);
         self.take_messages(key, Operation::Cache);
-        let (Owned { shard, role: Role::Copy(hop), .. }, lane) = self.streams.owned(key)? else { return None };
+        let (Owned { shard, role: Role::Copy(hop), .. }, lane) = self.streams.owned(key)? else {
+            return None;
+        };
         let (follow, action) = (hop.writer.follow(shard), hop.writer.poll(shard, lane.reader(), self.now));
         self.call(key, Operation::Cache, &follow);
         match action? {
@@ -112,7 +115,9 @@ impl Loop {
     }
 
     fn take_messages(&mut self, key: ShardKey, operation: Operation) {
-        let Some((Owned { shard, role: Role::Copy(hop), .. }, lane)) = self.streams.owned(key) else { return };
+        let Some((Owned { shard, role: Role::Copy(hop), .. }, lane)) = self.streams.owned(key) else {
+            return;
+        };
         let Some(channel) = *hop.channel(operation) else { return };
         let (counter, mut taken) = match operation {
             Operation::Cache => (&mut self.counters.copy_cache_bytes, 0),
@@ -127,9 +132,13 @@ impl Loop {
             }
             let received = match self.hub.read(channel) {
                 Ok(None) => return,
-                Ok(Some(Message::Refused { text, .. })) => break format!("the upstream cluster refused: {text}"),
+                Ok(Some(Message::Refused { text, .. })) => {
+                    break format!("the upstream cluster refused: {text}");
+                }
                 Ok(Some(message)) => hop.writer.receive(message, shard, lane, self.now).ok(),
-                Err(Closed::Finished) if operation == Operation::Durable => return self.hang_up(key, operation),
+                Err(Closed::Finished) if operation == Operation::Durable => {
+                    return self.hang_up(key, operation);
+                }
                 Err(Closed::Lost(why)) => break format!("the link to the upstream cluster is down: {why}"),
                 Err(Closed::Finished | Closed::Malformed) => None,
             };

@@ -19,7 +19,11 @@ pub(crate) struct Session {
 impl Loop {
     pub fn begin_session(&mut self, channel: ChannelId, key: ShardKey, producer: ProducerId) {
         if self.streams.owned(key).is_some_and(|(owned, _)| matches!(owned.role, Role::Copy(_))) {
-            return self.refuse(channel, Refusal::Failed, "this cluster holds a copy; produce to the stream's source");
+            return self.refuse(
+                channel,
+                Refusal::Failed,
+                "this cluster holds a copy; produce to the stream's source",
+            );
         }
         self.channels.insert(channel, Purpose::Produce(Session { key, producer, unanswered: 0 }));
         self.take_appends(channel);
@@ -38,7 +42,8 @@ impl Loop {
                 Message::Append(append) if session.unanswered < MAX_APPENDS_IN_FLIGHT => {
                     session.unanswered += 1;
                     self.counters.appends += 1;
-                    if let Err(rejected) = appender.push(&owned.shard.log, channel, session.producer, append) {
+                    if let Err(rejected) = appender.push(&owned.shard.log, channel, session.producer, append)
+                    {
                         return self.reject(channel, rejected);
                     }
                     self.streams.mark_due(key);

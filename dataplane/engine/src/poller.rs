@@ -42,8 +42,10 @@ pub struct Setup {
 
 /// Starts a loop, and returns once it is pinned.
 pub fn spawn(setup: Setup) -> io::Result<(Handle, JoinHandle<()>)> {
-    let (index, core, polling, sleeper) = (setup.index, setup.core, setup.polling, setup.sleepers[setup.index].clone());
-    let handle = Handle { commands: Arc::new(ArrayQueue::new(COMMAND_RING)), waker: Waker::from(sleeper.clone()) };
+    let (index, core, polling, sleeper) =
+        (setup.index, setup.core, setup.polling, setup.sleepers[setup.index].clone());
+    let handle =
+        Handle { commands: Arc::new(ArrayQueue::new(COMMAND_RING)), waker: Waker::from(sleeper.clone()) };
     let mut looped = Loop::new(setup, handle.commands.clone())?;
     let (pinned, was_pinned) = mpsc::channel();
     let thread = std::thread::Builder::new().name(format!("loop-{index}")).spawn(move || {
@@ -52,7 +54,9 @@ pub fn spawn(setup: Setup) -> io::Result<(Handle, JoinHandle<()>)> {
             run(&mut looped, polling, &sleeper);
         }
     })?;
-    was_pinned.recv().map_err(|_| io::Error::other(format!("cannot pin a loop to core {core}; list other cores")))?;
+    was_pinned
+        .recv()
+        .map_err(|_| io::Error::other(format!("cannot pin a loop to core {core}; list other cores")))?;
     Ok((handle, thread))
 }
 

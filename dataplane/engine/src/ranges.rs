@@ -26,7 +26,10 @@ impl Loop {
         let (reader, end) = (Reader::new(from, to), owned.shard.cache_len());
         // A relay may be behind its child after a restart, but nobody can be ahead of the source.
         if matches!(owned.role, Role::Source(_)) && end < if reader.follows() { from } else { to } {
-            let text = format!("the source has only {} bytes, fewer than were read from it; restore its files", end.0);
+            let text = format!(
+                "the source has only {} bytes, fewer than were read from it; restore its files",
+                end.0
+            );
             return self.refuse(channel, Refusal::Failed, &text);
         }
         self.counters.range_reads += u64::from(!reader.follows());
@@ -74,7 +77,10 @@ impl Loop {
             Step::Wait => owned.waiting.push(channel),
             Step::Finished => self.end(channel),
             Step::Gap => {
-                let text = format!("records before {} are gone from this cluster", owned.shard.log.start().sequence.0);
+                let text = format!(
+                    "records before {} are gone from this cluster",
+                    owned.shard.log.start().sequence.0
+                );
                 self.refuse(channel, Refusal::Failed, &text);
             }
         }
@@ -92,7 +98,11 @@ impl Loop {
             }
             Err(error) => {
                 self.counters.disk_errors += 1;
-                self.refuse(channel, Refusal::Failed, &format!("{error}. Restore the file from another cluster"));
+                self.refuse(
+                    channel,
+                    Refusal::Failed,
+                    &format!("{error}. Restore the file from another cluster"),
+                );
             }
         }
     }

@@ -83,7 +83,13 @@ impl Rma {
     }
 
     /// Returns whether it did anything.
-    pub fn serve(&mut self, now: Instant, streams: &Streams, port: &mut dyn Port, counters: &mut Counters) -> bool {
+    pub fn serve(
+        &mut self,
+        now: Instant,
+        streams: &Streams,
+        port: &mut dyn Port,
+        counters: &mut Counters,
+    ) -> bool {
         let mut budget = TURN_DATAGRAMS;
         while budget > 0
             && port.has_room()
@@ -98,7 +104,12 @@ impl Rma {
                 (None, _) => reply(Reply::UnknownStream),
                 (Some(stream), Ask::Heads { seen, wait_ms }) => {
                     let until = now + Duration::from_millis(wait_ms.into()).min(MAX_WAIT);
-                    self.watch(Watch { route, id: request.id, first: request.key.shard, seen, until }, &stream.cache, now, port);
+                    self.watch(
+                        Watch { route, id: request.id, first: request.key.shard, seen, until },
+                        &stream.cache,
+                        now,
+                        port,
+                    );
                 }
                 (Some(stream), Ask::Read { .. }) => {
                     while !pending.send_next(&stream.cache.reader, port, counters) {
@@ -123,7 +134,8 @@ impl Rma {
             return watch.answer(&page, port);
         }
         cache.watching.fetch_or(self.loop_bit, Ordering::SeqCst);
-        let parked = self.parked.entry(stream).or_insert(Parked { watches: Vec::new(), rings, sweep_at: watch.until });
+        let parked =
+            self.parked.entry(stream).or_insert(Parked { watches: Vec::new(), rings, sweep_at: watch.until });
         parked.sweep_at = parked.sweep_at.min(watch.until);
         parked.watches.push(watch);
     }
@@ -176,7 +188,9 @@ impl Parked {
 impl Pending {
     /// Sends the next datagram of a read, copied from the slab into the port's buffer. True when it is answered.
     fn send_next(&mut self, cache: &CacheReader, port: &mut dyn Port, counters: &mut Counters) -> bool {
-        let Request { id, key, ask: Ask::Read { chunks, max_datagram }, .. } = &mut self.request else { return true };
+        let Request { id, key, ask: Ask::Read { chunks, max_datagram }, .. } = &mut self.request else {
+            return true;
+        };
         if chunks.mask == 0 {
             port.send(self.route, &mut |out| Reply::Missing { mask: self.missing }.encode(*id, out));
             return true;
@@ -187,9 +201,17 @@ impl Pending {
         let is_last = ends_chunk && chunks.mask == 1 << bit && self.missing == 0;
         let mut is_cached = false;
         port.send(self.route, &mut |out| {
-            let Some(found) = cache.read_chunk(key.shard, from, &mut out[PIECE_DATA_AT..][..len]) else { return 0 };
+            let Some(found) = cache.read_chunk(key.shard, from, &mut out[PIECE_DATA_AT..][..len]) else {
+                return 0;
+            };
             is_cached = true;
-            datagram::seal_piece(out, *id, from..from + len, (found.len == len).then_some(found.checksum), is_last)
+            datagram::seal_piece(
+                out,
+                *id,
+                from..from + len,
+                (found.len == len).then_some(found.checksum),
+                is_last,
+            )
         });
         self.sent += len;
         if ends_chunk || !is_cached {

@@ -1,6 +1,6 @@
 //! A loop's share of each stream.
 
-use crate::{Lane, SharedCache, ShardReport, hop::Hop};
+use crate::{Lane, ShardReport, SharedCache, hop::Hop};
 use rustc_hash::FxHashMap;
 use std::{sync::Arc, time::Instant};
 use tailcast_cache::LaneWriter;
@@ -57,13 +57,26 @@ impl Stream {
             let key = ShardKey { stream: cache.reader.layout().stream, shard: id };
             let shard = Shard::new(key, found.log, found.latest, found.partial_chunk);
             let role = match rollover {
-                Some(rollover) => Role::Source(Appender::new(key, rollover, found.latest.sequence, found.producers).into()),
+                Some(rollover) => {
+                    Role::Source(Appender::new(key, rollover, found.latest.sequence, found.producers).into())
+                }
                 None => Role::Copy(Hop::new(&shard, &cache.reader, now).into()),
             };
             let published = shard.head();
             writer.put_head(id, &published, now);
             let waiting = Vec::new();
-            shards.insert(id, Owned { shard, role, waiting, published, is_due: false, commit_began: now, disk_problem: None });
+            shards.insert(
+                id,
+                Owned {
+                    shard,
+                    role,
+                    waiting,
+                    published,
+                    is_due: false,
+                    commit_began: now,
+                    disk_problem: None,
+                },
+            );
         }
         Self { cache, lane: Some(writer), shards }
     }

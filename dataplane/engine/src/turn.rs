@@ -95,7 +95,10 @@ impl Loop {
         let has_more = self.hub.transmit(now, &mut *self.port);
         did_work |= self.rma.serve(now, &self.streams, &mut *self.port, &mut self.counters);
         let port_took_all = self.port.flush();
-        Turn { did_work: did_work || (has_more && port_took_all), is_blocked: !(disk_took_all && port_took_all) }
+        Turn {
+            did_work: did_work || (has_more && port_took_all),
+            is_blocked: !(disk_took_all && port_took_all),
+        }
     }
 
     /// When the next turn must run if nothing arrives.
@@ -123,7 +126,13 @@ impl Loop {
             Command::Detach { stream, reply } => self.detach(stream, reply),
             Command::Upstream { stream, shards } => self.set_upstream(stream, &shards),
             Command::Rollover { stream, rollover } => {
-                for owned in self.streams.all.get_mut(&stream).into_iter().flat_map(|stream| stream.shards.values_mut()) {
+                for owned in self
+                    .streams
+                    .all
+                    .get_mut(&stream)
+                    .into_iter()
+                    .flat_map(|stream| stream.shards.values_mut())
+                {
                     if let Role::Source(appender) = &mut owned.role {
                         appender.set_rollover(rollover);
                     }
@@ -163,7 +172,9 @@ impl Loop {
     }
 
     fn appended(&mut self, key: ShardKey, done: Done) {
-        let Some((owned, lane)) = self.streams.owned(key) else { return self.appended_after_detach(key.stream) };
+        let Some((owned, lane)) = self.streams.owned(key) else {
+            return self.appended_after_detach(key.stream);
+        };
         let Owned { shard, role, .. } = owned;
         let result = match role {
             Role::Source(appender) => appender.committed(&mut shard.log, done).map(|(bytes, end)| {
@@ -171,7 +182,9 @@ impl Loop {
                 shard.latest = end;
                 bytes.len()
             }),
-            Role::Copy(hop) => hop.writer.appended(shard, done, self.now).inspect_err(|_| hop.must_refetch = true),
+            Role::Copy(hop) => {
+                hop.writer.appended(shard, done, self.now).inspect_err(|_| hop.must_refetch = true)
+            }
         };
         let problem = result.as_ref().err().map(ToString::to_string);
         if let (Some(problem), None) = (&problem, &owned.disk_problem) {
@@ -198,7 +211,8 @@ impl Loop {
         let mut copies = Vec::new();
         for stream in self.streams.all.values_mut() {
             stream.expire(self.now);
-            let stuck = |owned: &&Owned| matches!(&owned.role, Role::Copy(hop) if hop.needs_tick(&owned.shard));
+            let stuck =
+                |owned: &&Owned| matches!(&owned.role, Role::Copy(hop) if hop.needs_tick(&owned.shard));
             copies.extend(stream.shards.values().filter(stuck).map(|owned| owned.shard.key));
         }
         copies.into_iter().for_each(|key| self.streams.mark_due(key));
@@ -222,7 +236,9 @@ impl Loop {
         let Some((owned, _)) = self.streams.owned(key) else { return false };
         owned.is_due = false;
         let job = if matches!(owned.role, Role::Source(_)) { self.commit(key) } else { self.copy(key) };
-        let Some(Stream { cache, lane: Some(lane), shards }) = self.streams.all.get_mut(&key.stream) else { return false };
+        let Some(Stream { cache, lane: Some(lane), shards }) = self.streams.all.get_mut(&key.stream) else {
+            return false;
+        };
         let Some(owned) = shards.get_mut(&key.shard) else { return false };
         if let Some(job) = job {
             owned.commit_began = self.now;
@@ -269,7 +285,13 @@ impl Loop {
             uses_io_uring: self.disk.doorbell().is_some(),
             connections: self.hub.connections(),
             cached_chunks,
-            shards: self.streams.all.values().flat_map(|stream| stream.shards.values()).map(Owned::report).collect(),
+            shards: self
+                .streams
+                .all
+                .values()
+                .flat_map(|stream| stream.shards.values())
+                .map(Owned::report)
+                .collect(),
         }
     }
 }

@@ -10,7 +10,11 @@ use tailcast_dpdk::{Device, Queue};
 pub use tailcast_dpdk::{DeviceConfig, Error};
 
 /// Starts the device with a queue pair for each of `wakers`. Returns the ports, and the size of the packet pool.
-pub fn open(config: &DeviceConfig, interface: Interface, wakers: &[Waker]) -> Result<(Vec<Box<dyn Port>>, u64), Error> {
+pub fn open(
+    config: &DeviceConfig,
+    interface: Interface,
+    wakers: &[Waker],
+) -> Result<(Vec<Box<dyn Port>>, u64), Error> {
     let Device { mac, queues, pool_bytes } = Device::start(config)?;
     let ports = EthernetPort::for_queues(queues, mac, interface, wakers);
     Ok((ports.into_iter().map(|port| Box::new(port) as Box<dyn Port>).collect(), pool_bytes))

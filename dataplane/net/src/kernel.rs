@@ -55,7 +55,8 @@ impl KernelPort {
         sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
         sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
         let max_datagram = tailcast_proto::limits::max_datagram(mtu.into(), address);
-        let batch = || Batch { to: address, bytes: vec![0; BATCH_BYTES + max_datagram].into(), len: 0, segment: 0 };
+        let batch =
+            || Batch { to: address, bytes: vec![0; BATCH_BYTES + max_datagram].into(), len: 0, segment: 0 };
         Ok(Self {
             address: socket.local_addr()?,
             socket,
@@ -80,7 +81,8 @@ impl Port for KernelPort {
 
     fn receive(&mut self, _now: Instant, deliver: &mut dyn FnMut(Route, &[u8])) -> bool {
         let mut parts = self.incoming.chunks_mut(RECEIVE_BYTES);
-        let mut buffers: [_; BURST] = std::array::from_fn(|_| IoSliceMut::new(parts.next().unwrap_or_default()));
+        let mut buffers: [_; BURST] =
+            std::array::from_fn(|_| IoSliceMut::new(parts.next().unwrap_or_default()));
         let mut metas = [RecvMeta::default(); BURST];
         let count = self.state.recv((&self.socket).into(), &mut buffers, &mut metas).unwrap_or(0);
         for (meta, buffer) in metas.iter().zip(&buffers).take(count) {
@@ -99,7 +101,8 @@ impl Port for KernelPort {
             return true;
         }
         let segment_size = (len > segment).then_some(segment);
-        let transmit = Transmit { destination: to, ecn: None, contents: &bytes[..len], segment_size, src_ip: None };
+        let transmit =
+            Transmit { destination: to, ecn: None, contents: &bytes[..len], segment_size, src_ip: None };
         match self.state.try_send((&self.socket).into(), &transmit) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
             Err(_) => self.counters.dropped += len.div_ceil(segment) as u64,

@@ -60,7 +60,9 @@ pub trait Port: Send {
 
     /// Queues a datagram that is already written, from the port's own address.
     fn send_to(&mut self, remote: SocketAddr, datagram: &[u8]) {
-        self.send(Route { remote, local_port: self.address().port() }, &mut |out| match out.get_mut(..datagram.len()) {
+        self.send(Route { remote, local_port: self.address().port() }, &mut |out| match out
+            .get_mut(..datagram.len())
+        {
             Some(out) => {
                 out.copy_from_slice(datagram);
                 datagram.len()

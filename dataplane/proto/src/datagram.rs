@@ -102,7 +102,9 @@ impl Request {
             self.key.put(out);
             match self.ask {
                 Ask::Read { chunks, max_datagram } => {
-                    [chunks.from.0, chunks.to.0, chunks.mask].into_iter().for_each(|word| out.put_u64_le(word));
+                    [chunks.from.0, chunks.to.0, chunks.mask]
+                        .into_iter()
+                        .for_each(|word| out.put_u64_le(word));
                     out.put_u16_le(max_datagram);
                 }
                 Ask::Heads { seen, wait_ms } => {
@@ -119,8 +121,11 @@ impl Request {
         let (cookie, key) = (fields.try_get_u64_le()?, ShardKey::get(fields)?);
         let ask = match kind {
             READ => {
-                let chunks =
-                    Chunks { from: Offset::get(fields)?, to: Offset::get(fields)?, mask: fields.try_get_u64_le()? };
+                let chunks = Chunks {
+                    from: Offset::get(fields)?,
+                    to: Offset::get(fields)?,
+                    mask: fields.try_get_u64_le()?,
+                };
                 let max_datagram = fields.try_get_u16_le()?;
                 if !chunks.is_valid() || usize::from(max_datagram) < MIN_DATAGRAM_BYTES {
                     return Err(Malformed);
@@ -171,9 +176,15 @@ impl Page {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reply<'a> {
     /// Bytes of one chunk. `last` ends the answer, so a reader that still lacks something can ask again at once.
-    Piece { offset: Offset, data: &'a [u8], last: bool },
+    Piece {
+        offset: Offset,
+        data: &'a [u8],
+        last: bool,
+    },
     /// The chunks of a read that the cache does not hold in full. It ends the answer.
-    Missing { mask: u64 },
+    Missing {
+        mask: u64,
+    },
     /// For [`Page::decode`].
     Page(&'a [u8]),
     /// Ask again with this cookie. Shorter than any request, so a forged address gains nothing.
@@ -216,7 +227,13 @@ impl<'a> Reply<'a> {
 /// Completes a piece whose data already lies at [`PIECE_DATA_AT`], and returns its length.
 ///
 /// The checksum runs over the data first, so the one stored with a chunk saves reading the chunk again.
-pub fn seal_piece(out: &mut [u8], id: u64, range: Range<Offset>, data_checksum: Option<u32>, last: bool) -> usize {
+pub fn seal_piece(
+    out: &mut [u8],
+    id: u64,
+    range: Range<Offset>,
+    data_checksum: Option<u32>,
+    last: bool,
+) -> usize {
     let len = range.end.since(range.start);
     let (header, rest) = out.split_at_mut(PIECE_DATA_AT);
     let (data, mut trailer) = rest.split_at_mut(len);
@@ -250,7 +267,9 @@ fn open(datagram: &[u8]) -> Result<(u8, u64, &[u8]), Malformed> {
     let (version, kind, id) = (fields.try_get_u8()?, fields.try_get_u8()?, fields.try_get_u64_le()?);
     let header_len = if matches!(kind, PIECE | LAST_PIECE) { PIECE_DATA_AT } else { covered.len() };
     let (header, data) = covered.split_at_checked(header_len).ok_or(Malformed)?;
-    if version != VERSION || crc32c::crc32c_append(crc32c::crc32c(data), header) != u32::from_le_bytes(*checksum) {
+    if version != VERSION
+        || crc32c::crc32c_append(crc32c::crc32c(data), header) != u32::from_le_bytes(*checksum)
+    {
         return Err(Malformed);
     }
     Ok((kind, id, fields))
@@ -303,7 +322,14 @@ mod tests {
 
     #[test]
     fn a_read_outside_its_own_range_is_refused() {
-        let cases = [(5, 5, 1), (9, 5, 1), (0, 4096, 0b10), (0, 4096, 0), (0, 1 << 20, 1), (u64::MAX - 1, u64::MAX, 1)];
+        let cases = [
+            (5, 5, 1),
+            (9, 5, 1),
+            (0, 4096, 0b10),
+            (0, 4096, 0),
+            (0, 1 << 20, 1),
+            (u64::MAX - 1, u64::MAX, 1),
+        ];
         for (from, to, mask) in cases {
             let request = read(Chunks { from: Offset(from), to: Offset(to), mask });
             assert_eq!(Request::decode(&bytes(|out| request.encode(out))), Err(Malformed), "{request:?}");

@@ -177,7 +177,8 @@ impl Header {
 mod tests {
     use super::*;
 
-    const STAMP: Stamp = Stamp { kind: Kind::Record, first_of_commit: true, sequence: Sequence(7), time: Time(9) };
+    const STAMP: Stamp =
+        Stamp { kind: Kind::Record, first_of_commit: true, sequence: Sequence(7), time: Time(9) };
     const BODY: Body<'static> = Body { key: Some(b"k"), value: b"value" };
 
     fn read(at: Offset, frame: &[u8]) -> Option<(Stamp, Body<'_>)> {

@@ -46,21 +46,37 @@ pub enum Refusal {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     /// Opens a channel of appends.
-    Produce { key: ShardKey, producer: ProducerId },
+    Produce {
+        key: ShardKey,
+        producer: ProducerId,
+    },
     Append(Append),
     /// The producer is done, and the shard may forget it.
     Goodbye,
     /// Opens a channel that carries a byte range. With `to` at [`Offset::MAX`] it follows the shard.
-    Read { key: ShardKey, from: Offset, to: Offset },
+    Read {
+        key: ShardKey,
+        from: Offset,
+        to: Offset,
+    },
     /// Opens a channel that is answered with a [`Message::Mark`] at or before the target.
-    Locate { key: ShardKey, target: Target },
+    Locate {
+        key: ShardKey,
+        target: Target,
+    },
     /// The oldest unacknowledged append is durable, with these sequences.
     Ack(Vec<Run>),
     /// A file begins with the next bytes.
     File(FileName),
-    Data { offset: Offset, bytes: Bytes },
+    Data {
+        offset: Offset,
+        bytes: Bytes,
+    },
     Mark(Mark),
-    Refused { why: Refusal, text: String },
+    Refused {
+        why: Refusal,
+        text: String,
+    },
 }
 
 impl Message {
@@ -136,7 +152,9 @@ impl Message {
 
     /// Takes the first message from `inbox` once all of it is there.
     pub fn take(inbox: &mut BytesMut) -> Result<Option<Self>, Malformed> {
-        let Some(len) = inbox.first_chunk().map(|len| u32::from_le_bytes(*len) as usize) else { return Ok(None) };
+        let Some(len) = inbox.first_chunk().map(|len| u32::from_le_bytes(*len) as usize) else {
+            return Ok(None);
+        };
         if len > MAX_MESSAGE_BYTES {
             return Err(Malformed);
         }
@@ -150,7 +168,9 @@ impl Message {
     fn get(mut bytes: Bytes) -> Result<Self, Malformed> {
         let fields = &mut bytes;
         Ok(match fields.try_get_u8()? {
-            1 => Self::Produce { key: ShardKey::get(fields)?, producer: ProducerId(fields.try_get_u128_le()?) },
+            1 => {
+                Self::Produce { key: ShardKey::get(fields)?, producer: ProducerId(fields.try_get_u128_le()?) }
+            }
             2 => {
                 let (first, settled) = (fields.try_get_u64_le()?, fields.try_get_u64_le()?);
                 let mut rest = &bytes[..];
@@ -164,20 +184,30 @@ impl Message {
                 Self::Append(Append { first, settled, records: bytes })
             }
             3 => Self::Goodbye,
-            4 => Self::Read { key: ShardKey::get(fields)?, from: Offset::get(fields)?, to: Offset::get(fields)? },
+            4 => Self::Read {
+                key: ShardKey::get(fields)?,
+                from: Offset::get(fields)?,
+                to: Offset::get(fields)?,
+            },
             kind @ (5 | 6) => {
                 let (key, value) = (ShardKey::get(fields)?, fields.try_get_u64_le()?);
-                let target = if kind == 5 { Target::Sequence(Sequence(value)) } else { Target::Time(Time(value)) };
+                let target =
+                    if kind == 5 { Target::Sequence(Sequence(value)) } else { Target::Time(Time(value)) };
                 Self::Locate { key, target }
             }
             128 => {
                 let mut runs = Vec::new();
                 while fields.has_remaining() {
-                    runs.push(Run { sequence: Sequence(fields.try_get_u64_le()?), count: fields.try_get_u64_le()? });
+                    runs.push(Run {
+                        sequence: Sequence(fields.try_get_u64_le()?),
+                        count: fields.try_get_u64_le()?,
+                    });
                 }
                 Self::Ack(runs)
             }
-            129 => Self::File(FileName { start: Mark::get(fields)?, created: Time(fields.try_get_u64_le()?) }),
+            129 => {
+                Self::File(FileName { start: Mark::get(fields)?, created: Time(fields.try_get_u64_le()?) })
+            }
             130 => Self::Data { offset: Offset::get(fields)?, bytes },
             131 => Self::Mark(Mark::get(fields)?),
             132 => {

@@ -115,7 +115,11 @@ impl Hub {
         Some((peer, &mut self.channels))
     }
 
-    fn with_channel<T>(&mut self, id: ChannelId, act: impl FnOnce(&mut Channel, &mut Connection) -> T) -> Option<T> {
+    fn with_channel<T>(
+        &mut self,
+        id: ChannelId,
+        act: impl FnOnce(&mut Channel, &mut Connection) -> T,
+    ) -> Option<T> {
         let (peer, channels) = self.touch(self.channels.open.get(&id)?.peer)?;
         let result = act(channels.open.get_mut(&id)?, &mut peer.connection);
         peer.flush(id, channels);
@@ -138,13 +142,17 @@ impl Hub {
     }
 
     fn dial(&mut self, now: Instant, remote: &Remote) -> io::Result<ConnectionHandle> {
-        let is_open = |handle: &&ConnectionHandle| self.peers.get(handle).is_some_and(|peer| !peer.connection.is_closed());
+        let is_open = |handle: &&ConnectionHandle| {
+            self.peers.get(handle).is_some_and(|peer| !peer.connection.is_closed())
+        };
         if let Some(handle) = self.dialed.get(remote).filter(is_open) {
             return Ok(*handle);
         }
         let config = settings::client(&remote.certificate, self.max_datagram)?;
-        let (handle, connection) =
-            self.endpoint.connect(now, config, remote.address, settings::SERVER_NAME).map_err(io::Error::other)?;
+        let (handle, connection) = self
+            .endpoint
+            .connect(now, config, remote.address, settings::SERVER_NAME)
+            .map_err(io::Error::other)?;
         self.add(handle, connection, Some(remote.clone()));
         self.dialed.insert(remote.clone(), handle);
         Ok(handle)
@@ -227,7 +235,9 @@ impl Hub {
         }
         let has_more = send_burst(now, &mut peer.connection, port, &mut self.scratch);
         // A timer that fires early is harmless, so one is moved only to make it earlier.
-        if let Some(deadline) = peer.connection.poll_timeout().filter(|new| peer.timer.is_none_or(|old| *new < old)) {
+        if let Some(deadline) =
+            peer.connection.poll_timeout().filter(|new| peer.timer.is_none_or(|old| *new < old))
+        {
             if let Some(old) = peer.timer.replace(deadline) {
                 self.timers.remove(&(old, handle));
             }

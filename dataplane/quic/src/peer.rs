@@ -65,7 +65,9 @@ impl Peer {
             match event {
                 quinn_proto::Event::Stream(StreamEvent::Opened { .. }) => self.accept(channels),
                 quinn_proto::Event::Stream(
-                    StreamEvent::Readable { id } | StreamEvent::Writable { id } | StreamEvent::Stopped { id, .. },
+                    StreamEvent::Readable { id }
+                    | StreamEvent::Writable { id }
+                    | StreamEvent::Stopped { id, .. },
                 ) => {
                     if let Some(&channel) = self.streams.get(&id) {
                         self.flush(channel, channels);

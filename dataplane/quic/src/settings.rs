@@ -1,8 +1,8 @@
 //! TLS and transport settings, shared by nodes and clients.
 
 use quinn_proto::{
-    ClientConfig, EndpointConfig, MtuDiscoveryConfig, RandomConnectionIdGenerator, ServerConfig, TransportConfig,
-    VarInt,
+    ClientConfig, EndpointConfig, MtuDiscoveryConfig, RandomConnectionIdGenerator, ServerConfig,
+    TransportConfig, VarInt,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
 use rustls::pki_types::PrivatePkcs8KeyDer;
@@ -57,7 +57,9 @@ pub fn endpoint(max_datagram: usize, identity: Option<&Identity>) -> io::Result<
     config.grease_quic_bit(false).max_udp_payload_size(max_datagram as u16).map_err(io::Error::other)?;
     if let Some(identity) = identity {
         let secret = ring::hkdf::Salt::new(ring::hkdf::HKDF_SHA256, b"tailcast reset").extract(&identity.key);
-        let key = secret.expand(&[], ring::hmac::HMAC_SHA256).map_err(|_| io::Error::other("cannot derive a key"))?;
+        let key = secret
+            .expand(&[], ring::hmac::HMAC_SHA256)
+            .map_err(|_| io::Error::other("cannot derive a key"))?;
         config.reset_key(Arc::new(ring::hmac::Key::from(key)));
         // The default generator drops ids from a previous run without sending the reset.
         config.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(8)));
@@ -70,10 +72,13 @@ pub fn server(identity: &Identity, max_datagram: usize) -> io::Result<ServerConf
     let key = PrivatePkcs8KeyDer::from(identity.key.clone()).into();
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
-        .and_then(|tls| tls.with_no_client_auth().with_single_cert(vec![identity.certificate.clone().into()], key))
+        .and_then(|tls| {
+            tls.with_no_client_auth().with_single_cert(vec![identity.certificate.clone().into()], key)
+        })
         .map_err(io::Error::other)?;
     tls.alpn_protocols = vec![PROTOCOL.to_vec()];
-    let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
+    let mut config =
+        ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
     config.transport_config(transport(max_datagram, FIRST_CHANNELS));
     Ok(config)
 }

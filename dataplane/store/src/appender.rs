@@ -69,13 +69,20 @@ struct Commit {
 
 impl Commit {
     fn frame(&mut self, kind: Kind, body: Body<'_>) {
-        let stamp = Stamp { kind, first_of_commit: self.bytes.is_empty(), sequence: self.next, time: self.time };
+        let stamp =
+            Stamp { kind, first_of_commit: self.bytes.is_empty(), sequence: self.next, time: self.time };
         let at = self.at + self.bytes.len();
         frame::put(&mut self.bytes, at, stamp, body);
     }
 
     /// Frames records, the first of which is number `first`, until the commit reaches `limit` bytes.
-    fn add<'a>(&mut self, producer: ProducerId, first: u64, records: impl Iterator<Item = Body<'a>>, limit: usize) -> Span {
+    fn add<'a>(
+        &mut self,
+        producer: ProducerId,
+        first: u64,
+        records: impl Iterator<Item = Body<'a>>,
+        limit: usize,
+    ) -> Span {
         if self.writer != Some((producer, first)) {
             self.frame(Kind::Producer, Body::value(&producers::put_writer(producer, first)));
         }
@@ -112,7 +119,17 @@ pub struct Appender<T> {
 impl<T> Appender<T> {
     pub fn new(key: ShardKey, rollover: Rollover, next: Sequence, producers: Producers) -> Self {
         let queue = VecDeque::new();
-        Self { key, rollover, queue, queued_bytes: 0, producers, next, writer: None, preamble_bytes: 0, in_flight: None }
+        Self {
+            key,
+            rollover,
+            queue,
+            queued_bytes: 0,
+            producers,
+            next,
+            writer: None,
+            preamble_bytes: 0,
+            in_flight: None,
+        }
     }
 
     pub fn set_rollover(&mut self, rollover: Rollover) {
@@ -128,7 +145,13 @@ impl<T> Appender<T> {
             return Err(Rejected::Busy);
         }
         self.queued_bytes += append.records.len();
-        self.queue.push_back(Queued { tag, producer, count: records(&append).count() as u64, append, rejected: None });
+        self.queue.push_back(Queued {
+            tag,
+            producer,
+            count: records(&append).count() as u64,
+            append,
+            rejected: None,
+        });
         Ok(())
     }
 
@@ -145,14 +168,18 @@ impl<T> Appender<T> {
             return None;
         }
         let (at, bytes) = (log.end(), Vec::with_capacity(self.queued_bytes.min(COMMIT_BYTES) + 4096));
-        let mut commit = Commit { at, bytes, next: self.next, time: now, writer: self.writer, spans: Vec::new() };
+        let mut commit =
+            Commit { at, bytes, next: self.next, time: now, writer: self.writer, spans: Vec::new() };
         let room = self.room_in_file(log, now);
         if room.is_none() {
             commit.frame(Kind::FileStart, Body::value(&file_start::put(self.key, &self.producers)));
             commit.writer = None;
         }
         let preamble_bytes = commit.bytes.len();
-        self.fill(&mut commit, preamble_bytes + room.unwrap_or(self.rollover.bytes as usize).min(COMMIT_BYTES));
+        self.fill(
+            &mut commit,
+            preamble_bytes + room.unwrap_or(self.rollover.bytes as usize).min(COMMIT_BYTES),
+        );
         if commit.spans.is_empty() {
             return None;
         }
@@ -203,7 +230,9 @@ impl<T> Appender<T> {
 
     /// The oldest append, once it is durable or rejected.
     pub fn next_answer(&mut self) -> Option<(T, Result<Vec<Run>, Rejected>)> {
-        let is_stored = |queued: &Queued<T>| self.producers.next(queued.producer) >= Some(queued.append.first + queued.count);
+        let is_stored = |queued: &Queued<T>| {
+            self.producers.next(queued.producer) >= Some(queued.append.first + queued.count)
+        };
         self.queue.front().filter(|queued| queued.rejected.is_some() || is_stored(queued))?;
         let Queued { tag, producer, append, count, rejected } = self.queue.pop_front()?;
         self.queued_bytes -= append.records.len();

@@ -22,11 +22,14 @@ pub(crate) fn get(key: ShardKey, mut body: &[u8]) -> Result<Producers, String> {
     let bytes = &mut body;
     match (bytes.try_get_u64_le(), bytes.try_get_u16_le()) {
         (Ok(MAGIC), Ok(VERSION)) => {}
-        (Ok(MAGIC), Ok(version)) => return Err(format!("it has format {version}; run a release that knows it")),
+        (Ok(MAGIC), Ok(version)) => {
+            return Err(format!("it has format {version}; run a release that knows it"));
+        }
         _ => return Err("it is not a shard file; move it away".into()),
     }
     let mut rest = || -> Result<_, Malformed> {
-        let owner = ShardKey { stream: StreamId(bytes.try_get_u128_le()?), shard: ShardId(bytes.try_get_u32_le()?) };
+        let owner =
+            ShardKey { stream: StreamId(bytes.try_get_u128_le()?), shard: ShardId(bytes.try_get_u32_le()?) };
         Ok((owner, Producers::get(bytes)?))
     };
     match rest() {

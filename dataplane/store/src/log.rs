@@ -72,7 +72,9 @@ impl Log {
 
     /// Notes that a file begins at or after the durable end. One that is known already is ignored.
     pub fn announce(&mut self, file: FileName) {
-        if file.start.offset >= self.end && self.files.last().is_none_or(|last| last.start.offset < file.start.offset) {
+        if file.start.offset >= self.end
+            && self.files.last().is_none_or(|last| last.start.offset < file.start.offset)
+        {
             self.files.push(file);
         }
     }
@@ -97,7 +99,12 @@ impl Log {
     /// The job that appends `bytes`, which lie in one announced file. One append runs at a time.
     pub fn append(&mut self, bytes: Vec<u8>) -> Job {
         let (file, file_end) = self.file_at(self.end).expect("a file is announced before its bytes");
-        assert!(!self.is_writing && self.broken.is_none() && !bytes.is_empty() && self.end + bytes.len() <= file_end);
+        assert!(
+            !self.is_writing
+                && self.broken.is_none()
+                && !bytes.is_empty()
+                && self.end + bytes.len() <= file_end
+        );
         self.is_writing = true;
         let at = self.end.since(file.start.offset) as u64;
         Job { path: self.path(file), at, file: self.open.take().filter(|_| at > 0), bytes, read_len: None }
@@ -107,7 +114,11 @@ impl Log {
     pub fn appended(&mut self, done: Done) -> Result<Vec<u8>, WriteFailed> {
         self.is_writing = false;
         if let Err(error) = done.result {
-            let remedy = if done.left_debris { "Repair the disk and restart the node" } else { "Free space or repair the disk" };
+            let remedy = if done.left_debris {
+                "Repair the disk and restart the node"
+            } else {
+                "Free space or repair the disk"
+            };
             let failed = WriteFailed(format!("cannot write {}: {error}. {remedy}", done.job.path.display()));
             self.broken = done.left_debris.then(|| failed.clone());
             return Err(failed);

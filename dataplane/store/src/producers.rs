@@ -38,7 +38,9 @@ impl Producers {
     pub(crate) fn record(&mut self, producer: ProducerId, span: Span) {
         let spans = self.0.entry(producer).or_default();
         match spans.back_mut() {
-            Some(last) if last.end() == span.first && last.run.sequence + last.run.count == span.run.sequence => {
+            Some(last)
+                if last.end() == span.first && last.run.sequence + last.run.count == span.run.sequence =>
+            {
                 last.run.count = last.run.count.saturating_add(span.run.count);
             }
             _ => spans.push_back(span),
@@ -120,7 +122,10 @@ mod tests {
     fn a_full_table_forgets_those_who_wrote_least_recently() {
         let mut table = Producers::default();
         for id in 0..=MAX_PRODUCERS as u64 {
-            table.record(ProducerId(id.into()), Span { first: 0, run: Run { sequence: Sequence(id), count: 1 } });
+            table.record(
+                ProducerId(id.into()),
+                Span { first: 0, run: Run { sequence: Sequence(id), count: 1 } },
+            );
         }
         assert_eq!((table.next(ProducerId(0)), table.next(ProducerId(300))), (None, Some(1)));
     }

@@ -54,8 +54,9 @@ pub fn recover(directory: &Path, key: ShardKey, origin: Origin) -> io::Result<Re
     let (mut latest, mut producers) = Default::default();
     while let Some(&last) = files.last() {
         let path = directory.join(last.to_string());
-        (latest, producers) = recover_file(&path, last, key, origin)
-            .map_err(|error| io::Error::new(error.kind(), format!("cannot open {}: {error}", path.display())))?;
+        (latest, producers) = recover_file(&path, last, key, origin).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot open {}: {error}", path.display()))
+        })?;
         sync_directory(directory)?;
         if latest != last.start {
             break;
@@ -80,13 +81,17 @@ fn read_partial_chunk(log: &Log) -> io::Result<Vec<u8>> {
 fn recover_file(path: &Path, name: FileName, key: ShardKey, origin: Origin) -> io::Result<(Mark, Producers)> {
     let file = File::options().read(true).write(true).open(path)?;
     let len = file.metadata()?.len();
-    let mut scanner = Scanner { file: &file, len, start: name.start.offset, window: Vec::new(), window_at: 0 };
+    let mut scanner =
+        Scanner { file: &file, len, start: name.start.offset, window: Vec::new(), window_at: 0 };
     let (mut at, mut next) = (0, name.start.sequence);
     let (mut producers, mut writer) = (Producers::default(), None);
     while at < len {
         let Some(header) = scanner.frame(at)? else {
             let Some(resume) = scanner.end_of_damage(at, origin)? else { break };
-            tracing::error!("{} is damaged from byte {at} to {resume}; restore it from another cluster", path.display());
+            tracing::error!(
+                "{} is damaged from byte {at} to {resume}; restore it from another cluster",
+                path.display()
+            );
             if let Some(header) = scanner.header(at)? {
                 next = header.stamp.sequence + u64::from(header.stamp.kind == Kind::Record);
             }
@@ -152,7 +157,10 @@ impl Scanner<'_> {
     /// The header at `at`, if it is intact and the file is long enough for its frame.
     fn header(&mut self, at: u64) -> io::Result<Option<Header>> {
         let (offset, rest) = (self.start + at as usize, (self.len - at) as usize);
-        let header = self.bytes(at, HEADER_BYTES.min(rest))?.first_chunk().and_then(|bytes| Header::parse(offset, bytes).ok());
+        let header = self
+            .bytes(at, HEADER_BYTES.min(rest))?
+            .first_chunk()
+            .and_then(|bytes| Header::parse(offset, bytes).ok());
         Ok(header.filter(|header| header.frame_bytes() <= rest))
     }
 
@@ -179,7 +187,8 @@ impl Scanner<'_> {
         let whole_frame = self.header(at)?.map(|header| at + header.frame_bytes() as u64);
         let Some(end) = self.search(at, |_| true)?.or(whole_frame) else { return Ok(None) };
         // A later commit began only after this one had been synced.
-        let was_synced = origin == Origin::Source && self.search(end, |header| header.stamp.first_of_commit)?.is_some();
+        let was_synced =
+            origin == Origin::Source && self.search(end, |header| header.stamp.first_of_commit)?.is_some();
         Ok((was_synced || !self.has_unwritten_sector(at, end)?).then_some(end))
     }
 

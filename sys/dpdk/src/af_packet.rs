@@ -18,7 +18,8 @@ pub(crate) fn complete(device: &str, mtu: u16, queues: u16) -> (String, usize) {
     let given = |key: &str| device.split(',').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='));
     let needed = (usize::from(mtu) + FRAME_OVERHEAD).next_multiple_of(1024);
     let frame = given("framesz").and_then(|size| size.parse().ok()).unwrap_or(needed);
-    let defaults = [("framesz", frame), ("blocksz", frame * 4), ("framecnt", 1024), ("qpairs", queues.into())];
+    let defaults =
+        [("framesz", frame), ("blocksz", frame * 4), ("framecnt", 1024), ("qpairs", queues.into())];
     let mut full = device.to_owned();
     for (key, value) in defaults.into_iter().filter(|(key, _)| given(key).is_none()) {
         full.push_str(&format!(",{key}={value}"));
@@ -30,19 +31,25 @@ pub(crate) fn complete(device: &str, mtu: u16, queues: u16) -> (String, usize) {
 /// Nothing else in the process opens a packet socket.
 pub(crate) fn sockets() -> Vec<OwnedFd> {
     let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let mut found: Vec<RawFd> =
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(is_packet_socket).collect();
+    let mut found: Vec<RawFd> = entries
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .filter(is_packet_socket)
+        .collect();
     found.sort_unstable();
     // SAFETY: the driver keeps its sockets open until the device is stopped, which never happens.
-    found.into_iter().filter_map(|fd| unsafe { BorrowedFd::borrow_raw(fd) }.try_clone_to_owned().ok()).collect()
+    found
+        .into_iter()
+        .filter_map(|fd| unsafe { BorrowedFd::borrow_raw(fd) }.try_clone_to_owned().ok())
+        .collect()
 }
 
 fn is_packet_socket(fd: &RawFd) -> bool {
     let mut domain: c_int = 0;
     let mut len = size_of::<c_int>() as libc::socklen_t;
     // SAFETY: `domain` has the `len` bytes that the kernel writes. A stale `fd` only makes the call fail.
-    let result =
-        unsafe { libc::getsockopt(*fd, libc::SOL_SOCKET, libc::SO_DOMAIN, (&raw mut domain).cast(), &mut len) };
+    let result = unsafe {
+        libc::getsockopt(*fd, libc::SOL_SOCKET, libc::SO_DOMAIN, (&raw mut domain).cast(), &mut len)
+    };
     result == 0 && domain == libc::AF_PACKET
 }
 

@@ -68,7 +68,8 @@ fn start(config: &DeviceConfig) -> Result<Device, Error> {
     }
     let mut sockets = af_packet::sockets().into_iter();
     // SAFETY: the device is started, each queue index is handed out once, and the pool's buffers hold `room`.
-    let queues = (0..config.queues).map(|queue| unsafe { Queue::new(port, queue, pool, room, sockets.next()) });
+    let queues =
+        (0..config.queues).map(|queue| unsafe { Queue::new(port, queue, pool, room, sockets.next()) });
     Ok(Device { mac: mac.addr_bytes, queues: queues.collect(), pool_bytes })
 }
 
@@ -92,7 +93,10 @@ fn configure(port: u16, config: &DeviceConfig) -> Result<(), Error> {
     };
     let most = info.max_rx_queues.min(info.max_tx_queues);
     if config.queues > most {
-        return Err(Error(format!("{driver} has {most} queue pairs for {} cores; list fewer cores", config.queues)));
+        return Err(Error(format!(
+            "{driver} has {most} queue pairs for {} cores; list fewer cores",
+            config.queues
+        )));
     }
     let mut conf = sys::rte_eth_conf::default();
     if !UNLIMITED_DRIVERS.contains(&driver.as_ref()) {
@@ -108,7 +112,9 @@ fn configure(port: u16, config: &DeviceConfig) -> Result<(), Error> {
         conf.rx_adv_conf.rss_conf.rss_hf = hashes;
     }
     // SAFETY: `port` is valid and DPDK copies `conf`.
-    check("take its MTU and queues", unsafe { sys::rte_eth_dev_configure(port, config.queues, config.queues, &conf) })
+    check("take its MTU and queues", unsafe {
+        sys::rte_eth_dev_configure(port, config.queues, config.queues, &conf)
+    })
 }
 
 fn set_up_queues(port: u16, queues: u16, room: usize) -> Result<(*mut sys::rte_mempool, u64), Error> {
@@ -125,11 +131,19 @@ fn set_up_queues(port: u16, queues: u16, room: usize) -> Result<(*mut sys::rte_m
         let pool = sys::rte_pktmbuf_pool_create(c"tailcast".as_ptr(), count, POOL_CACHE, 0, size, socket);
         if pool.is_null() {
             let (cause, mib) = (eal::last_error(), bytes >> 20);
-            return Err(Error(format!("no room for {mib} MiB of packet buffers ({cause}); raise vm.nr_hugepages")));
+            return Err(Error(format!(
+                "no room for {mib} MiB of packet buffers ({cause}); raise vm.nr_hugepages"
+            )));
         }
         for queue in 0..queues {
-            check("set up a queue", sys::rte_eth_rx_queue_setup(port, queue, rx, socket as u32, ptr::null(), pool))?;
-            check("set up a queue", sys::rte_eth_tx_queue_setup(port, queue, tx, socket as u32, ptr::null()))?;
+            check(
+                "set up a queue",
+                sys::rte_eth_rx_queue_setup(port, queue, rx, socket as u32, ptr::null(), pool),
+            )?;
+            check(
+                "set up a queue",
+                sys::rte_eth_tx_queue_setup(port, queue, tx, socket as u32, ptr::null()),
+            )?;
         }
         Ok((pool, bytes))
     }
@@ -138,7 +152,9 @@ fn set_up_queues(port: u16, queues: u16, room: usize) -> Result<(*mut sys::rte_m
 fn check(what: &str, result: c_int) -> Result<(), Error> {
     if result < 0 {
         let cause = eal::describe(result);
-        return Err(Error(format!("the DPDK device failed to {what} ({cause}); check the port's device and MTU")));
+        return Err(Error(format!(
+            "the DPDK device failed to {what} ({cause}); check the port's device and MTU"
+        )));
     }
     Ok(())
 }

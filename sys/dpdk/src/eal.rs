@@ -17,7 +17,8 @@ pub(crate) fn last_error() -> String {
 pub(crate) fn start(args: Vec<String>) -> Result<(), Error> {
     let mut pointers: Vec<*mut c_char> = Vec::new();
     for arg in &args {
-        let arg = CString::new(arg.as_str()).map_err(|_| Error(format!("{arg:?} contains a NUL; remove it")))?;
+        let arg =
+            CString::new(arg.as_str()).map_err(|_| Error(format!("{arg:?} contains a NUL; remove it")))?;
         // DPDK may keep and reorder its arguments, so they are never freed.
         pointers.push(arg.into_raw());
     }

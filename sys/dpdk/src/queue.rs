@@ -58,7 +58,9 @@ impl Queue {
         }
         for &mbuf in &burst[..count.into()] {
             // SAFETY: the driver gave us `mbuf`, whose first segment holds this many bytes until it is freed.
-            each(unsafe { slice::from_raw_parts(sys::tailcast_mbuf_data(mbuf), sys::tailcast_mbuf_len(mbuf).into()) });
+            each(unsafe {
+                slice::from_raw_parts(sys::tailcast_mbuf_data(mbuf), sys::tailcast_mbuf_len(mbuf).into())
+            });
         }
         // SAFETY: these buffers are ours and no borrow of them remains.
         unsafe { sys::rte_pktmbuf_free_bulk(burst.as_mut_ptr(), count.into()) };
@@ -94,7 +96,8 @@ impl Queue {
         if !self.outgoing.is_empty() {
             let count = self.outgoing.len() as u16;
             // SAFETY: `outgoing` holds `count` live buffers. The driver owns those it takes, and we forget them.
-            let taken = unsafe { sys::rte_eth_tx_burst(self.port, self.index, self.outgoing.as_mut_ptr(), count) };
+            let taken =
+                unsafe { sys::rte_eth_tx_burst(self.port, self.index, self.outgoing.as_mut_ptr(), count) };
             self.outgoing.drain(..usize::from(taken));
         }
         self.outgoing.is_empty()

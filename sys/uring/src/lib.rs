@@ -64,7 +64,11 @@ impl<T> Ring<T> {
         if !probe.is_supported(opcode::OpenAt::CODE) {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        Ok(Self { ring, running: (0..capacity).map(|_| None).collect(), free: (0..capacity as usize).collect() })
+        Ok(Self {
+            ring,
+            running: (0..capacity).map(|_| None).collect(),
+            free: (0..capacity as usize).collect(),
+        })
     }
 
     /// How many more operations fit.

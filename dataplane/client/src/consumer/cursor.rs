@@ -87,9 +87,11 @@ impl Cursor {
             if bytes.len() < header.frame_bytes() {
                 return Ok(None);
             }
-            let (end, is_record) = (self.next.offset + header.frame_bytes(), header.stamp.kind == Kind::Record);
+            let (end, is_record) =
+                (self.next.offset + header.frame_bytes(), header.stamp.kind == Kind::Record);
             if !is_record && !header.stamp.kind.is_skippable() {
-                let text = format!("shard {} holds records of a newer format; upgrade this client", self.shard.0);
+                let text =
+                    format!("shard {} holds records of a newer format; upgrade this client", self.shard.0);
                 return Err(Error::new(ErrorKind::Refused, text));
             }
             let is_wanted = is_record && !self.skips(&header, end);

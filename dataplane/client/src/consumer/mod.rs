@@ -100,7 +100,13 @@ impl Consumer {
     fn record(&self, found: Found) -> Record<'_> {
         let (cursor, stamp) = (&self.cursors[self.current], found.header.stamp);
         let body = found.header.body(cursor.frame(found));
-        Record { shard: cursor.shard.0, sequence: stamp.sequence.0, time: stamp.time.into(), key: body.key, value: body.value }
+        Record {
+            shard: cursor.shard.0,
+            sequence: stamp.sequence.0,
+            time: stamp.time.into(),
+            key: body.key,
+            value: body.value,
+        }
     }
 
     /// The next cursor in turn that has bytes to read, and how far they reach.
@@ -149,7 +155,8 @@ impl Consumer {
     fn count(&mut self, len: usize, missed: usize) {
         self.step = if missed == len { (2 * self.step).min(CATCH_UP_STEP_BYTES) } else { STEP_BYTES };
         let is_mapped = self.via() == Via::SharedMemory;
-        *if is_mapped { &mut self.stats.shared_memory_bytes } else { &mut self.stats.network_bytes } += (len - missed) as u64;
+        *if is_mapped { &mut self.stats.shared_memory_bytes } else { &mut self.stats.network_bytes } +=
+            (len - missed) as u64;
         self.stats.durable_bytes += missed as u64;
         self.stats.durable_reads += u64::from(missed > 0);
     }
@@ -181,6 +188,8 @@ impl Consumer {
 
 fn gap(shard: ShardId, wanted: u64, oldest: u64) -> Error {
     let (shard, last) = (shard.0, oldest.saturating_sub(1));
-    let text = format!("records {wanted} to {last} of shard {shard} are no longer kept; start from {oldest} to go on without them");
+    let text = format!(
+        "records {wanted} to {last} of shard {shard} are no longer kept; start from {oldest} to go on without them"
+    );
     Error::new(ErrorKind::Gap, text)
 }

@@ -44,16 +44,23 @@ impl Producer {
         let stream = &access.stream;
         if stream.source != access.cluster {
             let (name, here, source) = (&stream.name, &access.cluster, &stream.source);
-            let text = format!("cluster {here} holds a copy of stream {name}; produce to its source, cluster {source}");
+            let text = format!(
+                "cluster {here} holds a copy of stream {name}; produce to its source, cluster {source}"
+            );
             return Err(Error::new(ErrorKind::Refused, text));
         }
         let mut id = [0; 16];
-        getrandom::fill(&mut id).map_err(|error| Error::unavailable(format!("cannot draw a producer id: {error}")))?;
+        getrandom::fill(&mut id)
+            .map_err(|error| Error::unavailable(format!("cannot draw a producer id: {error}")))?;
         let outboxes = (0..stream.shards).map(|_| OnceLock::new()).collect();
         let (id, room) = (ProducerId(u128::from_le_bytes(id)), Semaphore::new(BUFFER_BYTES));
         // Short-lived producers would otherwise all favour the first shard.
         let turn = AtomicU32::new(fastrand::u32(..stream.shards));
-        Ok(Self { shared: Arc::new(Shared { client, access, id, room, failure: OnceLock::new() }), outboxes, turn })
+        Ok(Self {
+            shared: Arc::new(Shared { client, access, id, room, failure: OnceLock::new() }),
+            outboxes,
+            turn,
+        })
     }
 
     /// The number of the stream's shards.
@@ -70,14 +77,21 @@ impl Producer {
     pub async fn send_to(&self, shard: u32, value: &[u8]) -> Result<Receipt, Error> {
         check_shard(&self.shared.access.stream, shard)?;
         if value.len() > MAX_RECORD_BYTES {
-            let text = format!("a record of {} bytes is over the limit of {MAX_RECORD_BYTES} (32 MiB); split it", value.len());
+            let text = format!(
+                "a record of {} bytes is over the limit of {MAX_RECORD_BYTES} (32 MiB); split it",
+                value.len()
+            );
             return Err(Error::new(ErrorKind::InvalidInput, text));
         }
         match self.shared.room.acquire_many(outbox::cost(value) as u32).await {
             Ok(room) => room.forget(),
-            Err(_) => return Err(self.shared.failure.get().cloned().expect("the failure is set before the close")),
+            Err(_) => {
+                return Err(self.shared.failure.get().cloned().expect("the failure is set before the close"));
+            }
         }
-        self.outboxes[shard as usize].get_or_init(|| sender::spawn(self.shared.clone(), ShardId(shard))).push(value)
+        self.outboxes[shard as usize]
+            .get_or_init(|| sender::spawn(self.shared.clone(), ShardId(shard)))
+            .push(value)
     }
 
     fn outboxes(&self) -> impl Iterator<Item = &Arc<Outbox>> {

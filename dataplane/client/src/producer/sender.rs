@@ -38,7 +38,8 @@ struct Sender {
 pub(super) fn spawn(shared: Arc<Shared>, shard: ShardId) -> Arc<Outbox> {
     let (outbox, key) = (Arc::new(Outbox::new(shard)), ShardKey { stream: shared.access.stream.id, shard });
     let patience = Patience::new(shared.client.retry_for);
-    let mut sender = Sender { shared, key, outbox: outbox.clone(), in_flight: VecDeque::new(), next: 0, patience };
+    let mut sender =
+        Sender { shared, key, outbox: outbox.clone(), in_flight: VecDeque::new(), next: 0, patience };
     tokio::spawn(async move {
         if let Err(error) = sender.run().await {
             sender.fail(&error);
@@ -73,7 +74,13 @@ impl Sender {
         let (first, count) = (self.next, batch.count);
         let settled = self.in_flight.front().map_or(first, |oldest| oldest.first);
         let message = Message::Append(Append { first, settled, records: batch.records.into() }).encode();
-        self.in_flight.push_back(InFlight { message: message.clone(), first, count, cost: batch.cost, outcome: batch.outcome });
+        self.in_flight.push_back(InFlight {
+            message: message.clone(),
+            first,
+            count,
+            cost: batch.cost,
+            outcome: batch.outcome,
+        });
         self.next += count;
         Some(message)
     }
@@ -117,7 +124,10 @@ impl Sender {
     fn settle(&mut self, answer: Message, channel: &Channel) -> Result<(), Error> {
         let Message::Ack(runs) = answer else { return Err(channel.unexpected()) };
         let count = runs.iter().fold(0u64, |sum, run| sum.saturating_add(run.count));
-        let append = self.in_flight.pop_front_if(|oldest| oldest.count == count).ok_or_else(|| channel.unexpected())?;
+        let append = self
+            .in_flight
+            .pop_front_if(|oldest| oldest.count == count)
+            .ok_or_else(|| channel.unexpected())?;
         self.shared.room.add_permits(append.cost);
         self.patience.progress();
         let _ = append.outcome.set(Ok(runs));
@@ -135,6 +145,7 @@ impl Sender {
 }
 
 fn stalled(channel: &Channel, wait: Duration) -> Error {
-    let text = format!("{} has acknowledged nothing for {} s; check its disk", channel.address, wait.as_secs());
+    let text =
+        format!("{} has acknowledged nothing for {} s; check its disk", channel.address, wait.as_secs());
     Error::new(ErrorKind::Refused, text)
 }

@@ -24,7 +24,8 @@ impl Assembly {
             return;
         }
         let bit = (offset.chunk() - self.wanted.from.chunk()) as u32;
-        let (chunk, received, end) = (self.wanted.range(bit), &mut self.received[bit as usize], offset + data.len());
+        let (chunk, received, end) =
+            (self.wanted.range(bit), &mut self.received[bit as usize], offset + data.len());
         if (offset..end).contains(&(chunk.start + usize::from(*received))) && end <= chunk.end {
             self.bytes[offset.since(self.wanted.from)..][..data.len()].copy_from_slice(data);
             *received = end.since(chunk.start) as u16;

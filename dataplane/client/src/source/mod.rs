@@ -36,7 +36,12 @@ pub(crate) struct Sources(Mutex<HashMap<SourceKey, Weak<Source>>>);
 
 impl Sources {
     /// A source that has fresh heads for `shards`.
-    pub async fn attach(&self, access: Access, options: &ConsumerOptions, shards: &[ShardId]) -> Result<Arc<Source>, Error> {
+    pub async fn attach(
+        &self,
+        access: Access,
+        options: &ConsumerOptions,
+        shards: &[ShardId],
+    ) -> Result<Arc<Source>, Error> {
         let (key, mut sources) = ((access.stream.id, options.via, options.poll), self.0.lock().await);
         sources.retain(|_, source| source.strong_count() > 0);
         let is_current = |source: &Arc<Source>| source.check().is_ok() && source.access.nodes == access.nodes;
@@ -91,7 +96,7 @@ impl Source {
 
     pub fn head(&self, shard: ShardId) -> Option<Head> {
         match &self.path {
-            Path::Mapped(mapped) => mapped.cache.head(shard),
+            Path::Mapped(mapped) => mapped.with(|cache| cache.head(shard))?,
             Path::Remote(remote) => remote.head(shard),
         }
     }
@@ -125,9 +130,17 @@ impl Source {
     }
 
     /// Fills `out` from the cache, and whatever that lacks with one range read. Returns the length of that range.
-    pub async fn read(&self, client: &Client, shard: ShardId, from: Offset, out: &mut [u8]) -> Result<usize, Error> {
+    pub async fn read(
+        &self,
+        client: &Client,
+        shard: ShardId,
+        from: Offset,
+        out: &mut [u8],
+    ) -> Result<usize, Error> {
         let missing = match &self.path {
-            Path::Mapped(mapped) => mapped.cache.read(shard, from, out),
+            Path::Mapped(mapped) => {
+                mapped.with(|cache| cache.read(shard, from, out)).ok_or_else(mapped::lost)?
+            }
             Path::Remote(remote) => remote.read(shard, from, out).await?,
         };
         let Some(missing) = missing else { return Ok(0) };
@@ -135,10 +148,15 @@ impl Source {
         let request = Message::Read { key: self.key(shard), from: missing.start, to: missing.end };
         let mut channel = client.connections.open(&self.access, shard, &request).await?;
         while !rest.is_empty() {
-            match timeout(ANSWER_TIMEOUT, channel.receive()).await.map_err(|_| no_answer(channel.address))?? {
+            match timeout(ANSWER_TIMEOUT, channel.receive())
+                .await
+                .map_err(|_| no_answer(channel.address))??
+            {
                 Message::File(_) => {}
                 Message::Data { offset, bytes } if offset + rest.len() == missing.end => {
-                    rest.split_off_mut(..bytes.len()).ok_or_else(|| channel.unexpected())?.copy_from_slice(&bytes);
+                    rest.split_off_mut(..bytes.len())
+                        .ok_or_else(|| channel.unexpected())?
+                        .copy_from_slice(&bytes);
                 }
                 _ => return Err(channel.unexpected()),
             }

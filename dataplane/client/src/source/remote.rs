@@ -36,8 +36,10 @@ pub(super) struct Remote {
 impl Remote {
     pub fn open(access: &Access, poll: Option<Duration>, signal: &Arc<Signal>) -> Result<Self, Error> {
         // Any loop serves any shard, so consumers spread over all of them.
-        let address = fastrand::choice(&access.nodes[0].loops).ok_or_else(|| Error::unavailable("the node has no loop"))?;
-        let rma = Rma::connect(*address).map_err(|error| Error::unavailable(format!("cannot reach {address}: {error}")))?;
+        let address = fastrand::choice(&access.nodes[0].loops)
+            .ok_or_else(|| Error::unavailable("the node has no loop"))?;
+        let rma = Rma::connect(*address)
+            .map_err(|error| Error::unavailable(format!("cannot reach {address}: {error}")))?;
         let known = RwLock::new(vec![None; access.stream.shards as usize]);
         let heads = Heads { rma, stream: access.stream.id, known, poll, signal: signal.clone() };
         Ok(Self { heads: Arc::new(heads), watches: Mutex::default() })
@@ -61,8 +63,14 @@ impl Remote {
     }
 
     /// Fills `out` from `from` on, and returns the one range that spans every chunk that was not cached.
-    pub async fn read(&self, shard: ShardId, from: Offset, out: &mut [u8]) -> Result<Option<Range<Offset>>, Error> {
-        let (key, rma, end) = (ShardKey { stream: self.heads.stream, shard }, &self.heads.rma, from + out.len());
+    pub async fn read(
+        &self,
+        shard: ShardId,
+        from: Offset,
+        out: &mut [u8],
+    ) -> Result<Option<Range<Offset>>, Error> {
+        let (key, rma, end) =
+            (ShardKey { stream: self.heads.stream, shard }, &self.heads.rma, from + out.len());
         let (mut at, mut missing) = (from, None::<Range<Offset>>);
         while at < end {
             let chunks = Chunks::covering(at..end.min(Offset::of_chunk(at.chunk() + rma.window_chunks())));
@@ -103,7 +111,9 @@ impl Heads {
             let asked = tokio::time::Instant::now();
             match self.refresh(first, seen, self.poll.map_or(WATCH_INTERVAL, |_| Duration::ZERO)).await {
                 Ok(progress) if progress != seen || self.poll.is_some() => seen = progress,
-                Ok(_) if asked.elapsed() < MIN_EMPTY_WAIT => tokio::time::sleep_until(asked + MIN_EMPTY_WAIT).await,
+                Ok(_) if asked.elapsed() < MIN_EMPTY_WAIT => {
+                    tokio::time::sleep_until(asked + MIN_EMPTY_WAIT).await
+                }
                 Ok(_) => {}
                 Err(error) => return self.signal.lose(error),
             }

@@ -88,12 +88,21 @@ impl Rma {
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
         let (socket, max_datagram) = udp_socket(address)?;
         let offloads = UdpSocketState::new((&socket).into())?;
-        let window_chunks = (rustix::net::sockopt::socket_recv_buffer_size(&socket)? / CHUNK_CHARGE_BYTES).clamp(1, WINDOW_CHUNKS);
+        let window_chunks = (rustix::net::sockopt::socket_recv_buffer_size(&socket)? / CHUNK_CHARGE_BYTES)
+            .clamp(1, WINDOW_CHUNKS);
         let state = Mutex::new(State { next_id: fastrand::u64(..), ..State::default() });
-        let (shared, mut receiver) = (Arc::new(Shared { socket: UdpSocket::from_std(socket)?, state }), JoinSet::new());
+        let (shared, mut receiver) =
+            (Arc::new(Shared { socket: UdpSocket::from_std(socket)?, state }), JoinSet::new());
         receiver.spawn(shared.clone().receive(offloads));
         let window = Semaphore::new(window_chunks);
-        Ok(Self { shared, address, max_datagram: max_datagram as u16, window, window_chunks, _receiver: receiver })
+        Ok(Self {
+            shared,
+            address,
+            max_datagram: max_datagram as u16,
+            window,
+            window_chunks,
+            _receiver: receiver,
+        })
     }
 
     /// The most chunks that one read may name.
@@ -104,7 +113,9 @@ impl Rma {
     /// Reads `chunks` into `out`, and returns the mask of those that are not cached.
     pub async fn read(&self, key: ShardKey, chunks: Chunks, out: &mut [u8]) -> Result<u64, Error> {
         let _in_flight = self.window.acquire_many(chunks.mask.count_ones()).await;
-        let Question::Read(assembly) = self.exchange(key, Question::Read(Assembly::new(chunks).into())).await? else {
+        let Question::Read(assembly) =
+            self.exchange(key, Question::Read(Assembly::new(chunks).into())).await?
+        else {
             unreachable!("an exchange returns its own question")
         };
         out.copy_from_slice(&assembly.bytes);
@@ -121,14 +132,17 @@ impl Rma {
 
     async fn exchange(&self, key: ShardKey, question: Question) -> Result<Question, Error> {
         let (ended, began) = (Arc::new(Notify::new()), Instant::now());
-        let (id, mut retry) = self.shared.register(Exchange { question, is_unknown: false, ended: ended.clone() });
+        let (id, mut retry) =
+            self.shared.register(Exchange { question, is_unknown: false, ended: ended.clone() });
         let _registered = Registered(&self.shared, id);
         let (mut last_ask, mut progressed, mut repeats) = (None, began, 0);
         loop {
             let (ask, cookie) = match self.shared.next_ask(id, began, self.max_datagram) {
                 Turn::Ask(ask, cookie) => (ask, cookie),
                 Turn::Answered(question) => return Ok(question),
-                Turn::Unknown => return Err(Error::unavailable(format!("{} does not serve the stream", self.address))),
+                Turn::Unknown => {
+                    return Err(Error::unavailable(format!("{} does not serve the stream", self.address)));
+                }
             };
             if last_ask.replace(ask) != Some(ask) {
                 (progressed, repeats) = (Instant::now(), 0);
@@ -140,7 +154,11 @@ impl Rma {
             let len = Request { id, cookie, key, ask }.encode(&mut datagram);
             // A send that fails is a lost datagram.
             let _ = self.shared.socket.send(&datagram[..len]).await;
-            let held = if let Ask::Heads { wait_ms, .. } = ask { Duration::from_millis(wait_ms.into()) } else { Duration::ZERO };
+            let held = if let Ask::Heads { wait_ms, .. } = ask {
+                Duration::from_millis(wait_ms.into())
+            } else {
+                Duration::ZERO
+            };
             if tokio::time::timeout(held + retry, ended.notified()).await.is_err() {
                 retry = (2 * retry).min(MAX_RETRY);
             }
@@ -169,7 +187,9 @@ impl Shared {
 
     fn next_ask(&self, id: u64, began: Instant, max_datagram: u16) -> Turn {
         let state = &mut *self.state();
-        let Some(exchange) = state.exchanges.get(&id).filter(|exchange| !exchange.is_unknown) else { return Turn::Unknown };
+        let Some(exchange) = state.exchanges.get(&id).filter(|exchange| !exchange.is_unknown) else {
+            return Turn::Unknown;
+        };
         match &exchange.question {
             Question::Read(assembly) if assembly.wanted.mask != 0 => {
                 return Turn::Ask(Ask::Read { chunks: assembly.wanted, max_datagram }, state.cookie);
@@ -186,7 +206,8 @@ impl Shared {
     async fn receive(self: Arc<Self>, offloads: UdpSocketState) {
         let (mut buffer, mut meta) = (vec![0; RECEIVE_BYTES], [RecvMeta::default()]);
         loop {
-            let receive = || offloads.recv((&self.socket).into(), &mut [IoSliceMut::new(&mut buffer)], &mut meta);
+            let receive =
+                || offloads.recv((&self.socket).into(), &mut [IoSliceMut::new(&mut buffer)], &mut meta);
             // An error is an ICMP report about an earlier datagram, which the timeouts cover.
             if self.socket.async_io(Interest::READABLE, receive).await.is_ok() {
                 let state = &mut *self.state();
@@ -208,7 +229,9 @@ impl State {
                 }
             }
             (Reply::Missing { mask }, Question::Read(assembly)) => assembly.add_missing(mask),
-            (Reply::Page(fields), Question::Heads { answer, .. }) => *answer = Page::decode(fields).ok().map(Box::new),
+            (Reply::Page(fields), Question::Heads { answer, .. }) => {
+                *answer = Page::decode(fields).ok().map(Box::new)
+            }
             (Reply::Cookie(cookie), _) => self.cookie = cookie,
             (Reply::UnknownStream, _) => exchange.is_unknown = true,
             _ => return,

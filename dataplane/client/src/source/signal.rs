@@ -13,7 +13,11 @@ pub(super) struct Signal {
 
 impl Signal {
     pub fn new(shards: u32) -> Self {
-        Self { stream: Notify::new(), shards: (0..shards).map(|_| Notify::new()).collect(), lost: OnceLock::new() }
+        Self {
+            stream: Notify::new(),
+            shards: (0..shards).map(|_| Notify::new()).collect(),
+            lost: OnceLock::new(),
+        }
     }
 
     pub fn of(&self, bell: Bell) -> &Notify {

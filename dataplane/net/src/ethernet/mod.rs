@@ -115,7 +115,10 @@ impl Stack {
                     self.neighbours.learn(Host { ip, mac: from.mac }, self.now);
                 }
                 self.counters.received += 1;
-                deliver(Route { remote: SocketAddrV4::new(from.ip, source_port).into(), local_port: port }, payload);
+                deliver(
+                    Route { remote: SocketAddrV4::new(from.ip, source_port).into(), local_port: port },
+                    payload,
+                );
             }
             Packet::Arp { from, is_request } => {
                 self.neighbours.learn(from, self.now);
@@ -124,7 +127,9 @@ impl Stack {
                     self.queue(packet::arp_reply(self.host, from));
                 } else if !handed_over {
                     let this = self.index;
-                    (0..self.inboxes.len()).filter(|other| *other != this).for_each(|other| self.hand_over(other, frame));
+                    (0..self.inboxes.len())
+                        .filter(|other| *other != this)
+                        .for_each(|other| self.hand_over(other, frame));
                 }
             }
             Packet::Echo { reply } => self.queue(reply),

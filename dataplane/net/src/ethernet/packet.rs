@@ -4,8 +4,8 @@
 //! and a second pass over each chunk would cost as much as copying it.
 
 use etherparse::{
-    ArpEthIpv4Packet, ArpOperation, EtherType, Ethernet2Header, Icmpv4Header, Icmpv4Type, IpNumber, Ipv4Header,
-    Ipv4Slice, LinkSlice, NetSlice, PacketBuilder, SlicedPacket, TransportSlice, UdpHeader,
+    ArpEthIpv4Packet, ArpOperation, EtherType, Ethernet2Header, Icmpv4Header, Icmpv4Type, IpNumber,
+    Ipv4Header, Ipv4Slice, LinkSlice, NetSlice, PacketBuilder, SlicedPacket, TransportSlice, UdpHeader,
 };
 use std::net::Ipv4Addr;
 
@@ -22,9 +22,19 @@ pub(super) struct Host {
 }
 
 pub(super) enum Packet<'a> {
-    Udp { from: Host, source_port: u16, port: u16, payload: &'a [u8] },
-    Arp { from: Host, is_request: bool },
-    Echo { reply: Vec<u8> },
+    Udp {
+        from: Host,
+        source_port: u16,
+        port: u16,
+        payload: &'a [u8],
+    },
+    Arp {
+        from: Host,
+        is_request: bool,
+    },
+    Echo {
+        reply: Vec<u8>,
+    },
     Malformed,
     /// For another host, or of a protocol that we do not speak.
     Foreign,
@@ -54,15 +64,23 @@ pub(super) fn parse(frame: &[u8], us: Host) -> Packet<'_> {
     }
 }
 
-fn parse_ipv4<'a>(ip: &Ipv4Slice<'a>, transport: Option<TransportSlice<'a>>, from: Host, us: Host) -> Packet<'a> {
+fn parse_ipv4<'a>(
+    ip: &Ipv4Slice<'a>,
+    transport: Option<TransportSlice<'a>>,
+    from: Host,
+    us: Host,
+) -> Packet<'a> {
     let header = ip.header().to_header();
     if header.is_fragmenting_payload() || header.calc_header_checksum() != header.header_checksum {
         return Packet::Malformed;
     }
     match transport {
-        Some(TransportSlice::Udp(udp)) => {
-            Packet::Udp { from, source_port: udp.source_port(), port: udp.destination_port(), payload: udp.payload() }
-        }
+        Some(TransportSlice::Udp(udp)) => Packet::Udp {
+            from,
+            source_port: udp.source_port(),
+            port: udp.destination_port(),
+            payload: udp.payload(),
+        },
         Some(TransportSlice::Icmpv4(icmp)) => {
             let Icmpv4Type::EchoRequest(echo) = icmp.icmp_type() else { return Packet::Foreign };
             if Icmpv4Header::with_checksum(icmp.icmp_type(), icmp.payload()).checksum != icmp.checksum() {

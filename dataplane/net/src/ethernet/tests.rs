@@ -44,7 +44,8 @@ fn ports() -> Vec<EthernetPort<Wire>> {
         any_loop: |payload| payload == b"read",
     };
     let wakers = [Waker::noop().clone(), Waker::noop().clone()];
-    let mut ports = EthernetPort::for_queues(vec![Wire::default(), Wire::default()], US.mac, interface, &wakers);
+    let mut ports =
+        EthernetPort::for_queues(vec![Wire::default(), Wire::default()], US.mac, interface, &wakers);
     ports.iter_mut().for_each(|port| assert_eq!(sent(port), [packet::arp_request(US, US.ip)]));
     ports
 }
@@ -96,7 +97,9 @@ fn arp_and_echo_requests_are_answered() {
     deliver(port, &[&packet::arp_request(GATEWAY, US.ip), &packet::arp_request(GATEWAY, FAR), &ping]);
     let [arp, pong] = &sent(port)[..] else { panic!("expected two answers") };
     assert_eq!(*arp, packet::arp_reply(US, GATEWAY));
-    let Some(TransportSlice::Icmpv4(pong)) = SlicedPacket::from_ethernet(pong).unwrap().transport else { panic!() };
+    let Some(TransportSlice::Icmpv4(pong)) = SlicedPacket::from_ethernet(pong).unwrap().transport else {
+        panic!()
+    };
     assert!(matches!(pong.icmp_type(), Icmpv4Type::EchoReply(_)) && pong.payload() == b"ping");
 }
 

@@ -31,7 +31,13 @@ impl<T: Send + 'static> Disk<T> {
     /// `waker` is woken when a thread finishes a job. Without `try_uring`, threads run every job.
     pub fn new(try_uring: bool, waker: Waker) -> Self {
         let ring = try_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
-        Self { ring, threads: Threads::new(waker), appends: VecDeque::new(), reads: VecDeque::new(), reading: 0 }
+        Self {
+            ring,
+            threads: Threads::new(waker),
+            appends: VecDeque::new(),
+            reads: VecDeque::new(),
+            reading: 0,
+        }
     }
 
     /// Readable while completions wait, if io_uring is in use.

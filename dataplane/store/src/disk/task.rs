@@ -48,7 +48,9 @@ impl Done {
     pub fn into_read(self) -> Result<Vec<u8>, String> {
         match self.result {
             Ok(()) => Ok(self.job.bytes),
-            Err(error) => Err(format!("cannot read {} at byte {}: {error}", self.job.path.display(), self.job.at)),
+            Err(error) => {
+                Err(format!("cannot read {} at byte {}: {error}", self.job.path.display(), self.job.at))
+            }
         }
     }
 }

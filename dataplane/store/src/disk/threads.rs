@@ -65,6 +65,8 @@ fn call(op: &mut Op) -> io::Result<usize> {
         }
         Op::Read { file, at, bytes } => file.read_at(bytes, *at),
         Op::Write { file, at, bytes, from } => file.write_at(&bytes[*from..], *at),
-        Op::Sync { file, data_only } => if *data_only { file.sync_data() } else { file.sync_all() }.map(|()| 0),
+        Op::Sync { file, data_only } => {
+            if *data_only { file.sync_data() } else { file.sync_all() }.map(|()| 0)
+        }
     }
 }

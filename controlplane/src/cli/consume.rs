@@ -1,0 +1,181 @@
+//! `tailcast consume`.
+
+use super::output;
+use crate::units::parse_duration;
+use anyhow::Result;
+use base64::{Engine, engine::general_purpose::STANDARD};
+use clap::{Args, ValueEnum};
+use serde::Serialize;
+use std::{
+    borrow::Cow,
+    fs::File,
+    io::{self, BufWriter, Write},
+    os::fd::AsFd,
+    sync::{Mutex, PoisonError},
+    time::{Duration, Instant, SystemTime},
+};
+use tailcast_client::{
+    ConsumerOptions, Record, Start, Via,
+    blocking::{Client, Consumer},
+};
+use tailcast_proto::Name;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Held while records are being written, so that a signal ends the output between two of them.
+static WRITING: Mutex<()> = Mutex::new(());
+
+#[derive(Args)]
+pub struct Consume {
+    name: Name,
+    /// Where to begin in each shard. A time is like 2026-01-31T12:00:00Z, or 10m for ten minutes ago
+    #[arg(long, value_name = "start|end|SEQUENCE|TIME", default_value = "start", value_parser = start)]
+    from: Start,
+    /// Read only these shards
+    #[arg(long, value_name = "N,...", value_delimiter = ',')]
+    shard: Option<Vec<u32>>,
+    /// Stop after this many records
+    #[arg(long, value_name = "N")]
+    count: Option<u64>,
+    /// Stop at the heads found on starting
+    #[arg(long)]
+    no_follow: bool,
+    #[arg(long, default_value = "raw")]
+    format: Format,
+    /// The path to read by
+    #[arg(long, default_value = "auto")]
+    via: Path,
+    /// Poll the heads at this interval instead of watching them
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    poll: Option<Duration>,
+    /// How long to retry through an outage [default: without limit, or 30s with --no-follow]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    retry_for: Option<Duration>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    /// The record's bytes
+    Raw,
+    /// An object with shard, sequence, time, key and value
+    Json,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Path {
+    /// Shared memory if the node is on this host, else the network
+    Auto,
+    /// Shared memory
+    Shm,
+    /// Software RMA over UDP
+    Net,
+}
+
+fn start(text: &str) -> Result<Start, String> {
+    let ago = || SystemTime::now().checked_sub(parse_duration(text).ok()?);
+    let time = || text.parse::<jiff::Timestamp>().ok().map(SystemTime::from).or_else(ago);
+    match text {
+        "start" => Ok(Start::Oldest),
+        "end" => Ok(Start::End),
+        _ => (text.parse().map(Start::Sequence).ok().or_else(|| time().map(Start::Time)))
+            .ok_or_else(|| "use start, end, a sequence, a time with its zone such as 2026-01-31T12:00:00Z, or an age such as 10m".into()),
+    }
+}
+
+impl Consume {
+    fn open(&self, server: &str) -> Result<Consumer> {
+        let via = match self.via {
+            Path::Auto => Via::Auto,
+            Path::Shm => Via::SharedMemory,
+            Path::Net => Via::Network,
+        };
+        let mut options = ConsumerOptions::new().start(self.from).follow(!self.no_follow).via(via);
+        if let Some(shards) = &self.shard {
+            options = options.shards(shards.iter().copied());
+        }
+        if let Some(interval) = self.poll {
+            options = options.poll_every(interval);
+        }
+        let retry_for =
+            self.retry_for.unwrap_or(if self.no_follow { Duration::from_secs(30) } else { Duration::MAX });
+        Ok(Client::new(server)?.retry_for(retry_for).consumer(self.name.as_str(), options)?)
+    }
+}
+
+pub fn run(server: &str, consume: Consume) -> Result<()> {
+    exit_on_signal(consume.count.is_none() && !consume.no_follow)?;
+    let (mut consumer, mut left) = (consume.open(server)?, consume.count.unwrap_or(u64::MAX));
+    // Not through `Stdout`, which would flush at every newline.
+    let mut out = BufWriter::with_capacity(1 << 16, File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    while left > 0
+        && let Some(first) = consumer.next()?
+    {
+        let _writing = WRITING.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut next = Some(first);
+        while let Some(record) = next {
+            write(&mut out, consume.format, &record).map_err(output::failed)?;
+            left -= 1;
+            next = if left > 0 { consumer.next_buffered()? } else { None };
+        }
+        out.flush().map_err(output::failed)?;
+    }
+    Ok(())
+}
+
+/// A signal is the normal end of an open-ended consumer, and a failure of one that was given an end.
+fn exit_on_signal(is_success: bool) -> Result<()> {
+    let runtime = super::runtime()?;
+    let (mut interrupt, mut terminate) = runtime.block_on(async {
+        io::Result::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
+    })?;
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+        });
+        let exit = |code| std::process::exit(code);
+        let began = Instant::now();
+        while began.elapsed() < Duration::from_secs(1) {
+            if let Ok(_between_records) = WRITING.try_lock() {
+                exit(i32::from(!is_success));
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
+        // The output is blocked, perhaps in the middle of a record.
+        exit(1)
+    });
+    Ok(())
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    shard: u32,
+    sequence: u64,
+    time: String,
+    key: Option<Cow<'a, str>>,
+    value: Cow<'a, str>,
+    /// `base64` if the key or the value is not UTF-8. Both are then encoded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    encoding: Option<&'static str>,
+}
+
+fn write<'a>(out: &mut impl Write, format: Format, record: &Record<'a>) -> io::Result<()> {
+    match format {
+        Format::Raw => out.write_all(record.value)?,
+        Format::Json => {
+            let is_text =
+                record.key.into_iter().chain([record.value]).all(|bytes| str::from_utf8(bytes).is_ok());
+            let text = |bytes: &'a [u8]| {
+                if is_text { String::from_utf8_lossy(bytes) } else { STANDARD.encode(bytes).into() }
+            };
+            let line = Line {
+                shard: record.shard,
+                sequence: record.sequence,
+                time: humantime::format_rfc3339_nanos(record.time).to_string(),
+                key: record.key.map(text),
+                value: text(record.value),
+                encoding: (!is_text).then_some("base64"),
+            };
+            serde_json::to_writer(&mut *out, &line)?;
+        }
+    }
+    out.write_all(b"\n")
+}

@@ -1,0 +1,79 @@
+//! The command line. Data goes to standard output and everything else to standard error.
+
+mod consume;
+mod output;
+mod produce;
+mod status;
+mod stream;
+
+pub use output::OutputClosed;
+
+use crate::{config::Config, node};
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+use std::path::PathBuf;
+use tailcast_api::Caller;
+
+/// Ordered message streams for many clusters and thousands of consumers
+#[derive(Parser)]
+#[command(name = "tailcast", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Nodes of the cluster to talk to, tried in order
+    #[arg(long, global = true, env = "TAILCAST_SERVER", value_name = "ADDR[,ADDR...]", default_value = tailcast_api::DEFAULT_SERVER, value_parser = server)]
+    server: String,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node
+    Serve(Serve),
+    /// Create, list, show, update or delete streams
+    #[command(subcommand)]
+    Stream(stream::Command),
+    /// Send each line of a file or of standard input as one record
+    Produce(produce::Produce),
+    /// Write each record of a stream, and a newline
+    Consume(consume::Consume),
+    /// Show a node's paths, counters and problems
+    Status(Format),
+}
+
+#[derive(Args)]
+struct Serve {
+    /// A TOML file. Without one the node uses the kernel port on loopback, and ordinary memory
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The data directory [default: `data` in the config, else ~/.local/share/tailcast]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+}
+
+#[derive(Args, Clone, Copy)]
+struct Format {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn server(text: &str) -> Result<String, tailcast_api::Error> {
+    Caller::new(text).map(|_| text.to_owned())
+}
+
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+pub fn run(Arguments { command, server }: Arguments) -> Result<()> {
+    match command {
+        Command::Serve(Serve { config, data }) => {
+            let config = config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+            node::serve(config.with_data(data))
+        }
+        Command::Stream(command) => runtime()?.block_on(stream::run(&Caller::new(&server)?, command)),
+        Command::Produce(produce) => produce::run(&server, produce),
+        Command::Consume(consume) => consume::run(&server, consume),
+        Command::Status(format) => runtime()?.block_on(status::run(&Caller::new(&server)?, format)),
+    }
+}

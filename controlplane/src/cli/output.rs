@@ -1,0 +1,53 @@
+//! Writing to standard output.
+
+use super::Format;
+use anyhow::Result;
+use serde::Serialize;
+use std::{
+    fmt,
+    io::{self, Write},
+};
+
+/// Whoever read our output has had enough, as `head` does. That is no failure.
+#[derive(Debug)]
+pub struct OutputClosed;
+
+impl fmt::Display for OutputClosed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("standard output was closed")
+    }
+}
+
+impl std::error::Error for OutputClosed {}
+
+pub fn failed(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => OutputClosed.into(),
+        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    }
+}
+
+/// Prints `value` as JSON, or as the text that `describe` makes of it.
+pub fn print<T: Serialize>(format: Format, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
+    let text = if format.json { serde_json::to_string_pretty(value)? + "\n" } else { describe(value) };
+    io::stdout().write_all(text.as_bytes()).map_err(failed)
+}
+
+/// Aligns rows in columns. Control characters in a cell are shown escaped.
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let escape = |cell: String| {
+        cell.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+    };
+    let rows: Vec<[String; N]> = rows.into_iter().map(|row| row.map(escape)).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(|column| if column + 1 < N { width(column) } else { 0 });
+    let line = |row: &[String; N]| {
+        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
+    };
+    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+}
+
+pub fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
+    let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { "-".into() } else { items.join(",") }
+}

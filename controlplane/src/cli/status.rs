@@ -1,0 +1,37 @@
+//! `tailcast status`.
+
+use super::{Format, output};
+use crate::units::size;
+use anyhow::Result;
+use tailcast_api::{Caller, Percentiles, Status};
+
+pub async fn run(caller: &Caller, format: Format) -> Result<()> {
+    output::print(format, &caller.status().await?, describe)
+}
+
+fn describe(status: &Status) -> String {
+    let Percentiles { p50, p99, max } = status.commit_micros;
+    let facts = [
+        ("node", format!("{} (tailcast {})", status.node, status.version)),
+        ("cluster", status.cluster.to_string()),
+        ("port", format!("{}, at {}, MTU {}", status.port, output::list(&status.loops), status.mtu)),
+        ("polling", format!("{}, on cores {}", status.polling, output::list(&status.cores))),
+        (
+            "memory",
+            format!(
+                "{}, {} of which {} is unassigned",
+                status.memory,
+                size(status.cache_bytes),
+                size(status.cache_free_bytes)
+            ),
+        ),
+        ("disk", format!("{}, commits in {p50} µs (p50), {p99} µs (p99), {max} µs (max)", status.disk)),
+        ("streams", format!("{}, with {} chunks cached", status.streams, status.cached_chunks)),
+        ("peers", format!("{} connections, {} mappings", status.connections, status.mappings)),
+    ];
+    let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
+    let facts = output::table(facts.into_iter().chain(problems).map(|(name, fact)| [name.into(), fact]));
+    facts
+        + "\n"
+        + &output::table(status.counters.iter().map(|(name, count)| [name.clone(), count.to_string()]))
+}

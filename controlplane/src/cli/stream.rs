@@ -1,0 +1,139 @@
+//! `tailcast stream`.
+
+use super::{Format, output};
+use crate::units::{parse_duration, parse_size, size};
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use std::{io::Write, time::Duration};
+use tailcast_api::{Caller, NewStream, Settings, ShardStatus, StreamStatus};
+use tailcast_proto::{BadName, Name, limits::MAX_SHARDS};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create a stream whose source is the addressed cluster
+    Create {
+        name: Name,
+        /// Each shard keeps its own order
+        #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SHARDS)))]
+        shards: u32,
+        /// The stream's cache on each node [default: the node's cache.stream_quota]
+        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        cache_bytes: Option<u64>,
+        #[command(flatten)]
+        settings: SettingFlags,
+    },
+    /// List the streams that the cluster knows
+    List(Format),
+    /// Show a stream and its shards in the addressed cluster
+    Show {
+        name: Name,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Change a stream, in its source cluster
+    #[command(mut_group("SettingFlags", |group| group.required(true)))]
+    Update {
+        name: Name,
+        #[command(flatten)]
+        settings: SettingFlags,
+    },
+    /// Delete a stream and its records in every cluster
+    Delete { name: Name },
+}
+
+#[derive(Args)]
+pub struct SettingFlags {
+    /// Clusters to copy to. It replaces the list: a cluster that is no longer needed drops its copy
+    #[arg(long, value_name = "CLUSTER,...", value_parser = clusters)]
+    to: Option<Clusters>,
+    /// Begin a new file at this size [default: 64MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    roll_bytes: Option<u64>,
+    /// Begin a new file at this age [default: 1h]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    roll_age: Option<Duration>,
+}
+
+#[derive(Clone)]
+struct Clusters(Vec<Name>);
+
+fn clusters(text: &str) -> Result<Clusters, BadName> {
+    text.split(',')
+        .map(str::trim)
+        .filter(|name| !name.is_empty())
+        .map(str::parse)
+        .collect::<Result<_, _>>()
+        .map(Clusters)
+}
+
+impl From<SettingFlags> for Settings {
+    fn from(flags: SettingFlags) -> Self {
+        let roll_age_ms = flags.roll_age.map(|age| age.as_millis().try_into().unwrap_or(u64::MAX));
+        Self { to: flags.to.map(|to| to.0), roll_bytes: flags.roll_bytes, roll_age_ms }
+    }
+}
+
+pub async fn run(caller: &Caller, command: Command) -> Result<()> {
+    let (verb, stream) = match command {
+        Command::List(format) => {
+            return output::print(format, &caller.streams().await?, |streams| list(streams));
+        }
+        Command::Show { name, format } => return output::print(format, &caller.stream(&name).await?, show),
+        Command::Create { name, shards, cache_bytes, settings } => (
+            "created",
+            caller.create(&NewStream { name, shards, cache_bytes, settings: settings.into() }).await?,
+        ),
+        Command::Update { name, settings } => ("updated", caller.update(&name, &settings.into()).await?),
+        Command::Delete { name } => ("deleted", caller.delete(&name).await?),
+    };
+    let _ = writeln!(std::io::stderr(), "{verb} stream {} in cluster {}", stream.name, stream.source);
+    Ok(())
+}
+
+fn list(streams: &[StreamStatus]) -> String {
+    let row = |status: &StreamStatus| {
+        let (stream, is_held) = (&status.definition, !status.shard_status.is_empty());
+        let total = |count: fn(&ShardStatus) -> u64| status.shard_status.iter().map(count).sum::<u64>();
+        [
+            stream.name.to_string(),
+            stream.source.to_string(),
+            output::list(&stream.to),
+            stream.shards.to_string(),
+            total(|shard| shard.records).to_string(),
+            size(total(|shard| shard.bytes)),
+            status.problem.clone().unwrap_or_else(|| if is_held { "ok" } else { "not copied here" }.into()),
+        ]
+    };
+    let header = ["NAME", "SOURCE", "TO", "SHARDS", "RECORDS", "SIZE", "STATE"].map(String::from);
+    output::table(std::iter::once(header).chain(streams.iter().map(row)))
+}
+
+fn show(status: &StreamStatus) -> String {
+    let stream = &status.definition;
+    let roll_age = humantime::format_duration(Duration::from_millis(stream.roll_age_ms));
+    let facts = [
+        ("name", stream.name.to_string()),
+        ("id", stream.id.to_string()),
+        ("source", stream.source.to_string()),
+        ("to", output::list(&stream.to)),
+        ("hops", output::list(stream.parents.iter().map(|(child, parent)| format!("{parent}>{child}")))),
+        ("shards", stream.shards.to_string()),
+        ("rollover", format!("at {} or {roll_age}", size(stream.roll_bytes))),
+        ("cache", size(status.cache_quota_bytes)),
+    ];
+    let facts = facts.into_iter().chain(status.problem.clone().map(|problem| ("problem", problem)));
+    let row = |shard: &ShardStatus| {
+        let numbers = [
+            shard.shard.into(),
+            shard.records,
+            shard.bytes,
+            shard.durable_bytes,
+            shard.lag_bytes,
+            shard.files as u64,
+        ];
+        numbers.map(|number| number.to_string())
+    };
+    let header = ["SHARD", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES"].map(String::from);
+    let shards = output::table(std::iter::once(header).chain(status.shard_status.iter().map(row)));
+    output::table(facts.map(|(name, fact)| [name.into(), fact])) + "\n" + &shards
+}

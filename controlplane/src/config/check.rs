@@ -1,0 +1,115 @@
+//! Rules that a config must meet beyond the types of its values.
+
+use super::{Config, PortKind, allowed_cores};
+use ipnet::IpNet;
+use std::{collections::HashSet, time::Duration};
+use tailcast_api::Caller;
+use tailcast_engine::MAX_LOOPS;
+use tailcast_hugepages::PAGE_BYTES;
+
+/// A dotted key, and what is wrong with it.
+type Mistake = (&'static str, String);
+
+fn require(holds: bool, key: &'static str, mistake: impl Into<String>) -> Result<(), Mistake> {
+    if holds { Ok(()) } else { Err((key, mistake.into())) }
+}
+
+fn is_distinct<T: Eq + std::hash::Hash>(items: &[T]) -> bool {
+    items.iter().collect::<HashSet<_>>().len() == items.len()
+}
+
+pub fn check(config: &Config) -> Result<(), Mistake> {
+    for (key, path) in [("data", &config.data), ("socket", &config.socket)] {
+        let Some(text) = path.as_ref().map(|path| path.to_string_lossy()) else { continue };
+        require(!text.is_empty(), key, "the path is empty; give one or leave the key out")?;
+        require(
+            !text.contains('\u{fffd}'),
+            key,
+            "the path is in an unknown code page; save the file as UTF-8",
+        )?;
+    }
+    loops(config)?;
+    port(config)?;
+    let cache = &config.cache;
+    require(cache.bytes() >= PAGE_BYTES, "cache.size", "use 2MiB or more")?;
+    require(cache.stream_quota.0 >= PAGE_BYTES, "cache.stream_quota", "use 2MiB or more")?;
+    require(cache.lifetime >= Duration::from_millis(100), "cache.lifetime", "use 100ms or more")?;
+    topology(config)
+}
+
+fn loops(config: &Config) -> Result<(), Mistake> {
+    let (cores, allowed) = (&config.loops.cores, allowed_cores());
+    require((1..=MAX_LOOPS).contains(&cores.len()), "loops.cores", format!("list 1 to {MAX_LOOPS} cores"))?;
+    // Isolated cores lie outside the default affinity, so only pinning can tell whether a core is usable.
+    let known = |core: &usize| {
+        allowed.contains(core) || std::path::Path::new(&format!("/sys/devices/system/cpu/cpu{core}")).exists()
+    };
+    require(
+        cores.iter().all(known),
+        "loops.cores",
+        format!("this machine has no such core; choose from {allowed:?}"),
+    )
+}
+
+fn port(config: &Config) -> Result<(), Mistake> {
+    let (port, address) = (&config.port, config.port_address());
+    require(
+        !address.ip().is_unspecified(),
+        "port.address",
+        "clients must be told one address; set it to this host's",
+    )?;
+    let is_local = |ip: std::net::IpAddr| ip.is_loopback() || config.allow_unauthenticated;
+    let open = "anyone who reaches this address could read, write and delete streams; set `allow_unauthenticated = true` to accept that";
+    require(is_local(config.listen.ip()), "listen", open)?;
+    require(is_local(address.ip()), "port.address", open)?;
+    require((1280..=9216).contains(&config.mtu()), "port.mtu", "use 1280 to 9216")?;
+    let last_port = usize::from(address.port()) + config.loops.cores.len() - 1;
+    require(last_port <= u16::MAX.into(), "port.udp_port", "each loop takes the next port; use a lower one")?;
+    if port.kind == PortKind::Kernel {
+        let dpdk_only = "only a DPDK port uses this; set `kind = \"dpdk\"` or remove it";
+        require(port.device.is_none(), "port.device", dpdk_only)?;
+        require(port.gateway.is_none(), "port.gateway", dpdk_only)?;
+        return require(port.eal_args.is_empty(), "port.eal_args", dpdk_only);
+    }
+    require(
+        cfg!(feature = "dpdk"),
+        "port.kind",
+        "this binary was built without DPDK; build it with default features",
+    )?;
+    require(
+        port.device.is_some(),
+        "port.device",
+        "name a PCI address, or a virtual device such as \"net_af_packet0,iface=eth1\"",
+    )?;
+    let subnet =
+        port.address.filter(|subnet| matches!(subnet, IpNet::V4(subnet) if subnet.prefix_len() < 32));
+    let subnet = subnet.ok_or((
+        "port.address",
+        "a DPDK port needs its own IPv4 address and prefix, such as 192.0.2.5/24".into(),
+    ))?;
+    require(address.port() != 0, "port.udp_port", "a DPDK port needs a fixed UDP port")?;
+    let is_reachable = port.gateway.is_none_or(|gateway| subnet.contains(&std::net::IpAddr::from(gateway)));
+    require(is_reachable, "port.gateway", format!("the gateway must lie in {}", subnet.trunc()))
+}
+
+fn topology(config: &Config) -> Result<(), Mistake> {
+    let (chain, servers, cluster) = (&config.topology.chain, &config.topology.servers, &config.cluster);
+    require(is_distinct(chain), "topology.chain", "a cluster is listed twice")?;
+    require(
+        chain.is_empty() || chain.contains(cluster),
+        "topology.chain",
+        format!("add this node's cluster, {cluster}"),
+    )?;
+    for other in chain.iter().filter(|other| *other != cluster) {
+        require(servers.contains_key(other), "topology.servers", format!("add `{other} = \"HOST:PORT\"`"))?;
+    }
+    for (name, address) in servers {
+        require(
+            chain.contains(name),
+            "topology.servers",
+            format!("cluster {name} is not in `topology.chain`; add it"),
+        )?;
+        Caller::new(address).map_err(|error| ("topology.servers", error.to_string()))?;
+    }
+    Ok(())
+}

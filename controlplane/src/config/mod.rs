@@ -1,0 +1,231 @@
+//! A node's config file. docs/config.md describes each key.
+
+mod check;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use crate::units;
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de::Error};
+use source::Source;
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+use tailcast_proto::Name;
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub node: Name,
+    pub cluster: Name,
+    pub listen: SocketAddr,
+    pub allow_unauthenticated: bool,
+    pub data: Option<PathBuf>,
+    pub socket: Option<PathBuf>,
+    pub loops: Loops,
+    pub port: Port,
+    pub cache: Cache,
+    pub disk: Disk,
+    pub topology: Topology,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let local: Name = "local".parse().expect("a valid name");
+        Self {
+            node: rustix::system::uname()
+                .nodename()
+                .to_string_lossy()
+                .parse()
+                .unwrap_or_else(|_| local.clone()),
+            cluster: local,
+            listen: (Ipv4Addr::LOCALHOST, tailcast_api::DEFAULT_PORT).into(),
+            allow_unauthenticated: false,
+            data: None,
+            socket: None,
+            loops: Loops::default(),
+            port: Port::default(),
+            cache: Cache::default(),
+            disk: Disk::default(),
+            topology: Topology::default(),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Loops {
+    pub cores: Vec<usize>,
+    pub polling: Polling,
+}
+
+impl Default for Loops {
+    fn default() -> Self {
+        // The first cores are the ones that the kernel favours for its own work.
+        Self { cores: allowed_cores().pop().into_iter().collect(), polling: Polling::Adaptive }
+    }
+}
+
+fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Polling {
+    Busy,
+    Adaptive,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Port {
+    pub kind: PortKind,
+    #[serde(deserialize_with = "address")]
+    pub address: Option<IpNet>,
+    pub udp_port: Option<u16>,
+    pub mtu: Option<u16>,
+    pub device: Option<String>,
+    pub gateway: Option<Ipv4Addr>,
+    pub eal_args: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PortKind {
+    #[default]
+    Kernel,
+    Dpdk,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cache {
+    pub memory: Memory,
+    size: Option<Size>,
+    pub stream_quota: Size,
+    #[serde(deserialize_with = "duration")]
+    pub lifetime: Duration,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self {
+            memory: Memory::Ordinary,
+            size: None,
+            stream_quota: Size(64 << 20),
+            lifetime: Duration::from_secs(60),
+        }
+    }
+}
+
+impl Cache {
+    /// Ordinary memory is taken only as it is written, so its default can be generous.
+    pub fn bytes(&self) -> u64 {
+        let system = rustix::system::sysinfo();
+        let default = match self.memory {
+            Memory::Ordinary => system.totalram * u64::from(system.mem_unit) / 2,
+            Memory::Hugetlb => 1 << 30,
+        };
+        self.size.map_or(default, |size| size.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Memory {
+    Ordinary,
+    Hugetlb,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Disk {
+    pub io: DiskIo,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DiskIo {
+    #[default]
+    Auto,
+    IoUring,
+    Threads,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Topology {
+    pub chain: Vec<Name>,
+    pub servers: BTreeMap<Name, String>,
+}
+
+/// Bytes, given as a number or as text with a unit.
+#[derive(Clone, Copy, Debug)]
+pub struct Size(pub u64);
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(text) => text,
+            other => other.to_string(),
+        };
+        units::parse_size(&text).map(Self).map_err(D::Error::custom)
+    }
+}
+
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    units::parse_duration(&value.as_str().map_or_else(|| value.to_string(), String::from))
+        .map_err(D::Error::custom)
+}
+
+fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<IpNet>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed.map(Some).map_err(|_| {
+        D::Error::custom(format!("{text:?} is not an IP address such as 192.0.2.5 or 192.0.2.5/24"))
+    })
+}
+
+impl Config {
+    /// Reads and checks a config file. Relative paths in it start from its directory.
+    pub fn load(path: &Path) -> Result<Self> {
+        let bytes =
+            source::read(path).with_context(|| format!("cannot read the config {}", path.display()))?;
+        let mut config =
+            Self::parse(&bytes).map_err(|mistake| anyhow::anyhow!("{}, {mistake}", path.display()))?;
+        for relative in [&mut config.data, &mut config.socket].into_iter().flatten() {
+            *relative = path.parent().unwrap_or(path).join(&*relative);
+        }
+        Ok(config)
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self, String> {
+        let source = Source::decode(bytes);
+        let config: Self = source.deserialize()?;
+        check::check(&config).map_err(|(key, mistake)| source.blame(key, &mistake))?;
+        Ok(config)
+    }
+
+    /// The command line's data directory wins over the file's.
+    pub fn with_data(self, data: Option<PathBuf>) -> Self {
+        Self { data: data.or(self.data), ..self }
+    }
+
+    /// The address of the first loop. Port 0 lets the kernel choose one for each loop.
+    pub fn port_address(&self) -> SocketAddr {
+        let ip = self.port.address.map_or(self.listen.ip(), |address| address.addr());
+        (ip, self.port.udp_port.unwrap_or(self.listen.port())).into()
+    }
+
+    pub fn mtu(&self) -> u16 {
+        let is_loopback = self.port.kind == PortKind::Kernel && self.port_address().ip().is_loopback();
+        self.port.mtu.unwrap_or(if is_loopback { 9000 } else { 1500 })
+    }
+}

@@ -1,0 +1,63 @@
+//! The text of a TOML file however it was saved, and mistakes reported by line and key.
+
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+use serde::de::DeserializeOwned;
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
+use toml::de::DeTable;
+
+const MAX_BYTES: u64 = 4 << 20;
+
+pub fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
+        return Err(io::Error::other("it is over 4 MiB; name a config file"));
+    }
+    Ok(bytes)
+}
+
+pub struct Source(String);
+
+impl Source {
+    /// Bytes of a legacy code page become U+FFFD, which is harmless in a comment and refused in a value.
+    pub fn decode(bytes: &[u8]) -> Self {
+        // A byte-order mark overrides this guess. TOML begins with an ASCII character.
+        let encoding = match bytes {
+            [0, ..] => UTF_16BE,
+            [_, 0, ..] => UTF_16LE,
+            _ => UTF_8,
+        };
+        let text = encoding.decode(bytes).0;
+        Self(text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
+    }
+
+    fn line(&self, at: usize) -> usize {
+        self.0.bytes().take(at).filter(|byte| *byte == b'\n').count() + 1
+    }
+
+    pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T, String> {
+        let line = |error: &toml::de::Error| self.line(error.span().map_or(0, |span| span.start));
+        let document = toml::Deserializer::parse(&self.0).map_err(|error| {
+            let text = self.0.lines().nth(line(&error) - 1).unwrap_or_default().trim();
+            let shown: String = text.chars().take(80).filter(|c| !c.is_control()).collect();
+            format!("line {}, at `{shown}`: {}", line(&error), error.message())
+        })?;
+        serde_path_to_error::deserialize(document).map_err(|error| {
+            format!("line {}, key `{}`: {}", line(error.inner()), error.path(), error.inner().message())
+        })
+    }
+
+    /// Reports a mistake at a dotted `key`, or at its table if the key is absent.
+    pub fn blame(&self, key: &str, mistake: &str) -> String {
+        let document = DeTable::parse(&self.0).ok();
+        let (mut table, mut at) = (document.as_ref().map(|document| document.get_ref()), 0);
+        for part in key.split('.') {
+            let Some((name, value)) = table.and_then(|table| table.get_key_value(part)) else { break };
+            (table, at) = (value.get_ref().as_table(), name.span().start);
+        }
+        format!("line {}, key `{key}`: {mistake}", self.line(at))
+    }
+}

@@ -1,0 +1,18 @@
+//! Sizes and durations as people write them, for flags and config alike.
+
+use std::time::Duration;
+
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let size = text.trim().parse::<bytesize::ByteSize>();
+    size.map(|size| size.0)
+        .map_err(|_| format!("{text:?} is not a size; write it like 64KiB, 512MiB or 2GiB"))
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text)
+        .map_err(|_| format!("{text:?} is not a duration; write it like 100ms, 90s or 2h"))
+}
+
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}

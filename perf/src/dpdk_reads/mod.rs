@@ -1,0 +1,128 @@
+//! Chunk reads from a real node over a DPDK port, against dpdk-testpmd sending frames of the same size over the
+//! same kind of port. Each has one core to send and one to receive. Run it in an empty network namespace.
+
+mod reader;
+mod testpmd;
+
+use crate::{lab, verdict::Comparison};
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use reader::Reader;
+use rustix::process::{Pid, Signal, kill_process};
+use std::{
+    fs,
+    path::Path,
+    process::{Child, Command, Stdio},
+    time::{Duration, Instant},
+};
+use tailcast_api::Caller;
+use tailcast_proto::{datagram::PIECE_OVERHEAD, limits::CHUNK_BYTES};
+
+/// Ethernet, IPv4 and UDP headers, and one whole chunk.
+const FRAME_BYTES: usize = 42 + PIECE_OVERHEAD + CHUNK_BYTES;
+/// Larger than the processor's cache. testpmd has no working set: it never touches a payload.
+const WORKING_SET_BYTES: usize = 256 << 20;
+const MTU: u16 = 9000;
+const SERVER: &str = "127.0.0.1:7400";
+const SENDER_ADDRESS: &str = "127.200.0.1/24";
+const RECEIVER_ADDRESS: &str = "127.200.0.2/24";
+const ROUNDS: usize = 5;
+const ROUND: Duration = Duration::from_secs(3);
+const TARGET: f64 = 0.5;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Driver {
+    Memif,
+    AfPacket,
+}
+
+impl Driver {
+    /// Makes a link called `name`, and returns the devices at its sending and its receiving end.
+    fn link(self, name: &str) -> Result<[String; 2]> {
+        Ok(match self {
+            Self::Memif => ["role=server", "role=client,bsize=8192"]
+                .map(|role| format!("net_memif0,socket={name},{role}")),
+            Self::AfPacket => {
+                ip(&format!("link add {name}0 mtu {MTU} type veth peer name {name}1 mtu {MTU}"))?;
+                (0..2)
+                    .try_for_each(|end| ip(&format!("link set {name}{end} addrgenmode none arp off up")))?;
+                [0, 1].map(|end| {
+                    format!("net_af_packet0,iface={name}{end},framesz=9216,blocksz=36864,framecnt=1024")
+                })
+            }
+        })
+    }
+}
+
+fn ip(arguments: &str) -> Result<()> {
+    ensure!(Command::new("ip").args(arguments.split(' ')).status()?.success(), "`ip {arguments}` failed");
+    Ok(())
+}
+
+/// A child that ends when it is dropped.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+async fn start_node(tailcast: &Path, directory: &Path, device: &str, core: usize) -> Result<Process> {
+    let (config, log) = (directory.join("config.toml"), directory.join("log"));
+    let port = format!("kind = \"dpdk\"\ndevice = \"{device}\"\naddress = \"{SENDER_ADDRESS}\"\nmtu = {MTU}");
+    let cache = "memory = \"hugetlb\"\nsize = \"400MiB\"\nlifetime = \"1h\"";
+    fs::write(
+        &config,
+        format!(
+            "data = \"data\"\n[loops]\ncores = [{core}]\npolling = \"busy\"\n[port]\n{port}\n[cache]\n{cache}\n"
+        ),
+    )?;
+    let mut serve = Command::new(tailcast);
+    let node = Process(
+        serve
+            .args(["serve", "--config"])
+            .arg(config)
+            .stdin(Stdio::null())
+            .stderr(fs::File::create(&log)?)
+            .spawn()?,
+    );
+    let began = Instant::now();
+    while Caller::new(SERVER)?.status().await.is_err() {
+        ensure!(
+            began.elapsed() < Duration::from_secs(20),
+            "the node did not start: {}",
+            fs::read_to_string(&log)?
+        );
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    Ok(node)
+}
+
+pub async fn run(driver: Driver, tailcast: &Path) -> Result<()> {
+    let cores = core_affinity::get_core_ids().unwrap_or_default();
+    let &[.., receiving, sending] = &cores[..] else { anyhow::bail!("this benchmark needs two cores") };
+    ip("link set lo up")?;
+    let (directory, [node_device, reader_device], testpmd_devices) =
+        (tempfile::tempdir()?, driver.link("ours")?, driver.link("theirs")?);
+    let node = start_node(tailcast, directory.path(), &node_device, sending.id).await?;
+    let access = lab::create(SERVER, "reads", None, Some(WORKING_SET_BYTES)).await?;
+
+    ensure!(core_affinity::set_for_current(receiving), "cannot pin the reader");
+    let mut reader = Reader::open(reader_device, receiving.id, &access)?;
+    reader.fill(WORKING_SET_BYTES).context("cannot fill the stream")?;
+    let comparison = Comparison::of(ROUNDS, || {
+        let ours = reader.frames_per_second((WORKING_SET_BYTES / CHUNK_BYTES) as u64, ROUND)?;
+        // A busy node would keep its core from testpmd.
+        kill_process(Pid::from_child(&node.0), Signal::STOP)?;
+        let theirs = testpmd::frames_per_second(&testpmd_devices, [sending.id, receiving.id], ROUND);
+        kill_process(Pid::from_child(&node.0), Signal::CONT)?;
+        Ok((ours / 1e3, theirs? / 1e3))
+    })?;
+    let name = node_device.split_once("0,").map_or("", |(name, _)| name);
+    println!(
+        "DPDK chunk reads ({name}, a virtual port, no NIC): {FRAME_BYTES}-byte frames, each checked, one core a side"
+    );
+    comparison.judge(&format!("{} MiB working set", WORKING_SET_BYTES >> 20), "k frames/s", "testpmd", TARGET)
+}

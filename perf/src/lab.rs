@@ -1,0 +1,63 @@
+//! A running lab, and streams made for a measurement.
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use std::path::Path;
+use tailcast_api::{Access, Caller, NewStream, Settings};
+use tailcast_client::Client;
+use tailcast_proto::Name;
+
+pub const RECORD_BYTES: usize = 1000;
+
+#[derive(Deserialize)]
+pub struct Node {
+    pub name: String,
+    pub cluster: Name,
+    pub pid: u32,
+    pub server: String,
+}
+
+#[derive(Deserialize)]
+pub struct Lab {
+    pub nodes: Vec<Node>,
+}
+
+impl Lab {
+    pub fn open(directory: &Path) -> Result<Self> {
+        let path = directory.join("lab.json");
+        let lab: Self = serde_json::from_slice(
+            &std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?,
+        )?;
+        ensure!(!lab.nodes.is_empty(), "the lab is down; run scripts/lab up");
+        Ok(lab)
+    }
+
+    pub fn first(&self) -> &Node {
+        &self.nodes[0]
+    }
+
+    pub fn last(&self) -> &Node {
+        &self.nodes[self.nodes.len() - 1]
+    }
+}
+
+/// Creates a stream of one shard. With `cached`, its cache holds that many bytes.
+pub async fn create(server: &str, name: &str, to: Option<&Name>, cached: Option<usize>) -> Result<Access> {
+    let settings = Settings { to: to.map(|to| vec![to.clone()]), ..Settings::default() };
+    // Collection starts at 80%, and slots have headers.
+    let cache_bytes = cached.map(|bytes| bytes as u64 * 13 / 10 + (8 << 20));
+    let (caller, stream) =
+        (Caller::new(server)?, NewStream { name: name.parse()?, shards: 1, cache_bytes, settings });
+    caller.create(&stream).await?;
+    Ok(caller.access(&stream.name, None).await?)
+}
+
+/// Produces records until the stream holds at least `bytes`, framing included.
+pub async fn fill(server: &str, name: &str, bytes: usize) -> Result<()> {
+    let (producer, mut record) = (Client::new(server)?.producer(name).await?, [0; RECORD_BYTES]);
+    for _ in 0..bytes.div_ceil(RECORD_BYTES + tailcast_proto::frame::HEADER_BYTES) {
+        fastrand::fill(&mut record);
+        producer.send(&record).await?;
+    }
+    Ok(producer.close().await?)
+}

@@ -1,0 +1,80 @@
+//! Reads of random whole chunks from a real node's mapped cache, against memcpy of as many hugepage bytes.
+
+use crate::{
+    lab::{self, Lab},
+    verdict::Comparison,
+};
+use anyhow::{Context, Result, ensure};
+use std::{
+    hint::black_box,
+    io::Write,
+    os::unix::net::UnixStream,
+    path::Path,
+    time::{Duration, Instant},
+};
+use tailcast_api::Access;
+use tailcast_cache::{CacheReader, grant};
+use tailcast_hugepages::{Backing, Region};
+use tailcast_proto::{Offset, ShardId, limits::CHUNK_BYTES};
+
+/// One that fits the processor's cache, and one that does not.
+const WORKING_SETS_MIB: [usize; 2] = [8, 1024];
+const ROUNDS: usize = 7;
+const ROUND: Duration = Duration::from_millis(400);
+const TARGET: f64 = 0.5;
+
+#[repr(align(4096))]
+struct Buffer([u8; CHUNK_BYTES]);
+
+pub async fn run(lab: &Path) -> Result<()> {
+    let lab = Lab::open(lab)?;
+    println!("Same-host chunk reads (shared memory, no NIC): random 4 KB chunks from hugepages, one core");
+    let mut verdict = Ok(());
+    for mib in WORKING_SETS_MIB {
+        let (server, name, bytes) = (&lab.first().server, format!("set-{mib}"), mib << 20);
+        let access = lab::create(server, &name, None, Some(bytes)).await?;
+        lab::fill(server, &name, bytes).await?;
+        verdict = verdict.and(compare(&access, bytes)?.judge(
+            &format!("{mib} MiB working set"),
+            "Gbps",
+            "memcpy",
+            TARGET,
+        ));
+    }
+    verdict
+}
+
+fn compare(access: &Access, bytes: usize) -> Result<Comparison> {
+    let node = &access.nodes[0];
+    let mut socket = UnixStream::connect(
+        grant::ShortPath::to(node.socket.as_ref().context("no shared memory")?)?.path.as_path(),
+    )?;
+    socket.write_all(&grant::request(node.instance, access.stream.id))?;
+    let (cache, plain) =
+        (CacheReader::open(grant::receive(&socket)?)?, Region::create(Backing::Hugetlb, bytes as u64)?);
+    let chunks = (bytes / CHUNK_BYTES) as u64;
+    Comparison::of(ROUNDS, || {
+        let ours =
+            gbps(chunks, |chunk, out| cache.read_chunk(ShardId(0), Offset::of_chunk(chunk), out).is_some())?;
+        let theirs = gbps(chunks, |chunk, out| {
+            plain.memory().copy_out(chunk as usize * CHUNK_BYTES, out);
+            true
+        })?;
+        Ok((ours, theirs))
+    })
+}
+
+fn gbps(chunks: u64, mut read: impl FnMut(u64, &mut [u8]) -> bool) -> Result<f64> {
+    let (mut rng, mut out) = (fastrand::Rng::with_seed(1), Buffer([0; CHUNK_BYTES]));
+    // The first pass takes the page faults.
+    ensure!((0..chunks).all(|chunk| read(chunk, &mut out.0)), "a chunk was not cached");
+    let (began, mut count) = (Instant::now(), 0);
+    while began.elapsed() < ROUND {
+        ensure!(
+            (0..1024).all(|_| read(rng.u64(..chunks), black_box(&mut out.0[..]))),
+            "a chunk was not cached"
+        );
+        count += 1024;
+    }
+    Ok((count * CHUNK_BYTES * 8) as f64 / began.elapsed().as_secs_f64() / 1e9)
+}

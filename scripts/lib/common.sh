@@ -1,0 +1,46 @@
+# shellcheck shell=bash
+# Shared by every script. Source it after `set -euo pipefail`.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+RELEASE=${CARGO_TARGET_DIR:-$ROOT/target}/release
+PATH=$PATH:/usr/sbin:/sbin:${CARGO_HOME:-${HOME:-}/.cargo}/bin:$ROOT/target/tools/bin
+
+say() { printf '%s\n' "$*" >&2; }
+
+die() {
+    say "${0##*/}: $*"
+    exit 1
+}
+
+have() { command -v "$1" >/dev/null; }
+
+is_root() { ((EUID == 0)); }
+
+# Prints the cargo flag that leaves DPDK out, where it cannot be built.
+feature_flags() {
+    if ! { pkg-config --exists libdpdk && compgen -G '/usr/lib*/llvm*/lib*/libclang*.so*'; } >/dev/null 2>&1; then
+        echo --no-default-features
+    fi
+}
+
+# Builds `tailcast` and `tailcast-perf`.
+build_release() {
+    if ! have cargo && [[ -x $RELEASE/tailcast && -x $RELEASE/tailcast-perf ]]; then
+        say "cargo is not available to this user, so the binaries already in $RELEASE are used"
+        return
+    fi
+    "$ROOT/scripts/setup"
+    local flags
+    mapfile -t flags < <(feature_flags)
+    (cd "$ROOT" && cargo build --release --locked "${flags[@]}")
+}
+
+# wait_until SECONDS COMMAND...: fails if the command has not succeeded by then.
+wait_until() {
+    local deadline=$((SECONDS + $1))
+    shift
+    until "$@"; do
+        ((SECONDS <= deadline)) || return 1
+        sleep 0.05
+    done
+}
