@@ -12,8 +12,14 @@ use std::{
 /// Seconds that testpmd gets to start before the run is given up.
 const START_SECONDS: usize = 20;
 
-/// Returns the process once it reports, and each second's received frames from then on.
-fn start(device: &str, core: usize, mode: &str) -> Result<(Process, impl Iterator<Item = f64> + use<>)> {
+/// Received in one second.
+struct Rate {
+    frames: f64,
+    bits: f64,
+}
+
+/// Returns the process once it reports, and its later reports.
+fn start(device: &str, core: usize, mode: &str) -> Result<(Process, impl Iterator<Item = Rate> + use<>)> {
     let eal = [
         "--in-memory",
         "--no-pci",
@@ -23,11 +29,12 @@ fn start(device: &str, core: usize, mode: &str) -> Result<(Process, impl Iterato
         device,
     ];
     let (mode, frames) = (format!("--forward-mode={mode}"), format!("--txpkts={FRAME_BYTES}"));
+    // The buffer size must come first, or testpmd rejects the frame size and sends 64-byte frames.
     let own = [
         "--",
         &mode,
-        &frames,
         "--mbuf-size=9344",
+        &frames,
         "--total-num-mbufs=2048",
         "--stats-period=1",
         "--disable-link-check",
@@ -42,8 +49,12 @@ fn start(device: &str, core: usize, mode: &str) -> Result<(Process, impl Iterato
         .stderr(Stdio::null());
     let mut process = Process(command.spawn()?);
     let lines = BufReader::new(process.0.stdout.take().context("no output")?).lines().map_while(Result::ok);
-    let mut rates =
-        lines.filter_map(|line| line.trim().strip_prefix("Rx-pps:")?.split_whitespace().next()?.parse().ok());
+    let mut rates = lines.filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        ["Rx-pps:", frames, "Rx-bps:", bits] => {
+            Some(Rate { frames: frames.parse().ok()?, bits: bits.parse().ok()? })
+        }
+        _ => None,
+    });
     rates.next().context("dpdk-testpmd did not start; run scripts/setup")?;
     Ok((process, rates))
 }
@@ -54,8 +65,13 @@ pub fn frames_per_second(devices: &[String; 2], cores: [usize; 2], period: Durat
     let (_receiver, rates) = start(&devices[1], cores[1], "rxonly")?;
     let seconds = period.as_secs() as usize;
     // The first second with traffic may be a partial one.
-    let rates: Vec<f64> =
-        rates.take(START_SECONDS + seconds).filter(|rate| *rate > 0.0).skip(1).take(seconds).collect();
+    let rates: Vec<Rate> =
+        rates.take(START_SECONDS + seconds).filter(|rate| rate.frames > 0.0).skip(1).take(seconds).collect();
     ensure!(rates.len() == seconds, "dpdk-testpmd received nothing");
-    Ok(median(rates.into_iter()))
+    let frame_bytes = median(rates.iter().map(|rate| rate.bits / rate.frames / 8.0));
+    ensure!(
+        (frame_bytes - FRAME_BYTES as f64).abs() < 8.0,
+        "dpdk-testpmd sent frames of {frame_bytes:.0} bytes"
+    );
+    Ok(median(rates.iter().map(|rate| rate.frames)))
 }

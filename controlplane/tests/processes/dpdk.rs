@@ -1,0 +1,126 @@
+//! The fast path: nodes on DPDK ports and hugepages in network namespaces. Every client here uses kernel sockets.
+
+use crate::{crashes, harness::*, hops, reads};
+use rustix::net::{AddressFamily, SendFlags, SocketType, ipproto};
+use std::{fs, path::Path, process::Command};
+
+fn on_dpdk(options: &str, scenario: impl FnOnce(&Lab)) {
+    if is_privileged() {
+        let lab = Lab::up(&format!("--clusters a,b,c --port dpdk --cache-mib 128 {options}"));
+        for status in lab.nodes().iter().map(|node| node.json("status")) {
+            assert_eq!(
+                [&status["port"], &status["memory"], &status["disk"]],
+                ["dpdk", "hugetlb", "io_uring"]
+            );
+        }
+        scenario(&lab);
+    }
+}
+
+fn hub_namespace(lab: &Lab) -> String {
+    format!("tailcast-{}-hub", fs::read_to_string(lab.directory.path().join("lab.network")).unwrap().trim())
+}
+
+#[test]
+fn bytes_are_identical_at_mtu_9000() {
+    on_dpdk("--mtu 9000", hops::bytes_are_identical_at_each_hop);
+}
+
+#[test]
+fn bytes_are_identical_at_mtu_1500() {
+    on_dpdk("--mtu 1500", hops::bytes_are_identical_at_each_hop);
+}
+
+#[test]
+fn bytes_are_identical_with_2_percent_loss() {
+    for mtu in [9000, 1500] {
+        on_dpdk(&format!("--mtu {mtu} --loss 2"), |lab| {
+            hops::bytes_are_identical_at_each_hop(lab);
+            let rules = Process::start(Command::new("ip").args([
+                "netns",
+                "exec",
+                &hub_namespace(lab),
+                "nft",
+                "list",
+                "ruleset",
+            ]))
+            .succeeds();
+            let rules = String::from_utf8(rules).unwrap();
+            let dropped: u64 =
+                rules.split("packets ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
+            assert!(dropped > 100, "{rules}");
+        });
+    }
+}
+
+#[test]
+fn shards_keep_their_order_across_two_queues() {
+    on_dpdk("--loops 2", hops::shards_keep_their_order_across_loops);
+}
+
+#[test]
+fn a_consumer_that_starts_after_the_chunks_expired_gets_every_byte() {
+    on_dpdk("--cache-lifetime 300ms", reads::a_late_consumer_reads_expired_chunks_from_the_files);
+}
+
+#[test]
+fn killing_the_source_loses_and_repeats_nothing() {
+    on_dpdk("", |lab| crashes::survives_kills_in_mid_stream(lab, "a"));
+}
+
+#[test]
+fn killing_the_relay_loses_and_repeats_nothing() {
+    on_dpdk("", |lab| crashes::survives_kills_in_mid_stream(lab, "b"));
+}
+
+#[test]
+fn the_port_answers_ping_and_counts_garbage() {
+    on_dpdk("", |lab| {
+        crate::bad_input::garbage_is_counted_and_dropped(lab);
+        let address = lab.node("a").access("s").nodes[0].loops[0];
+        let socket = rustix::net::socket(AddressFamily::INET, SocketType::RAW, Some(ipproto::ICMP)).unwrap();
+        rustix::net::sockopt::set_socket_timeout(
+            &socket,
+            rustix::net::sockopt::Timeout::Recv,
+            Some(PATIENCE),
+        )
+        .unwrap();
+        rustix::net::connect(&socket, &address).unwrap();
+        rustix::net::send(&socket, &[8, 0, 0xf7, 0xfc, 0, 1, 0, 2], SendFlags::empty()).unwrap();
+        let mut reply = [0; 28];
+        rustix::io::read(&socket, &mut reply).unwrap();
+        assert_eq!(reply[20..], [0, 0, 0xff, 0xfc, 0, 1, 0, 2]);
+    });
+}
+
+#[test]
+fn a_fast_path_that_cannot_be_had_is_an_error() {
+    on_dpdk("", |lab| {
+        let config =
+            fs::read_to_string(lab.node("a").config).unwrap().replace(&lab.node("a").server, "127.0.0.1:0");
+        let serve = |config: String| {
+            let path = lab.directory.path().join("other.toml");
+            fs::write(&path, config.replace("[port]", "[port]\nudp_port = 7400")).unwrap();
+            Process::start(tailcast("serve --config").arg(path))
+        };
+        serve(config.replace("128MiB", "2MiB").replace("iface=data", "iface=absent"))
+            .fails(1, "iface=absent");
+        serve(config.replace("128MiB", "2MiB").replace("net_af_packet0,iface=data", "ffff:ff:1f.7"))
+            .fails(1, "vfio-pci");
+    });
+}
+
+#[test]
+fn down_undoes_the_lab() {
+    let mut left = Vec::new();
+    on_dpdk("", |lab| {
+        left.push(format!("/run/netns/{}", hub_namespace(lab)));
+        left.push(format!(
+            "/sys/class/net/tc.{}",
+            &hub_namespace(lab).trim_end_matches("-hub")["tailcast-127.".len()..]
+        ));
+        left.extend(lab.nodes().iter().map(|node| format!("/proc/{}/fd/0", node.pid)));
+        assert!(left.iter().all(|path| Path::new(path).exists()), "{left:?}");
+    });
+    assert!(!left.iter().any(|path| Path::new(path).exists()), "{left:?}");
+}

@@ -1,0 +1,155 @@
+//! A lab that `scripts/lab` runs.
+
+use super::{Process, assert_same, count, process::BINARY, tailcast, wait_for};
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Deserialize;
+use serde_json::Value;
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+use tempfile::TempDir;
+
+pub struct Lab {
+    pub directory: TempDir,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Node {
+    pub name: String,
+    pub pid: i32,
+    pub server: String,
+    pub config: PathBuf,
+    pub data: PathBuf,
+}
+
+impl Lab {
+    /// `options` are those of `scripts/lab up`.
+    pub fn up(options: &str) -> Self {
+        let lab = Self { directory: tempfile::Builder::new().prefix("tailcast \"lab\" ").tempdir().unwrap() };
+        lab.script("up", options).succeeds();
+        lab
+    }
+
+    fn script(&self, verb: &str, options: &str) -> Process {
+        let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/lab"));
+        Process::start(
+            script
+                .env("TAILCAST_BIN", BINARY)
+                .arg(verb)
+                .arg(self.directory.path())
+                .args(options.split_whitespace()),
+        )
+    }
+
+    pub fn nodes(&self) -> Vec<Node> {
+        let mut json: Value =
+            serde_json::from_slice(&fs::read(self.directory.path().join("lab.json")).unwrap()).unwrap();
+        serde_json::from_value(json["nodes"].take()).unwrap()
+    }
+
+    /// The node of a cluster.
+    pub fn node(&self, cluster: &str) -> Node {
+        self.nodes().into_iter().find(|node| node.name == format!("{cluster}1")).unwrap()
+    }
+
+    pub fn kill(&self, cluster: &str) {
+        self.node(cluster).signal(Signal::KILL);
+    }
+
+    pub fn start(&self, cluster: &str) {
+        self.script("start", &format!("{cluster}1")).succeeds();
+    }
+
+    pub fn restart(&self, cluster: &str) {
+        self.kill(cluster);
+        self.start(cluster);
+    }
+
+    /// Every cluster gives `expected` by both paths, and comes to hold the same files as the first.
+    #[track_caller]
+    pub fn assert_everywhere(&self, stream: &str, expected: &[u8]) {
+        let nodes = self.nodes();
+        for node in &nodes {
+            for via in ["shm", "net"] {
+                let got = node.ok(&format!("consume {stream} --via {via} --count {}", count(expected)));
+                assert_same(&got, expected, &format!("{} by {via}", node.name));
+            }
+            assert_same(&node.ok(&format!("consume {stream} --no-follow")), expected, &node.name);
+        }
+        self.assert_same_files();
+    }
+
+    #[track_caller]
+    pub fn assert_same_files(&self) {
+        let nodes = self.nodes();
+        for node in &nodes[1..] {
+            wait_for("identical files", || node.files() == nodes[0].files());
+        }
+    }
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for entry in fs::read_dir(self.directory.path()).unwrap().flatten() {
+                if let Ok(log) = fs::read_to_string(entry.path().join("log")) {
+                    eprintln!("--- {}\n{log}", entry.path().display());
+                }
+            }
+        }
+        let status = self.script("down", "").status();
+        assert!(status == Some(0) || std::thread::panicking(), "the lab did not go down");
+    }
+}
+
+impl Node {
+    pub fn run(&self, arguments: &str) -> Process {
+        Process::start(tailcast(arguments).args(["--server", &self.server]))
+    }
+
+    #[track_caller]
+    pub fn ok(&self, arguments: &str) -> Vec<u8> {
+        self.run(arguments).succeeds()
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        serde_json::from_slice(&self.ok(&format!("{arguments} --json"))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn produce(&self, stream: &str, lines: &[u8]) {
+        self.run(&format!("produce {stream}")).feed(lines).succeeds();
+    }
+
+    pub fn counter(&self, name: &str) -> u64 {
+        self.json("status")["counters"][name].as_u64().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid).unwrap(), signal).unwrap();
+    }
+
+    /// The shard files by their path in the data directory, so in order within a shard.
+    pub fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
+        let list = |directory: &Path| {
+            fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
+        };
+        let paths =
+            list(&self.data.join("streams")).flat_map(|stream| list(&stream)).flat_map(|shard| list(&shard));
+        let logs = paths.filter(|path| path.extension().is_some_and(|extension| extension == "log"));
+        logs.filter_map(|path| {
+            Some((path.strip_prefix(&self.data).unwrap().to_owned(), fs::read(&path).ok()?))
+        })
+        .collect()
+    }
+
+    pub fn access(&self, stream: &str) -> tailcast_api::Access {
+        let (caller, runtime) =
+            (tailcast_api::Caller::new(&self.server).unwrap(), tokio::runtime::Runtime::new().unwrap());
+        runtime.block_on(caller.access(&stream.parse().unwrap(), None)).unwrap()
+    }
+}

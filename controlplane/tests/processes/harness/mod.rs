@@ -1,0 +1,64 @@
+//! Labs, commands and test data.
+
+mod lab;
+mod process;
+mod wire;
+
+pub use lab::{Lab, Node};
+pub use process::{Process, tailcast};
+pub use wire::Wire;
+
+use std::{
+    io::Write,
+    time::{Duration, Instant},
+};
+
+/// Far longer than anything takes. It only turns a hang into a failure.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+#[track_caller]
+pub fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < PATIENCE, "timed out waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Whether a test that needs root and DPDK can run. If not, it says so past the capture of test output.
+pub fn is_privileged() -> bool {
+    let can_run = rustix::process::geteuid().is_root() && cfg!(feature = "dpdk");
+    if !can_run {
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        assert!(
+            std::env::var_os("CI").is_none(),
+            "{test} needs root and DPDK, and must not be skipped in CI"
+        );
+        writeln!(std::io::stderr(), "SKIPPED {test}: it needs root and DPDK").unwrap();
+    }
+    can_run
+}
+
+/// About `bytes` of lines that hold every byte but the newline: empty ones, short ones, and some of many chunks.
+pub fn lines(seed: u64, bytes: usize) -> Vec<u8> {
+    let (mut rng, mut text) = (fastrand::Rng::with_seed(seed), Vec::new());
+    while text.len() < bytes {
+        let longest = [0, 100, 100, 2000, 2000, 2000, 2000, 40_000][rng.usize(..8)];
+        let len = rng.usize(..=longest);
+        text.extend(std::iter::repeat_with(|| rng.u8(..)).filter(|byte| *byte != b'\n').take(len));
+        text.push(b'\n');
+    }
+    text
+}
+
+pub fn count(lines: &[u8]) -> usize {
+    lines.iter().filter(|byte| **byte == b'\n').count()
+}
+
+#[track_caller]
+pub fn assert_same(got: &[u8], expected: &[u8], what: &str) {
+    if got != expected {
+        let at = got.iter().zip(expected).take_while(|(a, b)| a == b).count();
+        panic!("{what}: got {} bytes for {}, differing from byte {at}", got.len(), expected.len());
+    }
+}

@@ -1,0 +1,97 @@
+//! `tailcast-client` and its examples against real nodes.
+
+use crate::harness::*;
+use std::{path::Path, process::Command, time::Duration};
+use tailcast_client::{Client, ConsumerOptions, ErrorKind, MAX_RECORD_BYTES, Via};
+use tokio::{task::JoinSet, time::timeout};
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn concurrent_producers_each_keep_their_order_for_many_consumers() {
+    const PRODUCERS: u8 = 4;
+    const RECORDS: u32 = 2000;
+    let lab = Lab::up("--clusters a,b");
+    lab.node("a").ok("stream create s --to b");
+    let (source, far) =
+        (Client::new(&lab.node("a").server).unwrap(), Client::new(&lab.node("b").server).unwrap());
+    let mut tasks = JoinSet::new();
+    for via in [Via::SharedMemory, Via::Network].repeat(20) {
+        let mut consumer = far.consumer("s", ConsumerOptions::new().via(via)).await.unwrap();
+        tasks.spawn(async move {
+            let mut next = [0; PRODUCERS as usize];
+            while next != [RECORDS; PRODUCERS as usize] {
+                // Most of these calls are cancelled while they wait, which must lose nothing.
+                let Ok(record) = timeout(Duration::from_millis(1), consumer.next()).await else { continue };
+                let (producer, number) = record.unwrap().unwrap().value.split_first().unwrap();
+                assert_eq!(number, next[usize::from(*producer)].to_le_bytes());
+                next[usize::from(*producer)] += 1;
+            }
+        });
+    }
+    for id in 0..PRODUCERS {
+        let producer = source.producer("s").await.unwrap();
+        tasks.spawn(async move {
+            for number in 0..RECORDS {
+                let receipt = producer.send(&[&[id][..], &number.to_le_bytes()].concat()).await.unwrap();
+                if number % 100 == 0 {
+                    receipt.durable().await.unwrap();
+                }
+            }
+            producer.close().await.unwrap();
+        });
+    }
+    assert_eq!(lab.node("b").json("status")["mappings"], 1, "consumers of one client share a mapping");
+    timeout(PATIENCE, tasks.join_all()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_refused_record_leaves_the_producer_usable() {
+    let lab = Lab::up("--clusters a");
+    lab.node("a").ok("stream create s --shards 2");
+    let client = Client::new(&lab.node("a").server).unwrap();
+    assert_eq!(client.producer("absent").await.err().unwrap().kind(), ErrorKind::UnknownStream);
+    assert_eq!(client.producer("../s").await.err().unwrap().kind(), ErrorKind::InvalidInput);
+    let producer = client.producer("s").await.unwrap();
+    assert_eq!(
+        producer.send(&vec![0; MAX_RECORD_BYTES + 1]).await.unwrap_err().kind(),
+        ErrorKind::InvalidInput
+    );
+    assert_eq!(producer.send_to(2, b"").await.unwrap_err().kind(), ErrorKind::InvalidInput);
+    let ack = producer.send_to(1, b"a\nb").await.unwrap().durable().await.unwrap();
+    assert_eq!((ack.shard, ack.sequence), (1, 0));
+    assert_eq!(lab.node("a").ok("consume s --no-follow --shard 1"), b"a\nb\n");
+    assert_eq!(lab.node("a").ok("consume s --no-follow --shard 0"), b"");
+}
+
+#[test]
+fn an_idle_consumer_lets_go_of_a_dead_nodes_memory() {
+    let lab = Lab::up("--clusters a");
+    lab.node("a").ok("stream create s --cache-bytes 14MiB");
+    let client = tailcast_client::blocking::Client::new(&lab.node("a").server).unwrap();
+    let _consumer = client.consumer("s", ConsumerOptions::new()).unwrap();
+    let is_mapped = || {
+        let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+        let ranges = maps.lines().filter(|line| line.contains("r--s") && line.contains("memfd:tailcast"));
+        let address = |hex| u64::from_str_radix(hex, 16).unwrap();
+        let mut ranges = ranges.map(|line| line.split(' ').next().unwrap().split_once('-').unwrap());
+        ranges.any(|(start, end)| address(end) - address(start) == 14 << 20)
+    };
+    assert!(is_mapped());
+    lab.kill("a");
+    wait_for("the mapping to go", || !is_mapped());
+}
+
+#[test]
+fn the_examples_run() {
+    let lab = Lab::up("--clusters a");
+    lab.node("a").ok("stream create greetings");
+    let run = |name: &str| {
+        let example = Path::new(tailcast("").get_program()).with_file_name("examples").join(name);
+        assert!(example.exists(), "run `cargo build --workspace --examples`, or scripts/test");
+        String::from_utf8(
+            Process::start(Command::new(example).args([&lab.node("a").server, "greetings"])).succeeds(),
+        )
+        .unwrap()
+    };
+    assert_eq!(run("blocking"), "stored as record 0 of shard 0\nshard 0 record 0: hello\n");
+    assert!(run("tasks").ends_with("shard 0 record 3: hello 2\n"));
+}
