@@ -24,17 +24,18 @@ impl Comparison {
         Ok(Self { rounds: std::iter::repeat_with(round).take(rounds).collect::<Result<_>>()? })
     }
 
-    /// Prints the medians and the spread of the ratio, and fails if its median is below `target`.
+    /// Prints each median with its range, and fails if the median ratio is below `target`.
     pub fn judge(&self, case: &str, unit: &str, baseline: &str, target: f64) -> Result<()> {
-        let ratios = sorted(self.rounds.iter().map(|(ours, theirs)| ours / theirs));
-        let (ratio, low, high) = (median(ratios.iter().copied()), ratios[0], ratios[ratios.len() - 1]);
-        let (ours, theirs) = (
-            median(self.rounds.iter().map(|round| round.0)),
-            median(self.rounds.iter().map(|round| round.1)),
-        );
-        println!(
-            "  {case:<22} tailcast {ours:>7.2} {unit}   {baseline} {theirs:>7.2} {unit}   ratio {ratio:.2} ({low:.2} to {high:.2}), target {target}"
-        );
+        let line = |name: &str, digits: usize, pick: fn(&(f64, f64)) -> f64, tail: &str| {
+            let values = sorted(self.rounds.iter().map(pick));
+            let (low, middle, high) = (values[0], median(values.iter().copied()), values[values.len() - 1]);
+            println!("    {name:<9}{middle:>7.digits$} ({low:.digits$} to {high:.digits$}) {tail}");
+            middle
+        };
+        println!("  {case}");
+        line("tailcast", 0, |round| round.0, unit);
+        line(baseline, 0, |round| round.1, unit);
+        let ratio = line("ratio", 2, |round| round.0 / round.1, &format!("for a target of {target}"));
         ensure!(ratio >= target, "{case}: the ratio {ratio:.2} misses the target of {target}");
         Ok(())
     }

@@ -47,7 +47,7 @@ impl Reader {
             first_port: 7500,
             any_loop: |_| true,
         };
-        let mut port = dpdk::open(&config, interface, &[Waker::noop().clone()])?.0.remove(0);
+        let mut port = dpdk::open(&config, interface, std::slice::from_ref(Waker::noop()))?.0.remove(0);
         port.adopt_thread();
         let (node, address) = access.owner(0).context("the shard has no owner")?;
         let node = Remote { address, certificate: node.certificate[..].into() };

@@ -57,8 +57,8 @@ fn start(config: &DeviceConfig) -> Result<Device, Error> {
         )));
     }
     configure(port, config)?;
-    // Drivers round receive buffers down to whole KiB, and some need 2 KiB at least.
-    let room = frame.next_multiple_of(1024).max(2048);
+    // Drivers round a buffer's size down, e1000 to a power of two, and split a frame that does not fit the rest.
+    let room = frame.next_power_of_two().max(2048);
     let (pool, pool_bytes) = set_up_queues(port, config.queues, room)?;
     let mut mac = sys::rte_ether_addr::default();
     // SAFETY: `port` is configured, every queue is set up, and `mac` is writable.

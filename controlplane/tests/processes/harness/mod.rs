@@ -34,7 +34,7 @@ pub fn is_privileged() -> bool {
             std::env::var_os("CI").is_none(),
             "{test} needs root and DPDK, and must not be skipped in CI"
         );
-        writeln!(std::io::stderr(), "SKIPPED {test}: it needs root and DPDK").unwrap();
+        std::io::stderr().write_all(format!("SKIPPED {test}: it needs root and DPDK\n").as_bytes()).unwrap();
     }
     can_run
 }

@@ -13,6 +13,8 @@ pub type Mac = [u8; 6];
 
 const BROADCAST: Mac = [0xff; 6];
 const TTL: u8 = 64;
+/// Not every device pads a shorter frame. Datagrams here are long enough as they are.
+const MIN_FRAME_BYTES: usize = 60;
 pub(super) const UDP_PAYLOAD_AT: usize = Ethernet2Header::LEN + Ipv4Header::MIN_LEN + UdpHeader::LEN;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,5 +138,7 @@ fn arp(operation: ArpOperation, us: Host, target: Host, destination: Mac) -> Vec
         target_mac: target.mac,
         target_ipv4: target.ip.octets(),
     };
-    [&link.to_bytes()[..], &arp.to_bytes()].concat()
+    let mut frame = [&link.to_bytes()[..], &arp.to_bytes()].concat();
+    frame.resize(MIN_FRAME_BYTES, 0);
+    frame
 }
