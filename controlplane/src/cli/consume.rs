@@ -1,7 +1,7 @@
 //! `tailcast consume`.
 
 use super::output;
-use crate::units::parse_duration;
+use crate::units::{parse_duration, parse_size};
 use anyhow::Result;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use clap::{Args, ValueEnum};
@@ -50,6 +50,12 @@ pub struct Consume {
     /// How long to retry through an outage [default: without limit, or 30s with --no-follow]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     retry_for: Option<Duration>,
+    /// Read at most this much a second [default: 512MiB, not counting shared memory]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    max_rate: Option<u64>,
+    /// At the end, print to standard error what each path served, as JSON
+    #[arg(long)]
+    stats: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -95,6 +101,9 @@ impl Consume {
         if let Some(interval) = self.poll {
             options = options.poll_every(interval);
         }
+        if let Some(rate) = self.max_rate {
+            options = options.max_bytes_per_second(rate);
+        }
         let retry_for =
             self.retry_for.unwrap_or(if self.no_follow { Duration::from_secs(30) } else { Duration::MAX });
         Ok(Client::new(server)?.retry_for(retry_for).consumer(self.name.as_str(), options)?)
@@ -117,6 +126,11 @@ pub fn run(server: &str, consume: Consume) -> Result<()> {
             next = if left > 0 { consumer.next_buffered()? } else { None };
         }
         out.flush().map_err(output::failed)?;
+    }
+    if consume.stats {
+        let stats = consumer.stats();
+        let stats = serde_json::json!({ "shared_memory_bytes": stats.shared_memory_bytes, "network_bytes": stats.network_bytes, "durable_bytes": stats.durable_bytes, "durable_reads": stats.durable_reads, "hedged_reads": stats.hedged_reads, "consistent_reads": stats.consistent_reads, "cache_lag_waits": stats.cache_lag_waits });
+        writeln!(io::stderr(), "{stats}")?;
     }
     Ok(())
 }

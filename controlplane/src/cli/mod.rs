@@ -1,6 +1,7 @@
 //! The command line. Data goes to standard output and everything else to standard error.
 
 mod consume;
+mod node;
 mod output;
 mod produce;
 mod status;
@@ -8,7 +9,7 @@ mod stream;
 
 pub use output::OutputClosed;
 
-use crate::{config::Config, node};
+use crate::config::Config;
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 use std::path::PathBuf;
@@ -32,6 +33,9 @@ enum Command {
     /// Create, list, show, update or delete streams
     #[command(subcommand)]
     Stream(stream::Command),
+    /// List, activate or drain the nodes of a cluster
+    #[command(subcommand)]
+    Node(node::Command),
     /// Send each line of a file or of standard input as one record
     Produce(produce::Produce),
     /// Write each record of a stream, and a newline
@@ -69,9 +73,10 @@ pub fn run(Arguments { command, server }: Arguments) -> Result<()> {
     match command {
         Command::Serve(Serve { config, data }) => {
             let config = config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-            node::serve(config.with_data(data))
+            crate::node::serve(config.with_data(data))
         }
         Command::Stream(command) => runtime()?.block_on(stream::run(&Caller::new(&server)?, command)),
+        Command::Node(command) => runtime()?.block_on(node::run(&Caller::new(&server)?, command)),
         Command::Produce(produce) => produce::run(&server, produce),
         Command::Consume(consume) => consume::run(&server, consume),
         Command::Status(format) => runtime()?.block_on(status::run(&Caller::new(&server)?, format)),

@@ -13,7 +13,16 @@ fn describe(status: &Status) -> String {
     let Percentiles { p50, p99, max } = status.commit_micros;
     let facts = [
         ("node", format!("{} (tailcast {})", status.node, status.version)),
-        ("cluster", status.cluster.to_string()),
+        ("cluster", format!("{}, of {} live nodes", status.cluster, status.nodes)),
+        (
+            "duty",
+            format!(
+                "{}{}, owning {} shards",
+                super::node::word(&status.duty),
+                if status.is_repairing { ", repairing" } else { "" },
+                status.owned_shards
+            ),
+        ),
         ("port", format!("{}, at {}, MTU {}", status.port, output::list(&status.loops), status.mtu)),
         ("polling", format!("{}, on cores {}", status.polling, output::list(&status.cores))),
         (

@@ -123,17 +123,19 @@ fn show(status: &StreamStatus) -> String {
     ];
     let facts = facts.into_iter().chain(status.problem.clone().map(|problem| ("problem", problem)));
     let row = |shard: &ShardStatus| {
-        let numbers = [
-            shard.shard.into(),
-            shard.records,
-            shard.bytes,
-            shard.durable_bytes,
-            shard.lag_bytes,
-            shard.files as u64,
-        ];
-        numbers.map(|number| number.to_string())
+        let [bytes, durable, lag] =
+            [shard.bytes, shard.durable_bytes, shard.lag_bytes].map(|bytes| bytes.to_string());
+        [
+            shard.shard.to_string(),
+            shard.owner.to_string(),
+            shard.records.to_string(),
+            bytes,
+            durable,
+            lag,
+            shard.files.to_string(),
+        ]
     };
-    let header = ["SHARD", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES"].map(String::from);
+    let header = ["SHARD", "OWNER", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES"].map(String::from);
     let shards = output::table(std::iter::once(header).chain(status.shard_status.iter().map(row)));
     output::table(facts.map(|(name, fact)| [name.into(), fact])) + "\n" + &shards
 }

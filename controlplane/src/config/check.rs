@@ -1,6 +1,6 @@
 //! Rules that a config must meet beyond the types of its values.
 
-use super::{Config, PortKind, allowed_cores};
+use super::{ALL_ROLES, Config, PortKind, allowed_cores};
 use ipnet::IpNet;
 use std::{collections::HashSet, time::Duration};
 use tailcast_api::Caller;
@@ -19,7 +19,7 @@ fn is_distinct<T: Eq + std::hash::Hash>(items: &[T]) -> bool {
 }
 
 pub fn check(config: &Config) -> Result<(), Mistake> {
-    for (key, path) in [("data", &config.data), ("socket", &config.socket)] {
+    for (key, path) in [("data", &config.data), ("storage", &config.storage), ("socket", &config.socket)] {
         let Some(text) = path.as_ref().map(|path| path.to_string_lossy()) else { continue };
         require(!text.is_empty(), key, "the path is empty; give one or leave the key out")?;
         require(
@@ -34,7 +34,40 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
     require(cache.bytes() >= PAGE_BYTES, "cache.size", "use 2MiB or more")?;
     require(cache.stream_quota.0 >= PAGE_BYTES, "cache.stream_quota", "use 2MiB or more")?;
     require(cache.lifetime >= Duration::from_millis(100), "cache.lifetime", "use 100ms or more")?;
+    require(config.disk.read_rate.0 >= 1 << 20, "disk.read_rate", "use 1MiB or more")?;
+    require(
+        !(1..64 << 10).contains(&cache.repair_rate.0),
+        "cache.repair_rate",
+        "use 64KiB or more, or 0 for no repair",
+    )?;
+    cluster(config)?;
     topology(config)
+}
+
+fn cluster(config: &Config) -> Result<(), Mistake> {
+    let (membership, autoscale) = (&config.membership, &config.autoscale);
+    let are_known = !config.roles.is_empty() && config.roles.iter().all(|role| ALL_ROLES.contains(role));
+    require(are_known, "roles", "choose one or more of ingest, writer, data_cache and metadata_cache")?;
+    require((1..=16).contains(&config.cache.replicas), "cache.replicas", "use 1 to 16")?;
+    require((1..=256).contains(&config.cache.metadata_replicas), "cache.metadata_replicas", "use 1 to 256")?;
+    require(membership.dead_after >= Duration::from_secs(1), "membership.dead_after", "use 1s or more")?;
+    let are_servers = membership.seeds.iter().all(|seed| tailcast_api::with_port(seed).is_some());
+    require(
+        are_servers,
+        "membership.seeds",
+        "list the `listen` addresses of some nodes, each as \"HOST:PORT\"",
+    )?;
+    require(autoscale.bytes_per_second.0 > 0, "autoscale.bytes_per_second", "use more than 0")?;
+    require(autoscale.requests_per_second > 0, "autoscale.requests_per_second", "use more than 0")?;
+    if config.storage.is_some() {
+        let is_fixed = !config.listen.ip().is_unspecified() && config.listen.port() > 1;
+        return require(is_fixed, "listen", "other nodes must be told one address and port; set this host's");
+    }
+    let needs_storage =
+        "this is for a cluster of several nodes; set `storage` to the directory that they share";
+    require(membership.seeds.is_empty(), "membership.seeds", needs_storage)?;
+    require(ALL_ROLES.iter().all(|role| config.roles.contains(role)), "roles", needs_storage)?;
+    require(!config.standby, "standby", needs_storage)
 }
 
 fn loops(config: &Config) -> Result<(), Mistake> {

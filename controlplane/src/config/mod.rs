@@ -16,7 +16,12 @@ use std::{
     path::{Path, PathBuf},
     time::Duration,
 };
-use tailcast_proto::Name;
+use tailcast_proto::{
+    Name,
+    placement::{Replicas, Role},
+};
+
+const ALL_ROLES: [Role; 4] = [Role::Ingest, Role::Writer, Role::DataCache, Role::MetadataCache];
 
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -26,7 +31,12 @@ pub struct Config {
     pub listen: SocketAddr,
     pub allow_unauthenticated: bool,
     pub data: Option<PathBuf>,
+    pub storage: Option<PathBuf>,
     pub socket: Option<PathBuf>,
+    pub roles: Vec<Role>,
+    pub standby: bool,
+    pub membership: Membership,
+    pub autoscale: Autoscale,
     pub loops: Loops,
     pub port: Port,
     pub cache: Cache,
@@ -47,12 +57,53 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, tailcast_api::DEFAULT_PORT).into(),
             allow_unauthenticated: false,
             data: None,
+            storage: None,
             socket: None,
+            roles: ALL_ROLES.into(),
+            standby: false,
+            membership: Membership::default(),
+            autoscale: Autoscale::default(),
             loops: Loops::default(),
             port: Port::default(),
             cache: Cache::default(),
             disk: Disk::default(),
             topology: Topology::default(),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Membership {
+    pub seeds: Vec<String>,
+    #[serde(deserialize_with = "duration")]
+    pub dead_after: Duration,
+}
+
+impl Default for Membership {
+    fn default() -> Self {
+        Self { seeds: Vec::new(), dead_after: Duration::from_secs(3) }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Autoscale {
+    pub bytes_per_second: Size,
+    pub requests_per_second: u64,
+    pub min_nodes: Option<usize>,
+    #[serde(deserialize_with = "duration")]
+    pub release_after: Duration,
+}
+
+impl Default for Autoscale {
+    /// The thresholds are the paper's: 4 Gbps and 400,000 requests a second.
+    fn default() -> Self {
+        Self {
+            bytes_per_second: Size(500_000_000),
+            requests_per_second: 400_000,
+            min_nodes: None,
+            release_after: Duration::from_secs(300),
         }
     }
 }
@@ -109,6 +160,9 @@ pub struct Cache {
     pub memory: Memory,
     size: Option<Size>,
     pub stream_quota: Size,
+    pub replicas: usize,
+    pub metadata_replicas: usize,
+    pub repair_rate: Size,
     #[serde(deserialize_with = "duration")]
     pub lifetime: Duration,
 }
@@ -119,6 +173,9 @@ impl Default for Cache {
             memory: Memory::Ordinary,
             size: None,
             stream_quota: Size(64 << 20),
+            replicas: 3,
+            metadata_replicas: 3,
+            repair_rate: Size(64 << 20),
             lifetime: Duration::from_secs(60),
         }
     }
@@ -143,16 +200,22 @@ pub enum Memory {
     Hugetlb,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Disk {
     pub io: DiskIo,
+    pub read_rate: Size,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+impl Default for Disk {
+    fn default() -> Self {
+        Self { io: DiskIo::Auto, read_rate: Size(1 << 30) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum DiskIo {
-    #[default]
     Auto,
     IoUring,
     Threads,
@@ -200,7 +263,7 @@ impl Config {
             source::read(path).with_context(|| format!("cannot read the config {}", path.display()))?;
         let mut config =
             Self::parse(&bytes).map_err(|mistake| anyhow::anyhow!("{}, {mistake}", path.display()))?;
-        for relative in [&mut config.data, &mut config.socket].into_iter().flatten() {
+        for relative in [&mut config.data, &mut config.storage, &mut config.socket].into_iter().flatten() {
             *relative = path.parent().unwrap_or(path).join(&*relative);
         }
         Ok(config)
@@ -222,6 +285,10 @@ impl Config {
     pub fn port_address(&self) -> SocketAddr {
         let ip = self.port.address.map_or(self.listen.ip(), |address| address.addr());
         (ip, self.port.udp_port.unwrap_or(self.listen.port())).into()
+    }
+
+    pub fn replicas(&self) -> Replicas {
+        Replicas { data: self.cache.replicas, metadata: self.cache.metadata_replicas }
     }
 
     pub fn mtu(&self) -> u16 {

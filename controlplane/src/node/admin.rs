@@ -6,11 +6,14 @@ use axum::{
     extract::{Path, Query, State, rejection::JsonRejection},
     http::StatusCode,
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{get, patch},
 };
 use serde::Deserialize;
 use std::{sync::Arc, time::Duration};
-use tailcast_api::{Access, Catalog, Definition, Failure, NewStream, Settings, Status, StreamStatus};
+use tailcast_api::{
+    Access, Catalog, Definition, Failure, NewOrder, NewStream, NodeStatus, Part, Settings, Status,
+    StreamStatus,
+};
 use tailcast_proto::{Name, StreamId};
 
 const MAX_WAIT: Duration = Duration::from_secs(60);
@@ -45,6 +48,9 @@ fn unavailable(error: anyhow::Error) -> Problem {
 pub fn router(node: Arc<Node>) -> Router {
     Router::new()
         .route("/v1/status", get(status))
+        .route("/v1/nodes", get(nodes))
+        .route("/v1/nodes/{name}", patch(order))
+        .route("/v1/parts", get(parts))
         .route("/v1/catalog", get(catalog))
         .route("/v1/streams", get(list).post(create))
         .route("/v1/streams/{name}", get(show).patch(update).delete(delete))
@@ -56,20 +62,47 @@ async fn status(State(node): Shared) -> Answer<Status> {
     node.status().await.map(Json).map_err(unavailable)
 }
 
-async fn list(State(node): Shared) -> Answer<Vec<StreamStatus>> {
-    Ok(Json(node.streams(&node.loops.reports().await.map_err(unavailable)?)))
+async fn parts(State(node): Shared) -> Answer<Vec<Part>> {
+    Ok(Json(node.parts(&node.loops.reports().await.map_err(unavailable)?)))
+}
+
+async fn nodes(State(node): Shared) -> Json<Vec<NodeStatus>> {
+    Json(node.state().nodes.clone())
+}
+
+async fn order(
+    State(node): Shared,
+    Path(name): Path<Name>,
+    body: Result<Json<NewOrder>, JsonRejection>,
+) -> Answer<NodeStatus> {
+    let Json(NewOrder { order }) = body?;
+    change(async move { node.order(&name, order).await }).await
+}
+
+async fn list(State(node): Shared) -> Json<Vec<StreamStatus>> {
+    Json(node.all_streams().await)
+}
+
+async fn find(node: &Arc<Node>, name: &Name) -> Result<StreamId, Problem> {
+    let (node, name) = (node.clone(), name.clone());
+    Ok(change(async move { Ok(node.named_now(&name).await?.id) }).await?.0)
 }
 
 async fn show(State(node): Shared, Path(name): Path<Name>) -> Answer<StreamStatus> {
-    let id = node.named(&name)?.id;
-    let Json(streams) = list(State(node)).await?;
-    Ok(Json(streams.into_iter().find(|stream| stream.definition.id == id).ok_or(UnknownStream(name))?))
+    let id = find(&node, &name).await?;
+    Ok(Json(
+        node.all_streams()
+            .await
+            .into_iter()
+            .find(|stream| stream.definition.id == id)
+            .ok_or(UnknownStream(name))?,
+    ))
 }
 
 /// Runs a change as its own task, so that a caller who hangs up does not leave it half done.
-async fn change(
-    work: impl Future<Output = anyhow::Result<Definition>> + Send + 'static,
-) -> Answer<Definition> {
+async fn change<T: Send + 'static>(
+    work: impl Future<Output = anyhow::Result<T>> + Send + 'static,
+) -> Answer<T> {
     let result = tokio::spawn(work).await.map_err(|error| unavailable(error.into()))?;
     result.map(Json).map_err(|error| match error.downcast::<UnknownStream>() {
         Ok(unknown) => unknown.into(),
@@ -105,7 +138,15 @@ async fn access(
     Path(name): Path<Name>,
     Query(query): Query<AccessQuery>,
 ) -> Answer<Access> {
-    let id = query.id.map_or_else(|| node.named(&name).map(|stream| stream.id), Ok)?;
+    let id = match query.id {
+        Some(id) if node.state().catalog.get(id).is_some() => id,
+        // This node may not have read its definition yet.
+        Some(_) if node.storage.is_shared => {
+            return Err(unavailable(anyhow::anyhow!("the node has not heard of stream {name} yet")));
+        }
+        Some(id) => id,
+        None => find(&node, &name).await?,
+    };
     let (state, cluster) = (node.state(), &node.config.cluster);
     let gone = |text| Problem(StatusCode::GONE, text);
     let stream = state.catalog.get(id).filter(|stream| !stream.deleted).ok_or_else(|| {
@@ -117,11 +158,13 @@ async fn access(
             "stream {name} is not copied to cluster {cluster}; add it with `tailcast stream update {name} --to` in cluster {source}"
         )));
     }
-    let served = state.served.get(&id).ok_or_else(|| {
-        let problem = state.stream_problems.get(&id).map_or("it is being opened", String::as_str);
+    // Among several nodes, this one's trouble need not be the owner's.
+    let problem = state.stream_problems.get(&id).filter(|_| !node.storage.is_shared).map(String::as_str);
+    let access = node.access_to(&state.view, stream).filter(|_| problem.is_none()).ok_or_else(|| {
+        let problem = problem.unwrap_or("no live node has the role to own its shards; start one");
         Problem(StatusCode::SERVICE_UNAVAILABLE, format!("stream {name} is not served: {problem}"))
     })?;
-    Ok(Json(node.access_to(stream, served)))
+    Ok(Json(access))
 }
 
 #[derive(Deserialize)]
@@ -139,7 +182,6 @@ async fn catalog(State(node): Shared, Query(query): Query<CatalogQuery>) -> Json
     let (revision, cluster) = (*revisions.borrow(), node.config.cluster.clone());
     let state = node.state();
     let copied = state.catalog.live().filter(|stream| stream.parents.get(&query.child) == Some(&cluster));
-    let access =
-        copied.filter_map(|stream| Some(node.access_to(stream, state.served.get(&stream.id)?))).collect();
+    let access = copied.filter_map(|stream| node.access_to(&state.view, stream)).collect();
     Json(Catalog { cluster, revision, streams: state.catalog.all().cloned().collect(), access })
 }

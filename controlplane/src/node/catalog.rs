@@ -1,47 +1,83 @@
-//! The definition of every stream that this cluster has heard of, one file each.
+//! The definition of every stream that this cluster has heard of.
+//!
+//! On disk it is a log of numbered files, each one definition. A node adds the next number only after it has read all
+//! before it, and a name can be created only once, so nodes change the catalog without a leader or a lock.
 
-use super::data_dir::{self, DataDir};
+use super::{json_file, storage::Storage};
 use anyhow::{Context, Result, ensure};
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 use tailcast_api::Definition;
 use tailcast_proto::{Name, StreamId, limits::MAX_SHARDS};
+use tokio::task::spawn_blocking;
 
 const MAX_ROLL_BYTES: u64 = 64 << 30;
 
+fn entry(directory: &Path, number: u64) -> PathBuf {
+    directory.join(format!("{number}.json"))
+}
+
+/// The entries from number `first` on.
+pub async fn read_from(storage: &Storage, first: u64) -> Result<Vec<Definition>> {
+    let directory = storage.catalog();
+    let reading = move || {
+        // Counted first, since other nodes may add more while we read.
+        let is_entry =
+            |found: &std::fs::DirEntry| found.path().extension().is_some_and(|extension| extension == "json");
+        let listed =
+            if first == 0 { std::fs::read_dir(&directory)?.flatten().filter(is_entry).count() } else { 0 };
+        let mut streams = Vec::new();
+        while let path = entry(&directory, first + streams.len() as u64)
+            && let Some(stream) = json_file::load(&path)?
+        {
+            check(&stream).with_context(|| format!("{} is damaged", path.display()))?;
+            streams.push(stream);
+        }
+        ensure!(
+            streams.len() >= listed,
+            "{} is missing; restore it from a backup",
+            entry(&directory, streams.len() as u64).display()
+        );
+        Ok(streams)
+    };
+    spawn_blocking(reading).await?
+}
+
+/// False if another node has taken the number.
+pub async fn append(storage: &Storage, number: u64, stream: &Definition) -> Result<bool> {
+    let (path, stream) = (entry(&storage.catalog(), number), stream.clone());
+    spawn_blocking(move || json_file::create(&path, &stream, 0o666)).await?
+}
+
 #[derive(Default)]
-pub struct Catalog(BTreeMap<StreamId, Definition>);
+pub struct Catalog {
+    streams: BTreeMap<StreamId, Definition>,
+    entries: u64,
+}
 
 impl Catalog {
-    pub fn load(data: &DataDir) -> Result<Self> {
-        let mut catalog = Self::default();
-        for entry in std::fs::read_dir(data.catalog())? {
-            let path = entry?.path();
-            if path.extension().is_some_and(|extension| extension == "json") {
-                let stream = data_dir::load(&path)?;
-                check(&stream).with_context(|| format!("{} is damaged", path.display()))?;
-                catalog.insert(stream);
-            }
-        }
-        Ok(catalog)
+    /// How many entries have been acted on.
+    pub fn entries(&self) -> u64 {
+        self.entries
     }
 
-    /// Makes a definition durable. `insert` makes it visible.
-    pub async fn save(data: &DataDir, stream: &Definition) -> Result<()> {
-        let (path, stream) = (data.catalog().join(format!("{}.json", stream.id)), stream.clone());
-        tokio::task::spawn_blocking(move || data_dir::save(&path, &stream)).await?
+    pub fn advance(&mut self, entries: u64) {
+        self.entries += entries;
     }
 
     pub fn insert(&mut self, stream: Definition) {
-        self.0.insert(stream.id, stream);
+        self.streams.insert(stream.id, stream);
     }
 
     pub fn get(&self, id: StreamId) -> Option<&Definition> {
-        self.0.get(&id)
+        self.streams.get(&id)
     }
 
     /// Deleted streams too.
     pub fn all(&self) -> impl Iterator<Item = &Definition> {
-        self.0.values()
+        self.streams.values()
     }
 
     pub fn live(&self) -> impl Iterator<Item = &Definition> {

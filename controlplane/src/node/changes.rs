@@ -1,23 +1,15 @@
-//! Changes to the catalog, from users and from other clusters, and bringing the node into line with it.
+//! Changes to the catalog, from users and from other clusters.
 
-use super::{
-    Node,
-    catalog::{self, Catalog},
-    chain,
-    served::rollover,
-};
+use super::{Node, catalog, chain};
 use anyhow::{Context, Result, bail, ensure};
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 use tailcast_api::{Definition, NewStream, Settings};
-use tailcast_engine::Command;
 use tailcast_proto::{Name, StreamId, Time};
 
 const DEFAULT_ROLL_BYTES: u64 = 64 << 20;
 const DEFAULT_ROLL_AGE_MS: u64 = 3_600_000;
-const RETRY: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(20);
+const ATTEMPTS: usize = 500;
 
 /// No live stream has the name.
 #[derive(Debug)]
@@ -44,13 +36,29 @@ impl Node {
             .ok_or_else(|| UnknownStream(name.clone()))
     }
 
+    /// Like `named`, but a stream that another node has just created is found too.
+    pub async fn named_now(&self, name: &Name) -> Result<Definition, UnknownStream> {
+        if self.storage.is_shared && self.named(name).is_err() {
+            let _changing = self.changing.lock().await;
+            // A failure shows in the node's status, by way of its chores.
+            let _ = self.catch_up().await;
+        }
+        self.named(name)
+    }
+
+    fn check_unused(&self, name: &Name) -> Result<()> {
+        match self.named(name) {
+            Ok(Definition { source, .. }) => bail!(
+                "stream {name} exists already, with its source in cluster {source}; choose another name, or delete it"
+            ),
+            Err(_) => Ok(()),
+        }
+    }
+
     pub async fn create(&self, new: NewStream) -> Result<Definition> {
         let _changing = self.changing.lock().await;
-        if let Ok(Definition { name, source, .. }) = self.named(&new.name) {
-            bail!(
-                "stream {name} exists already, with its source in cluster {source}; choose another name, or delete it"
-            );
-        }
+        self.catch_up().await?;
+        self.check_unused(&new.name)?;
         let mut id = [0; 16];
         getrandom::fill(&mut id).context("cannot draw a stream id")?;
         let mut stream = Definition {
@@ -71,7 +79,10 @@ impl Node {
         // The definition comes last, so a stream in the catalog always has its directories.
         let mut made = self.open_stream(&stream, true).await;
         if made.is_ok() {
-            made = self.record(&stream).await;
+            made = self
+                .record(|| self.check_unused(&stream.name).map(|()| Some(stream.clone())))
+                .await
+                .map(drop);
         }
         if made.is_err() {
             self.remove_stream(&stream).await?;
@@ -80,7 +91,7 @@ impl Node {
     }
 
     pub async fn update(&self, name: &Name, settings: Settings) -> Result<Definition> {
-        self.revise(name, |stream| self.set(stream, settings)).await
+        self.revise(name, |stream| self.set(stream, settings.clone())).await
     }
 
     pub async fn delete(&self, name: &Name) -> Result<Definition> {
@@ -94,19 +105,21 @@ impl Node {
     async fn revise(
         &self,
         name: &Name,
-        change: impl FnOnce(&mut Definition) -> Result<()>,
+        change: impl Fn(&mut Definition) -> Result<()>,
     ) -> Result<Definition> {
         let _changing = self.changing.lock().await;
-        let mut stream = self.named(name)?;
-        let source = &stream.source;
-        ensure!(
-            *source == self.config.cluster,
-            "only its source can change stream {name}; ask a server of cluster {source}"
-        );
-        change(&mut stream)?;
-        stream.version += 1;
-        self.record(&stream).await?;
-        Ok(stream)
+        let revised = || {
+            let mut stream = self.named(name)?;
+            let source = &stream.source;
+            ensure!(
+                *source == self.config.cluster,
+                "only its source can change stream {name}; ask a server of cluster {source}"
+            );
+            change(&mut stream)?;
+            stream.version += 1;
+            Ok(Some(stream))
+        };
+        Ok(self.record(revised).await?.ok_or_else(|| UnknownStream(name.clone()))?)
     }
 
     fn set(&self, stream: &mut Definition, settings: Settings) -> Result<()> {
@@ -130,67 +143,32 @@ impl Node {
             stream.source != self.config.cluster && self.state().catalog.get(stream.id).is_none_or(is_newer)
         };
         if is_news() {
+            catalog::check(stream)?;
             let _changing = self.changing.lock().await;
-            if is_news() {
-                catalog::check(stream)?;
-                self.record(stream).await?;
-            }
+            self.record(|| Ok(is_news().then(|| stream.clone()))).await?;
         }
         Ok(())
     }
 
-    /// Makes a definition durable, acts on it, and tells the neighbours.
-    async fn record(&self, stream: &Definition) -> Result<()> {
-        Catalog::save(&self.data, stream).await?;
-        self.reconcile(stream).await;
-        Ok(())
-    }
-
-    /// A stream that is to be served is opened before users can see it, and one that is not is hidden first.
-    async fn reconcile(&self, stream: &Definition) {
-        let is_served = self.state().served.contains_key(&stream.id);
-        let result = if !stream.is_held_by(&self.config.cluster) {
-            self.state().catalog.insert(stream.clone());
-            self.remove_stream(stream).await
-        } else if is_served {
-            self.loops.send_all(|| Command::Rollover { stream: stream.id, rollover: rollover(stream) }).await;
-            Ok(())
-        } else {
-            self.open_stream(stream, false).await
-        };
-        let mut state = self.state();
-        state.catalog.insert(stream.clone());
-        match result.map_err(|error| format!("{error:#}")) {
-            Ok(()) => drop(state.stream_problems.remove(&stream.id)),
-            Err(problem) if state.stream_problems.insert(stream.id, problem.clone()).is_none() => {
-                tracing::error!("stream {}: {problem}", stream.name);
-            }
-            Err(_) => {}
-        }
-        self.revision.send_modify(|revision| *revision += 1);
-    }
-
-    /// Opens every stream at start. One that fails does not keep the others from being served.
-    pub async fn open_catalog(&self) {
-        let mut streams: Vec<Definition> = self.state().catalog.all().cloned().collect();
-        // In the order of creation, so that each gets the quota that it had.
-        streams.sort_by_key(|stream| stream.created_ms);
-        for stream in streams {
-            self.reconcile(&stream).await;
-        }
-    }
-
-    pub async fn retry_problems(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(RETRY).await;
-            let _changing = self.changing.lock().await;
-            let troubled: Vec<Definition> = {
-                let state = self.state();
-                state.stream_problems.keys().filter_map(|id| state.catalog.get(*id)).cloned().collect()
-            };
-            for stream in troubled {
+    /// Adds the definition that `decide` makes from the current catalog, if any, and acts on it. If another node adds one
+    /// first, it decides again. The caller holds `changing`.
+    async fn record(
+        &self,
+        mut decide: impl FnMut() -> Result<Option<Definition>>,
+    ) -> Result<Option<Definition>> {
+        for _ in 0..ATTEMPTS {
+            self.catch_up().await?;
+            let Some(stream) = decide()? else { return Ok(None) };
+            let number = self.state().catalog.entries();
+            if catalog::append(&self.storage, number, &stream).await? {
                 self.reconcile(&stream).await;
+                self.state().catalog.advance(1);
+                return Ok(Some(stream));
             }
+            tokio::time::sleep(RETRY).await;
         }
+        bail!(
+            "other nodes keep changing the catalog, or their changes cannot be seen here; check the storage's mount options"
+        )
     }
 }

@@ -1,33 +1,20 @@
-//! The data directory: its lock, the node's identity, and where things lie in it.
+//! The node's own directory: its lock and its identity.
 
+use super::json_file;
 use anyhow::{Context, Result, bail};
 use base64::{Engine, engine::general_purpose::STANDARD};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 use std::{
     env,
     fs::{self, File, TryLockError},
-    io::{self, Write},
-    os::unix::fs::OpenOptionsExt,
+    io,
     path::{Path, PathBuf},
 };
-use tailcast_api::Definition;
-use tailcast_proto::Name;
 use tailcast_quic::settings::{Identity, SERVER_NAME};
 use tailcast_store::sync_directory;
 
-const FORMAT: u32 = 1;
-
-/// A JSON file with its format version.
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    format: u32,
-    #[serde(flatten)]
-    content: T,
-}
-
 #[derive(Serialize, Deserialize)]
 struct NodeFile {
-    cluster: Name,
     certificate: String,
     key: String,
 }
@@ -35,12 +22,14 @@ struct NodeFile {
 pub struct DataDir {
     pub root: PathBuf,
     pub identity: Identity,
+    /// Whether a node has run here before.
+    pub is_restart: bool,
     /// The kernel drops the lock when the process ends, however it ends.
     _lock: File,
 }
 
 impl DataDir {
-    pub fn open(root: Option<&Path>, cluster: &Name) -> Result<Self> {
+    pub fn open(root: Option<&Path>) -> Result<Self> {
         let root = std::path::absolute(root.map_or_else(default_root, |root| Ok(root.to_owned()))?)?;
         let unusable =
             || format!("cannot use {} as the data directory; choose another with --data", root.display());
@@ -57,19 +46,8 @@ impl DataDir {
             }
             Err(TryLockError::Error(error)) => return Err(error).with_context(unusable),
         }
-        let identity = load_identity(&root.join("node.json"), cluster)?;
-        let data = Self { root, identity, _lock: lock };
-        make_directory(&data.catalog()).and_then(|()| make_directory(&data.root.join("streams")))?;
-        Ok(data)
-    }
-
-    pub fn catalog(&self) -> PathBuf {
-        self.root.join("catalog")
-    }
-
-    /// The id keeps the lives of a name apart. The name is there for people.
-    pub fn stream(&self, stream: &Definition) -> PathBuf {
-        self.root.join("streams").join(format!("{}.{}", stream.name, stream.id))
+        let (path, is_restart) = (root.join("node.json"), root.join("node.json").exists());
+        Ok(Self { identity: load_identity(&path)?, root, is_restart, _lock: lock })
     }
 }
 
@@ -89,48 +67,18 @@ pub fn make_directory(path: &Path) -> io::Result<()> {
     sync_directory(parent)
 }
 
-fn load_identity(path: &Path, cluster: &Name) -> Result<Identity> {
+fn load_identity(path: &Path) -> Result<Identity> {
     if !path.try_exists()? {
         let made = rcgen::generate_simple_self_signed([SERVER_NAME.to_owned()])
             .context("cannot make a certificate")?;
         let (certificate, key) =
             (STANDARD.encode(made.cert.der()), STANDARD.encode(made.signing_key.serialize_der()));
-        save(path, &NodeFile { cluster: cluster.clone(), certificate, key })?;
+        json_file::create(path, &NodeFile { certificate, key }, 0o600)?;
     }
-    let file: NodeFile = load(path)?;
-    if file.cluster != *cluster {
-        let (path, owner) = (path.display(), file.cluster);
-        bail!(
-            "{path} says that this data belongs to cluster {owner}, not {cluster}; set `cluster = \"{owner}\"`, or use another directory"
-        );
-    }
-    let decode =
-        |text| STANDARD.decode(text).with_context(|| format!("{} is damaged; remove it", path.display()));
-    Ok(Identity { certificate: decode(file.certificate)?, key: decode(file.key)? })
-}
-
-/// Replaces a JSON file atomically and durably. Only its owner may read it.
-pub fn save(path: &Path, content: &impl Serialize) -> Result<()> {
-    let (temporary, json) =
-        (path.with_extension("new"), serde_json::to_vec_pretty(&Versioned { format: FORMAT, content })?);
-    let write = || {
-        let mut file =
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
-        file.write_all(&json)?;
-        file.sync_all()?;
-        fs::rename(&temporary, path)?;
-        sync_directory(path.parent().unwrap_or(path))
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
-}
-
-pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    let json = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let damaged = || format!("{} is damaged; restore it from a backup or another cluster", path.display());
-    let Versioned { format, content } =
-        serde_json::from_slice::<Versioned<serde_json::Value>>(&json).with_context(damaged)?;
-    if format != FORMAT {
-        bail!("{} has format {format}; run a release that knows it", path.display());
-    }
-    serde_json::from_value(content).with_context(damaged)
+    let damaged = || format!("{} is damaged; remove it", path.display());
+    let NodeFile { certificate, key } = json_file::load(path)?.with_context(damaged)?;
+    Ok(Identity {
+        certificate: STANDARD.decode(certificate).with_context(damaged)?,
+        key: STANDARD.decode(key).with_context(damaged)?,
+    })
 }

@@ -1,12 +1,10 @@
 //! The control plane's hold on the loops.
 
-use super::ports;
+use super::{ports, view::View};
 use crate::config::{self, Config, DiskIo};
 use anyhow::{Context, Result, ensure};
 use std::{net::SocketAddr, task::Waker, time::Duration};
-use tailcast_cache::Layout;
 use tailcast_engine::{Command, Handle, Polling, Reply, Report, Setup, Sleeper};
-use tailcast_proto::ShardId;
 use tailcast_quic::settings::Identity;
 use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 
@@ -32,7 +30,21 @@ impl Loops {
             (Vec::new(), JoinSet::new(), config.disk.io != DiskIo::Threads);
         for (index, (port, &core)) in ports.into_iter().zip(&config.loops.cores).enumerate() {
             let (sleepers, identity) = (sleepers.clone(), identity.clone());
-            let setup = Setup { index, sleepers, core, polling, port, identity, try_io_uring };
+            let [disk_read_rate, repair_rate] =
+                [config.disk.read_rate, config.cache.repair_rate].map(|rate| rate.0 / wakers.len() as u64);
+            let cluster = View::new(Vec::new(), config.replicas(), 0).for_loops();
+            let setup = Setup {
+                index,
+                sleepers,
+                core,
+                polling,
+                port,
+                identity,
+                try_io_uring,
+                cluster,
+                disk_read_rate,
+                repair_rate,
+            };
             let (handle, thread) = tailcast_engine::spawn(setup).context("cannot start a loop")?;
             handles.push(handle);
             running.spawn_blocking(move || drop(thread.join()));
@@ -48,11 +60,6 @@ impl Loops {
 
     pub fn count(&self) -> usize {
         self.handles.len()
-    }
-
-    /// The loop that writes `shard`. Streams begin at different loops, so that those of one shard spread too.
-    pub fn owner(&self, layout: &Layout, shard: ShardId) -> usize {
-        (layout.stream.0 as u32 as usize + layout.lane_of(shard) as usize) % self.count()
     }
 
     pub async fn send(&self, index: usize, mut command: Command) {

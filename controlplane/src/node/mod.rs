@@ -1,35 +1,49 @@
 //! A running node: starts the loops, and keeps the streams that they serve in step with the catalog.
 
 mod admin;
+mod autoscale;
 mod catalog;
 mod chain;
 mod changes;
+mod chores;
 mod data_dir;
+mod duty;
+mod json_file;
 mod loops;
+mod membership;
 mod neighbours;
+mod ownership;
 mod ports;
 mod served;
 mod share;
 mod status;
+mod storage;
+mod view;
 
 use crate::config::Config;
 use anyhow::{Context, Result};
 use catalog::Catalog;
 use data_dir::DataDir;
+use duty::Post;
 use loops::Loops;
+use membership::Membership;
 use served::Served;
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Instant,
 };
-use tailcast_api::NodeAccess;
+use storage::Storage;
+use tailcast_api::{Load, NodeAccess, NodeStatus, Order};
+use tailcast_engine::Command;
 use tailcast_hugepages::{Backing, Pool};
-use tailcast_proto::{Name, StreamId};
+use tailcast_proto::{Name, StreamId, placement::Duty};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
-    sync::watch,
+    sync::{Notify, oneshot, watch},
 };
+use view::View;
 
 /// What changes while a node runs. Its lock is never held across an await.
 struct State {
@@ -39,17 +53,49 @@ struct State {
     /// Why a stream could not be opened or removed. It is tried again.
     stream_problems: BTreeMap<StreamId, String>,
     neighbour_problems: BTreeMap<Name, String>,
+    member_problems: Vec<String>,
+    catalog_problem: Option<String>,
+    view: Arc<View>,
+    /// The view's nodes, with their orders and loads.
+    nodes: Vec<NodeStatus>,
+    /// Until then the view may lack nodes, so no shard is taken.
+    has_joined: bool,
+    post: Post,
+    load: Load,
+}
+
+impl State {
+    fn new(config: &Config, pool: Pool) -> Self {
+        Self {
+            catalog: Catalog::default(),
+            pool,
+            served: BTreeMap::new(),
+            stream_problems: BTreeMap::new(),
+            neighbour_problems: BTreeMap::new(),
+            member_problems: Vec::new(),
+            catalog_problem: None,
+            view: Arc::new(View::new(Vec::new(), config.replicas(), 0)),
+            nodes: Vec::new(),
+            has_joined: false,
+            post: Post::new(if config.standby { Order::StandBy } else { Order::Serve }, Instant::now()),
+            load: Load::default(),
+        }
+    }
 }
 
 struct Node {
     config: Config,
     data: DataDir,
+    storage: Storage,
     loops: Loops,
+    /// As a sole node: active, with all its roles.
     access: NodeAccess,
     state: Mutex<State>,
     /// Held for the whole of a change to a stream.
     changing: tokio::sync::Mutex<()>,
-    /// Advances when the catalog or the set of served streams does.
+    /// There may be something to bring into line.
+    chores: Notify,
+    /// Advances when the catalog, the view or the set of served streams does.
     revision: watch::Sender<u64>,
 }
 
@@ -57,24 +103,50 @@ impl Node {
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// Opens the streams, meets the other nodes if there can be any, and takes this node's shards.
+    async fn join(self: &Arc<Self>) -> Result<Option<Membership>> {
+        self.catch_up().await?;
+        if !self.storage.is_shared {
+            let NodeAccess { name, server, duty, roles, .. } = self.access.clone();
+            let status = NodeStatus { name, server, order: Order::Serve, duty, roles, load: Load::default() };
+            self.see(vec![self.access.clone()]).await;
+            {
+                let mut state = self.state();
+                (state.nodes, state.post.duty, state.has_joined) = (vec![status], duty, true);
+            }
+            self.settle_all(false).await;
+            return Ok(None);
+        }
+        let membership = Membership::join(self.clone()).await?;
+        self.state().has_joined = true;
+        self.chores.notify_one();
+        // A node that is new to the cluster gets only new chunks: growing migrates nothing.
+        if self.data.is_restart && self.config.cache.repair_rate.0 > 0 {
+            self.loops.send_all(|| Command::Repair).await;
+        }
+        tokio::spawn(autoscale::run(self.clone()));
+        Ok(Some(membership))
+    }
 }
 
 /// Runs a node until SIGINT or SIGTERM.
 pub fn serve(config: Config) -> Result<()> {
     raise_file_limit();
-    let data = DataDir::open(config.data.as_deref(), &config.cluster)?;
+    let data = DataDir::open(config.data.as_deref())?;
+    let storage = Storage::open(&config, &data)?;
     // One worker for the API, and blocking threads for recovery.
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(1)
         .thread_name("control")
         .enable_all()
         .build()?;
-    let result = runtime.block_on(run(config, data));
+    let result = runtime.block_on(run(config, data, storage));
     runtime.shutdown_background();
     result
 }
 
-async fn run(config: Config, data: DataDir) -> Result<()> {
+async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     let listener = TcpListener::bind(config.listen).await.with_context(|| {
         format!("cannot listen on {}; stop what uses it, or set `listen` in a config file", config.listen)
     })?;
@@ -83,28 +155,30 @@ async fn run(config: Config, data: DataDir) -> Result<()> {
     } else {
         Backing::Ordinary
     };
-    let (catalog, pool) =
-        (Catalog::load(&data)?, after_predecessor(|| Pool::new(backing, config.cache.bytes()))?);
+    let pool = after_predecessor(|| Pool::new(backing, config.cache.bytes()))?;
     let (loops, mut running) = Loops::start(&config, &data.identity).await?;
     let share = share::Listener::bind(&config, &data)?;
-    let instance = getrandom::u64().context("cannot draw a random number")? >> 11;
     let access = NodeAccess {
         name: config.node.clone(),
-        instance,
+        server: listener.local_addr()?,
+        duty: Duty::Active,
+        roles: config.roles.clone(),
+        // Small enough for any reader of JSON.
+        instance: getrandom::u64().context("cannot draw a random number")? >> 11,
         loops: loops.addresses.clone(),
         certificate: data.identity.certificate.clone(),
         socket: share.as_ref().map(|share| share.path.clone()),
     };
-    let (served, stream_problems, neighbour_problems) = Default::default();
-    let state = Mutex::new(State { catalog, pool, served, stream_problems, neighbour_problems });
-    let revision = watch::Sender::new(instance);
-    let node = Arc::new(Node { config, data, loops, access, state, changing: Default::default(), revision });
+    let (state, revision) = (Mutex::new(State::new(&config, pool)), watch::Sender::new(access.instance));
+    let (changing, chores) = Default::default();
+    let node = Arc::new(Node { config, data, storage, loops, access, state, changing, chores, revision });
 
-    node.open_catalog().await;
+    let (leave, left) = oneshot::channel::<()>();
+    let membership = node.join().await?.map(|membership| tokio::spawn(membership.run(left)));
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    tokio::spawn(node.clone().retry_problems());
+    tokio::spawn(node.clone().do_chores());
     neighbours::follow_all(&node)?;
-    tracing::info!("{}", node.greeting(listener.local_addr()?).await?);
+    tracing::info!("{}", node.greeting().await?);
     let mut admin = tokio::spawn(axum::serve(listener, admin::router(node.clone())).into_future());
     tokio::select! {
         _ = interrupt.recv() => {}
@@ -114,6 +188,10 @@ async fn run(config: Config, data: DataDir) -> Result<()> {
         ended = &mut admin => anyhow::bail!("the admin API has ended: {ended:?}"),
     }
     admin.abort();
+    drop(leave);
+    if let Some(membership) = membership {
+        membership.await?;
+    }
     node.loops.stop(running).await;
     tracing::info!("stopped");
     Ok(())

@@ -5,7 +5,6 @@ use super::{Node, chain};
 use anyhow::{Result, ensure};
 use std::{sync::Arc, time::Duration};
 use tailcast_api::{Access, Caller};
-use tailcast_engine::Command;
 use tailcast_proto::Name;
 use tailcast_quic::Remote;
 
@@ -57,6 +56,7 @@ impl Node {
             result = self.adopt(stream).await.and(result);
         }
         for access in &catalog.access {
+            caller.learn(access);
             self.copy_from(neighbour, access).await;
         }
         result
@@ -76,7 +76,8 @@ impl Node {
         };
         let shards: Option<Arc<[Remote]>> = (0..access.owners.len()).map(remote).collect();
         if let Some(shards) = shards.filter(|_| parent.as_ref() == Some(neighbour)) {
-            self.loops.send_all(|| Command::Upstream { stream, shards: shards.clone() }).await;
+            self.state().served.entry(stream).and_modify(|served| served.upstream = Some(shards));
+            self.point_upstream(stream).await;
         }
     }
 }

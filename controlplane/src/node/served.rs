@@ -1,20 +1,20 @@
-//! Opening and closing a stream on this node: its memory, its files and its place in the loops.
+//! Opening and closing a stream on this node: its memory, its directories and its place in the loops.
 
-use super::{Node, data_dir::make_directory};
+use super::{Node, data_dir::make_directory, ownership::Holdings};
 use crate::units;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use std::{
     fs, io,
-    path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
-use tailcast_api::{Access, Definition, Owner};
+use tailcast_api::Definition;
 use tailcast_cache::{LaneWriter, Layout};
-use tailcast_engine::{Command, Lane, SharedCache};
+use tailcast_engine::{Command, SharedCache};
 use tailcast_hugepages::Region;
-use tailcast_proto::{ShardId, ShardKey};
-use tailcast_store::{Origin, Recovered, Rollover, recover, sync_directory};
+use tailcast_proto::{ShardId, ShardKey, placement::loop_of};
+use tailcast_quic::Remote;
+use tailcast_store::{Rollover, sync_directory};
 use tokio::{sync::watch, task::spawn_blocking};
 
 /// A stream with the default quota takes at most this share of the free cache, so that later ones still get some.
@@ -25,6 +25,9 @@ pub struct Served {
     pub cache: Arc<SharedCache>,
     /// Its end tells the holders of mappings that the region is stale.
     pub open: watch::Sender<()>,
+    pub holdings: Holdings,
+    /// Where each shard of a copy comes from, once the parent has said.
+    pub upstream: Option<Arc<[Remote]>>,
 }
 
 pub fn rollover(stream: &Definition) -> Rollover {
@@ -34,37 +37,37 @@ pub fn rollover(stream: &Definition) -> Rollover {
 impl Node {
     /// A source's directories are made only when it `is_new`: finding them gone later means that data is missing.
     pub async fn open_stream(&self, stream: &Definition, is_new: bool) -> Result<()> {
-        let origin = if stream.source == self.config.cluster { Origin::Source } else { Origin::Copy };
+        if is_new || stream.source != self.config.cluster {
+            self.make_directories(stream).await?;
+        }
         let (layout, region) = self.take_memory(stream)?;
-        let (directory, may_make) = (self.data.stream(stream), is_new || origin == Origin::Copy);
-        let recovered = spawn_blocking(move || recover_all(&directory, &layout, origin, may_make)).await?;
-        let recovered = recovered.inspect_err(|_| self.state().pool.give_back(layout.bytes()))?;
-
         let writers =
             LaneWriter::for_region(region.memory(), layout, self.config.cache.lifetime, Instant::now());
         let cache = Arc::new(SharedCache::new(writers[0].reader().clone()));
-        let rollover = (origin == Origin::Source).then(|| rollover(stream));
-        let mut lanes: Vec<Option<Box<Lane>>> = (0..self.loops.count()).map(|_| None).collect();
-        for (writer, first_shard) in writers.into_iter().zip((0..).map(ShardId)) {
-            lanes[self.loops.owner(&layout, first_shard)] =
-                Some(Box::new(Lane { writer, shards: Vec::new(), rollover }));
+        let mut lanes: Vec<Option<Box<LaneWriter>>> = (0..self.loops.count()).map(|_| None).collect();
+        for writer in writers {
+            let index = loop_of(ShardKey { stream: stream.id, shard: ShardId(writer.number()) }, lanes.len());
+            lanes[index] = Some(Box::new(writer));
         }
-        for (shard, found) in (0..).map(ShardId).zip(recovered) {
-            lanes[self.loops.owner(&layout, shard)]
-                .as_mut()
-                .expect("every lane has a loop")
-                .shards
-                .push((shard, found));
+        for (index, lane) in lanes.into_iter().enumerate() {
+            self.loops.send(index, Command::Attach { cache: cache.clone(), lane }).await;
         }
-        self.loops
-            .ask_all(|index, reply| Command::Attach {
-                cache: cache.clone(),
-                lane: lanes[index].take(),
-                reply,
-            })
-            .await?;
-        self.state().served.insert(stream.id, Served { region, cache, open: watch::Sender::new(()) });
+        let (open, holdings) = (watch::Sender::new(()), Holdings::new(stream.shards));
+        self.state().served.insert(stream.id, Served { region, cache, open, holdings, upstream: None });
         Ok(())
+    }
+
+    async fn make_directories(&self, stream: &Definition) -> Result<()> {
+        let (directory, shards) = (self.storage.stream(stream), stream.shards);
+        let making = move || {
+            let make = || {
+                make_directory(&directory)?;
+                (0..shards).try_for_each(|shard| fs::create_dir_all(directory.join(shard.to_string())))?;
+                sync_directory(&directory)
+            };
+            make().with_context(|| format!("cannot make {}", directory.display()))
+        };
+        spawn_blocking(making).await?
     }
 
     fn take_memory(&self, stream: &Definition) -> Result<(Layout, Region)> {
@@ -76,7 +79,7 @@ impl Node {
         if stream.cache_bytes.is_none() && quota < default {
             let (name, got) = (&stream.name, units::size(layout.bytes()));
             tracing::warn!(
-                "the cache is running short, so stream {name} gets {got} of it; raise `cache.size`"
+                "stream {name} gets {got}, a quarter of the free cache, instead of `cache.stream_quota`; raise `cache.size`"
             );
         }
         Ok((layout, region))
@@ -89,7 +92,7 @@ impl Node {
             self.loops.ask_all(|_, reply| Command::Detach { stream: stream.id, reply }).await?;
             self.state().pool.give_back(bytes);
         }
-        let directory = self.data.stream(stream);
+        let directory = self.storage.stream(stream);
         let removing = move || match fs::remove_dir_all(&directory) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             result => result.with_context(|| format!("cannot remove {}", directory.display())),
@@ -97,33 +100,11 @@ impl Node {
         spawn_blocking(removing).await?
     }
 
-    pub fn access_to(&self, stream: &Definition, served: &Served) -> Access {
-        let owner = |shard| Owner {
-            node: 0,
-            loop_index: self.loops.owner(served.cache.reader.layout(), ShardId(shard)),
-        };
-        Access {
-            cluster: self.config.cluster.clone(),
-            stream: stream.clone(),
-            nodes: vec![self.access.clone()],
-            owners: (0..stream.shards).map(owner).collect(),
+    /// Tells the loops where the stream's shards come from, if that is known.
+    pub async fn point_upstream(&self, stream: tailcast_proto::StreamId) {
+        let upstream = self.state().served.get(&stream).and_then(|served| served.upstream.clone());
+        if let Some(shards) = upstream {
+            self.loops.send_all(|| Command::Upstream { stream, shards: shards.clone() }).await;
         }
     }
-}
-
-fn recover_all(directory: &Path, layout: &Layout, origin: Origin, may_make: bool) -> Result<Vec<Recovered>> {
-    let shards = (0..layout.shards).map(|shard| (ShardId(shard), directory.join(shard.to_string())));
-    if may_make {
-        let make = || {
-            make_directory(directory)?;
-            shards.clone().try_for_each(|(_, path)| fs::create_dir_all(path))?;
-            sync_directory(directory)
-        };
-        make().with_context(|| format!("cannot make {}", directory.display()))?;
-    }
-    let open = |(shard, path): (ShardId, std::path::PathBuf)| {
-        ensure!(path.is_dir(), "{} is missing; restore it, or delete the stream", path.display());
-        Ok(recover(&path, ShardKey { stream: layout.stream, shard }, origin)?)
-    };
-    shards.map(open).collect()
 }

@@ -1,18 +1,31 @@
 //! What the node says about itself and its streams.
 
-use super::Node;
+use super::{Node, served::Served};
 use crate::config::{Memory, Polling, PortKind};
 use anyhow::Result;
-use std::{collections::BTreeMap, net::SocketAddr, sync::atomic::Ordering};
-use tailcast_api::{Percentiles, ShardStatus, Status, StreamStatus};
+use futures_util::future::join_all;
+use std::{collections::BTreeMap, sync::atomic::Ordering, time::Duration};
+use tailcast_api::{Caller, Load, Part, Percentiles, ShardStatus, Status, StreamStatus};
 use tailcast_engine::{Report, ShardReport};
-use tailcast_proto::StreamId;
+use tailcast_proto::{Name, ShardId, StreamId};
+use tokio::time::timeout;
 
-fn shard_status(report: &ShardReport) -> ShardStatus {
+const PART_TIMEOUT: Duration = Duration::from_millis(700);
+
+fn totals(reports: &[Report]) -> BTreeMap<String, u64> {
+    let mut totals: BTreeMap<String, u64> = BTreeMap::new();
+    for (name, count) in reports.iter().flat_map(|report| report.counters.named()) {
+        *totals.entry(name.to_owned()).or_default() += count;
+    }
+    totals
+}
+
+fn shard_status(report: &ShardReport, owner: &Name) -> ShardStatus {
     ShardStatus {
         shard: report.key.shard.0,
+        owner: owner.clone(),
         records: report.head.latest.sequence.0,
-        bytes: report.head.cache_len.0,
+        bytes: report.head.end().0,
         durable_bytes: report.head.durable_len.0,
         files: report.files,
         lag_bytes: report.lag_bytes as u64,
@@ -27,17 +40,65 @@ fn commit_micros(reports: &[Report]) -> Result<Percentiles> {
 }
 
 impl Node {
-    /// Every live stream that the cluster knows, by name.
-    pub fn streams(&self, reports: &[Report]) -> Vec<StreamStatus> {
-        let mut shards: BTreeMap<StreamId, Vec<ShardStatus>> = BTreeMap::new();
+    /// This node's part of each stream that it serves.
+    pub fn parts(&self, reports: &[Report]) -> Vec<Part> {
+        let mut owned: BTreeMap<StreamId, Vec<ShardStatus>> = BTreeMap::new();
         for report in reports.iter().flat_map(|report| &report.shards) {
-            shards.entry(report.key.stream).or_default().push(shard_status(report));
+            owned.entry(report.key.stream).or_default().push(shard_status(report, &self.config.node));
         }
+        let mut part = |(id, served): (&StreamId, &Served)| {
+            let cache = &served.cache.reader;
+            let cached = (0..cache.layout().shards)
+                .map(|shard| cache.head(ShardId(shard)).map(|head| head.cache_len.0))
+                .collect();
+            Part { id: *id, owned: owned.remove(id).unwrap_or_default(), cached }
+        };
+        self.state().served.iter().map(&mut part).collect()
+    }
+
+    /// The parts of every node that answers in time.
+    pub async fn all_parts(&self) -> Vec<Part> {
+        let view = self.state().view.clone();
+        let others = view.nodes.iter().filter(|node| node.instance != self.access.instance);
+        let asking = others
+            .map(|node| async { timeout(PART_TIMEOUT, Caller::of(node.server).parts()).await.ok()?.ok() });
+        let (theirs, reports) = tokio::join!(join_all(asking), self.loops.reports());
+        theirs.into_iter().flatten().flatten().chain(self.parts(&reports.unwrap_or_default())).collect()
+    }
+
+    /// Every live stream that the cluster knows, by name, with the shards of all nodes.
+    pub async fn all_streams(&self) -> Vec<StreamStatus> {
+        let mut streams = self.streams(self.all_parts().await);
+        for stream in streams.iter_mut().filter(|stream| stream.definition.is_held_by(&self.config.cluster)) {
+            let unowned = stream.definition.shards as usize
+                - stream.shard_status.len().min(stream.definition.shards as usize);
+            stream.problem = stream
+                .problem
+                .take()
+                .or((unowned > 0).then(|| format!("{unowned} shards have no owner that answers")));
+        }
+        streams
+    }
+
+    /// Totals since the node started.
+    pub async fn total_load(&self) -> Result<Load> {
+        let counters = totals(&self.loops.reports().await?);
+        Ok(Load {
+            bytes: counters["datagram_bytes_sent"],
+            requests: counters["chunk_requests"] + counters["head_requests"],
+        })
+    }
+
+    fn streams(&self, parts: Vec<Part>) -> Vec<StreamStatus> {
+        let mut shards: BTreeMap<StreamId, Vec<ShardStatus>> = BTreeMap::new();
+        parts.into_iter().for_each(|part| shards.entry(part.id).or_default().extend(part.owned));
         let state = self.state();
         let mut streams = Vec::new();
         for stream in state.catalog.live() {
             let mut shard_status = shards.remove(&stream.id).unwrap_or_default();
-            shard_status.sort_by_key(|shard| shard.shard);
+            // While a shard moves, two nodes may report it.
+            shard_status.sort_by_key(|shard| (shard.shard, std::cmp::Reverse(shard.bytes)));
+            shard_status.dedup_by_key(|shard| shard.shard);
             let of_shard = shard_status
                 .iter()
                 .find_map(|shard| Some(format!("shard {}: {}", shard.shard, shard.problem.as_ref()?)));
@@ -72,16 +133,20 @@ impl Node {
         let state = self.state();
         let of_neighbours =
             state.neighbour_problems.iter().map(|(cluster, problem)| format!("cluster {cluster}: {problem}"));
-        of_neighbours.chain(of_streams).chain(clashes).collect()
+        state
+            .member_problems
+            .iter()
+            .chain(&state.catalog_problem)
+            .cloned()
+            .chain(of_neighbours)
+            .chain(of_streams)
+            .chain(clashes)
+            .collect()
     }
 
     pub async fn status(&self) -> Result<Status> {
         let (config, reports) = (&self.config, self.loops.reports().await?);
-        let mut counters: BTreeMap<String, u64> = BTreeMap::new();
-        for (name, count) in reports.iter().flat_map(|report| report.counters.named()) {
-            *counters.entry(name.to_owned()).or_default() += count;
-        }
-        let streams = self.streams(&reports);
+        let streams = self.streams(self.parts(&reports));
         let (problems, state) = (self.problems(&streams), self.state());
         let word = |holds: bool, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
         Ok(Status {
@@ -102,19 +167,24 @@ impl Node {
             connections: reports.iter().map(|report| report.connections).sum(),
             mappings: state.served.values().map(|served| served.cache.mappings.load(Ordering::Relaxed)).sum(),
             streams: state.served.len(),
+            nodes: state.view.nodes.len(),
+            duty: state.post.duty,
+            owned_shards: reports.iter().map(|report| report.shards.len()).sum(),
+            is_repairing: reports.iter().any(|report| report.is_repairing),
             commit_micros: commit_micros(&reports)?,
-            counters,
+            counters: totals(&reports),
             problems,
         })
     }
 
     /// The line that says the node is ready, and on which paths.
-    pub async fn greeting(&self, server: SocketAddr) -> Result<String> {
+    pub async fn greeting(&self) -> Result<String> {
+        let server = self.access.server;
         let Status { node, cluster, port, memory, disk, polling, cores, .. } = self.status().await?;
         Ok(format!(
             "node {node} of cluster {cluster} is ready at {server}: {port} port, {memory} memory, files by {disk}, \
              {polling} polling on cores {cores:?}, data in {}",
-            self.data.root.display()
+            self.storage.root.display()
         ))
     }
 }

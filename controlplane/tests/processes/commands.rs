@@ -36,8 +36,7 @@ fn everything_works_with_no_config_and_no_root() {
 fn files_are_written_by_threads_where_io_uring_is_off() {
     let (lab, input) = (Lab::up("--clusters a"), lines(1, 1 << 20));
     let node = lab.node("a");
-    fs::write(&node.config, fs::read_to_string(&node.config).unwrap() + "[disk]\nio = \"threads\"\n")
-        .unwrap();
+    node.configure("disk.io = \"threads\"");
     lab.restart("a");
     node.ok("stream create s --roll-bytes 64KiB");
     node.produce("s", &input);

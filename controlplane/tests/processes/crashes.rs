@@ -161,7 +161,7 @@ fn a_relay_with_a_full_disk_keeps_passing_records_on_and_fills_in_its_files_late
     if !is_privileged() {
         return;
     }
-    let lab = Lab::up("--clusters a,b,c --cache-lifetime 2s");
+    let lab = Lab::up("--clusters a,b,c --set cache.lifetime=2s");
     let (relay, streams, input) = (lab.node("b"), lab.node("b").data.join("streams"), lines(5, 3 << 20));
     let disk = SmallDisk::mount(&streams);
     lab.node("a").ok("stream create s --to c --roll-bytes 100KiB");

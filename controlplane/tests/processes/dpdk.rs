@@ -60,7 +60,7 @@ fn shards_keep_their_order_across_two_queues() {
 
 #[test]
 fn a_consumer_that_starts_after_the_chunks_expired_gets_every_byte() {
-    on_dpdk("--cache-lifetime 300ms", reads::a_late_consumer_reads_expired_chunks_from_the_files);
+    on_dpdk("--set cache.lifetime=300ms", reads::a_late_consumer_reads_expired_chunks_from_the_files);
 }
 
 #[test]
@@ -100,7 +100,7 @@ fn a_fast_path_that_cannot_be_had_is_an_error() {
             fs::read_to_string(lab.node("a").config).unwrap().replace(&lab.node("a").server, "127.0.0.1:0");
         let serve = |config: String| {
             let path = lab.directory.path().join("other.toml");
-            fs::write(&path, config.replace("[port]", "[port]\nudp_port = 7400")).unwrap();
+            fs::write(&path, config + "port.udp_port = 7400\n").unwrap();
             Process::start(tailcast("serve --config").arg(path))
         };
         serve(config.replace("128MiB", "2MiB").replace("iface=data", "iface=absent"))

@@ -23,7 +23,9 @@ pub fn a_late_consumer_reads_expired_chunks_from_the_files(lab: &Lab) {
 
 #[test]
 fn a_consumer_that_starts_after_the_chunks_expired_gets_every_byte() {
-    a_late_consumer_reads_expired_chunks_from_the_files(&Lab::up("--clusters a,b,c --cache-lifetime 300ms"));
+    a_late_consumer_reads_expired_chunks_from_the_files(&Lab::up(
+        "--clusters a,b,c --set cache.lifetime=300ms",
+    ));
 }
 
 #[test]

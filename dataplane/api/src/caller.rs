@@ -1,6 +1,9 @@
 //! Calls a node's admin API over HTTP/1.1, one connection per call.
 
-use crate::{Access, Catalog, DEFAULT_PORT, Definition, Failure, NewStream, Settings, Status, StreamStatus};
+use crate::{
+    Access, Catalog, DEFAULT_PORT, Definition, Failure, NewOrder, NewStream, NodeStatus, Order, Part,
+    Settings, Status, StreamStatus,
+};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{Method, Request, StatusCode, header};
@@ -8,7 +11,7 @@ use hyper_util::rt::TokioIo;
 use serde::{Serialize, de::DeserializeOwned};
 use std::{
     net::{IpAddr, SocketAddr},
-    sync::Arc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 use tailcast_proto::{Name, StreamId};
@@ -38,10 +41,11 @@ pub enum Error {
     Refused(String),
 }
 
-/// The servers of one cluster, tried in order.
+/// The servers of one cluster, tried in order. One that fails goes to the back. Clones share the list.
 #[derive(Clone, Debug)]
 pub struct Caller {
-    servers: Arc<[String]>,
+    given: Arc<[String]>,
+    servers: Arc<Mutex<Vec<String>>>,
 }
 
 impl Caller {
@@ -51,7 +55,41 @@ impl Caller {
         let remedy = || {
             format!("{servers:?} is not a server address; use HOST:PORT, or several with commas between them")
         };
-        parsed.map(|servers| Self { servers }).ok_or_else(|| Error::Refused(remedy()))
+        parsed
+            .map(|given| Self { servers: Arc::new(Mutex::new(given.to_vec())), given })
+            .ok_or_else(|| Error::Refused(remedy()))
+    }
+
+    pub fn of(server: SocketAddr) -> Self {
+        Self { given: [server.to_string()].into(), servers: Arc::new(Mutex::new(vec![server.to_string()])) }
+    }
+
+    fn servers(&self) -> MutexGuard<'_, Vec<String>> {
+        self.servers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Also tries the cluster's other nodes from now on, so that any one of them is enough to start from.
+    pub fn learn(&self, access: &Access) {
+        let nodes = access.nodes.iter().filter(|_| access.is_shared);
+        let (mut live, mut servers): (Vec<String>, _) =
+            (nodes.map(|node| node.server.to_string()).collect(), self.servers());
+        servers.retain(|server| live.contains(server) || self.given.contains(server));
+        live.retain(|server| !servers.contains(server));
+        servers.extend(live);
+    }
+
+    pub async fn nodes(&self) -> Result<Vec<NodeStatus>, Error> {
+        self.get("/v1/nodes", Duration::ZERO).await
+    }
+
+    pub async fn order(&self, node: &Name, order: Order) -> Result<NodeStatus, Error> {
+        let body = encode(&NewOrder { order })?;
+        self.call(Method::PATCH, &format!("/v1/nodes/{node}"), body, 2 * ANSWER_TIMEOUT).await
+    }
+
+    /// The answering node's own part of every stream.
+    pub async fn parts(&self) -> Result<Vec<Part>, Error> {
+        self.get("/v1/parts", Duration::ZERO).await
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
@@ -101,10 +139,9 @@ impl Caller {
         path: &str,
         body: &impl Serialize,
     ) -> Result<T, Error> {
-        let body = serde_json::to_vec(body).map_err(|error| Error::Refused(error.to_string()))?;
         // Find out quickly whether anyone is there, since the change itself may take long.
         self.status().await?;
-        self.call(method, path, body.into(), CHANGE_TIMEOUT).await
+        self.call(method, path, encode(body)?, CHANGE_TIMEOUT).await
     }
 
     async fn call<T: DeserializeOwned>(
@@ -115,7 +152,8 @@ impl Caller {
         limit: Duration,
     ) -> Result<T, Error> {
         let mut failures = Vec::new();
-        for server in self.servers.iter() {
+        let servers = self.servers().clone();
+        for server in &servers {
             let request = Request::builder().method(method.clone()).uri(path).header(header::HOST, server);
             let request =
                 request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body.clone()));
@@ -125,6 +163,7 @@ impl Caller {
                 Ok(Err(error)) => failures.push(format!("{server} ({error})")),
                 Err(_) => failures.push(format!("{server} (no answer in {} s)", limit.as_secs())),
             }
+            self.servers().sort_by_key(|other| other == server);
         }
         let failures = failures.join(", ");
         Err(Error::Unavailable(format!(
@@ -133,7 +172,8 @@ impl Caller {
     }
 }
 
-fn with_port(server: &str) -> Option<String> {
+/// `HOST:PORT` for `HOST[:PORT]`, or `None` for other text.
+pub fn with_port(server: &str) -> Option<String> {
     if server.parse::<SocketAddr>().is_ok() {
         return Some(server.to_owned());
     }
@@ -163,6 +203,10 @@ async fn exchange(
     tokio::join!(answer, connection).0
 }
 
+fn encode(body: &impl Serialize) -> Result<Bytes, Error> {
+    serde_json::to_vec(body).map(Bytes::from).map_err(|error| Error::Refused(error.to_string()))
+}
+
 fn decode<T: DeserializeOwned>(server: &str, status: StatusCode, body: &[u8]) -> Result<T, Error> {
     let foreign = |_| {
         Error::Refused(format!("{server} answered ({status}), but not as a Tailcast node; check the address"))
@@ -186,10 +230,7 @@ mod tests {
     #[test]
     fn servers_get_the_default_port_and_other_text_is_refused() {
         let caller = Caller::new("node-1, 127.0.0.1,::1,[::1]:9,localhost:80").unwrap();
-        assert_eq!(
-            *caller.servers,
-            ["node-1:7400", "127.0.0.1:7400", "[::1]:7400", "[::1]:9", "localhost:80"]
-        );
+        assert_eq!(*caller.given, ["node-1:7400", "127.0.0.1:7400", "[::1]:7400", "[::1]:9", "localhost:80"]);
         for bad in ["", "a,", "http://a:1", "a:b", "a:70000", "a b", "a\r\nb"] {
             assert!(Caller::new(bad).is_err(), "{bad:?}");
         }

@@ -5,7 +5,7 @@
 mod caller;
 mod types;
 
-pub use caller::{Caller, Error};
+pub use caller::{Caller, Error, with_port};
 pub use types::*;
 
 /// Where a node with no config listens.

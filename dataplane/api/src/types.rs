@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
-use tailcast_proto::{Name, StreamId};
+use tailcast_proto::{
+    Name, StreamId,
+    placement::{Duty, Member, Placement, Replicas, Role},
+};
 
 /// A stream, as its source cluster defines it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +58,11 @@ pub struct NewStream {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeAccess {
     pub name: Name,
+    /// Its admin API.
+    pub server: SocketAddr,
+    pub duty: Duty,
+    /// Those that it takes on at present.
+    pub roles: Vec<Role>,
     /// Differs for each run of the node.
     pub instance: u64,
     /// The UDP address of each loop. Any of them answers one-sided reads.
@@ -63,6 +71,63 @@ pub struct NodeAccess {
     pub certificate: Vec<u8>,
     /// Where consumers on the node's host ask for its memory.
     pub socket: Option<PathBuf>,
+}
+
+pub fn placement(nodes: &[NodeAccess], replicas: Replicas) -> Placement {
+    let member = |node: &NodeAccess| Member {
+        id: Member::id_of(&node.name),
+        instance: node.instance,
+        duty: node.duty,
+        roles: node.roles.clone(),
+    };
+    Placement { members: nodes.iter().map(member).collect(), replicas }
+}
+
+/// What a node has been asked to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    Serve,
+    /// Serve, until the autoscaler releases it.
+    CalledUp,
+    /// Hold nothing, and be ready to be called up.
+    StandBy,
+    /// Hand everything over, and stay out.
+    Drain,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewOrder {
+    pub order: Order,
+}
+
+/// What a node has sent and been asked, per second.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Load {
+    pub bytes: u64,
+    pub requests: u64,
+}
+
+/// A live node of a cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub name: Name,
+    pub server: SocketAddr,
+    pub order: Order,
+    pub duty: Duty,
+    pub roles: Vec<Role>,
+    pub load: Load,
+}
+
+/// One node's part of a stream.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Part {
+    pub id: StreamId,
+    /// The shards that it owns.
+    pub owned: Vec<ShardStatus>,
+    /// By shard: the cached length in its head, if it has that.
+    pub cached: Vec<Option<u64>>,
 }
 
 /// The loop that writes a shard, as indexes into [`Access::nodes`] and [`NodeAccess::loops`].
@@ -79,6 +144,9 @@ pub struct Access {
     pub cluster: Name,
     pub stream: Definition,
     pub nodes: Vec<NodeAccess>,
+    pub replicas: Replicas,
+    /// Whether nodes may come and go. If not, the one node's heads are always current.
+    pub is_shared: bool,
     /// By shard.
     pub owners: Vec<Owner>,
 }
@@ -106,6 +174,7 @@ pub struct Catalog {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ShardStatus {
     pub shard: u32,
+    pub owner: Name,
     /// The sequence of the next record. A copy that is catching up may hold more.
     pub records: u64,
     pub bytes: u64,
@@ -158,6 +227,12 @@ pub struct Status {
     /// Mappings of the cache that consumers hold.
     pub mappings: usize,
     pub streams: usize,
+    /// Live nodes of the cluster, this one included.
+    pub nodes: usize,
+    pub duty: Duty,
+    pub owned_shards: usize,
+    /// Whether it is refilling its cache after a restart.
+    pub is_repairing: bool,
     pub commit_micros: Percentiles,
     pub counters: BTreeMap<String, u64>,
     /// Empty on a healthy node.

@@ -5,9 +5,9 @@ use crate::{
     layout::{HEAD_SLOT_BYTES, STREAM_BELL},
     table::Table,
 };
-use std::{io, ops::Range, os::fd::OwnedFd, sync::Arc, time::Duration};
+use std::{io, os::fd::OwnedFd, sync::Arc, time::Duration};
 use tailcast_hugepages::{Found, View};
-use tailcast_proto::{Head, Offset, ShardId, datagram::Page, limits::CHUNK_BYTES};
+use tailcast_proto::{Head, Offset, ShardId, datagram::Page, limits::CHUNK_BYTES, message::ChunkList};
 
 /// A counter that advances when a head does, and can be slept on.
 #[derive(Clone, Copy, Debug)]
@@ -74,12 +74,25 @@ impl CacheReader {
             .filter(|found| found.copied == out.len())
     }
 
-    /// Fills `out` from `offset` on, and returns the one range that spans every chunk that was not cached.
-    pub fn read(&self, shard: ShardId, offset: Offset, out: &mut [u8]) -> Option<Range<Offset>> {
-        let missing = pieces(offset, out).filter_map(|(at, piece)| {
-            self.read_chunk(shard, at, piece).is_none().then(|| at..at + piece.len())
-        });
-        missing.reduce(|first, last| first.start..last.end)
+    /// Adds as much of a chunk as is cached, if any, to `out`.
+    pub fn copy_chunk(&self, shard: ShardId, chunk: u64, out: &mut ChunkList) {
+        let mut bytes = [0; CHUNK_BYTES];
+        if let Some(found) =
+            self.tables(shard).1.read(&self.view, &self.layout.key(shard, chunk), 0, &mut bytes)
+        {
+            out.push(shard, chunk, &bytes[..found.len]);
+        }
+    }
+
+    /// The slots of all lanes from number `first` on, each with the shard and number of the chunk that it may hold.
+    pub fn slots(&self, first: u64) -> impl Iterator<Item = Option<(ShardId, u64)>> {
+        let lanes = self.lanes.len() as u64;
+        let keys = (first..)
+            .map_while(move |slot| self.lanes[(slot % lanes) as usize].1.key(&self.view, slot / lanes));
+        keys.map(|key| {
+            Some((ShardId(key[2] as u32), key[3]))
+                .filter(|(shard, chunk)| self.layout.key(*shard, *chunk) == key)
+        })
     }
 
     /// Appends up to `len` bytes from `offset` on to `out`, stopping at the first chunk that is not cached.

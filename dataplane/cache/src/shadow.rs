@@ -14,10 +14,10 @@ pub struct Shadow {
 }
 
 impl Shadow {
-    /// `partial` is the part of the last chunk that lies below `end`.
-    pub fn new(shard: ShardId, end: Offset, partial: Vec<u8>) -> Self {
-        assert_eq!(partial.len(), end.within_chunk(), "the partial chunk reaches the end");
-        Self { shard, end, partial }
+    /// `end` is the start of a chunk.
+    pub fn new(shard: ShardId, end: Offset) -> Self {
+        assert_eq!(end.within_chunk(), 0, "a chunk is written from its first byte");
+        Self { shard, end, partial: Vec::new() }
     }
 
     /// Every byte below this has been written to the cache or predates it.
@@ -61,31 +61,34 @@ mod tests {
         LaneWriter::for_region(region.memory(), layout, Duration::from_secs(60), now).remove(1)
     }
 
+    fn read(lane: &LaneWriter, shard: ShardId, range: std::ops::Range<usize>) -> Vec<u8> {
+        let mut out = Vec::new();
+        lane.reader().read_prefix(shard, Offset(range.start as u64), range.len(), &mut out);
+        out
+    }
+
     #[test]
     fn overlapping_writes_of_any_size_read_back_whole() {
         let (now, mut rng) = (Instant::now(), fastrand::Rng::with_seed(2));
         let bytes: Vec<u8> = std::iter::repeat_with(|| rng.u8(..)).take(500_000).collect();
-        let (mut lane, mut shadow) = (lane(now), Shadow::new(SHARD, Offset(0), Vec::new()));
+        let (mut lane, mut shadow) = (lane(now), Shadow::new(SHARD, Offset(0)));
         while shadow.end() < Offset(bytes.len() as u64) {
             let from = (shadow.end().0 as usize + 20).saturating_sub(rng.usize(..200));
             let to = (from + rng.usize(..10_000)).min(bytes.len());
             shadow.write(&mut lane, Offset(from as u64), &bytes[from.min(to)..to], now);
         }
-        let mut out = vec![0; bytes.len() - 5];
-        assert_eq!(lane.reader().read(SHARD, Offset(5), &mut out), None);
-        assert!(out == bytes[5..]);
-        assert!(lane.reader().read(ShardId(0), Offset(5), &mut out).is_some());
+        assert!(read(&lane, SHARD, 5..bytes.len()) == bytes[5..]);
+        assert_eq!(read(&lane, ShardId(0), 5..10), []);
     }
 
     #[test]
-    fn an_expired_partial_chunk_returns_whole_and_the_miss_is_one_span() {
+    fn an_expired_partial_chunk_returns_whole() {
         let now = Instant::now();
-        let (mut lane, mut shadow) = (lane(now), Shadow::new(SHARD, Offset(0), Vec::new()));
+        let (mut lane, mut shadow) = (lane(now), Shadow::new(SHARD, Offset(0)));
         shadow.write(&mut lane, Offset(0), &[1; 9000], now);
         lane.expire(now + Duration::from_secs(60));
         shadow.write(&mut lane, Offset(9000), &[2; 10], now);
-        let mut out = [0; 9000];
-        assert_eq!(lane.reader().read(SHARD, Offset(10), &mut out), Some(Offset(10)..Offset(8192)));
-        assert_eq!(out[8182..], [[1; 808].as_slice(), &[2; 10]].concat());
+        assert_eq!(read(&lane, SHARD, 8191..9010), []);
+        assert_eq!(read(&lane, SHARD, 8192..9010), [[1; 808].as_slice(), &[2; 10]].concat());
     }
 }

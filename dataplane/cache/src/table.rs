@@ -33,6 +33,11 @@ impl Table {
         (u64::from(self.slab.slots()) * FULL_PERCENT / 100) as usize
     }
 
+    /// A hint: the slot may be vacant or changing.
+    pub fn key(&self, view: &View, slot: u64) -> Option<Key> {
+        (slot < self.slab.slots().into()).then(|| self.slab.key(view, slot as u32))
+    }
+
     #[inline]
     pub fn read(&self, view: &View, key: &Key, from: usize, out: &mut [u8]) -> Option<Found> {
         self.index.find(view, key, |slot| self.slab.read(view, slot, key, from, out))

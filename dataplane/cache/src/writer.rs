@@ -19,6 +19,7 @@ pub struct Usage {
 
 /// Write access to the chunks and heads of one lane's shards.
 pub struct LaneWriter {
+    number: u32,
     memory: Writable,
     reader: CacheReader,
     heads: TableWriter,
@@ -35,17 +36,28 @@ impl LaneWriter {
     ) -> Vec<Self> {
         layout.write(memory);
         let reader = CacheReader::new((**memory).clone(), layout);
-        let lane = |(heads, chunks)| Self {
+        let lane = |number, (heads, chunks)| Self {
+            number,
             memory: memory.clone(),
             reader: reader.clone(),
             heads: TableWriter::new(heads, memory.clone(), HEAD_LIFETIME, now),
             chunks: TableWriter::new(chunks, memory.clone(), chunk_lifetime, now),
         };
-        (0..layout.lanes).map(|number| lane(layout.tables(number))).collect()
+        (0..layout.lanes).map(|number| lane(number, layout.tables(number))).collect()
     }
 
     pub fn reader(&self) -> &CacheReader {
         &self.reader
+    }
+
+    /// The lane's number, which is also its first shard.
+    pub fn number(&self) -> u32 {
+        self.number
+    }
+
+    /// Whether the shard is one of this lane's. No other may be written.
+    pub fn takes(&self, shard: ShardId) -> bool {
+        shard.0 < self.reader.layout().shards && self.reader.layout().lane_of(shard) == self.number
     }
 
     /// Stores a prefix of a chunk, unless a longer one is there.
@@ -54,19 +66,21 @@ impl LaneWriter {
     }
 
     /// Publishes a head, after the chunks that it covers, and rings its bells. Sleepers still need a wake.
-    pub fn put_head(&mut self, shard: ShardId, head: &Head, now: Instant) {
+    /// No length goes back, whoever wrote the last one. Returns whether readers have anything to wake for.
+    pub fn put_head(&mut self, shard: ShardId, head: Head, now: Instant) -> bool {
+        let held = self.reader.head(shard);
+        let head = held.map_or(head, |held| held.merge(head));
         self.heads.replace(&self.reader.layout().key(shard, 0), &head.encode(), now);
         for bell in [Bell::Shard(shard), Bell::Stream] {
             self.memory.ring(self.reader.bell_at(bell));
         }
+        held.map(|held| held.progress()) != Some(head.progress())
     }
 
-    /// Drops what has outlived its lifetime. Returns whether any head did.
-    pub fn expire(&mut self, now: Instant) -> bool {
-        let heads = self.heads.used();
+    /// Drops what has outlived its lifetime.
+    pub fn expire(&mut self, now: Instant) {
         self.heads.expire(now);
         self.chunks.expire(now);
-        self.heads.used() < heads
     }
 
     pub fn usage(&self) -> Usage {

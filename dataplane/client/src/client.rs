@@ -16,6 +16,7 @@ pub struct Client {
 
 impl Client {
     /// Takes the `HOST:PORT` of a node, or of several with commas between them. Nothing is contacted yet.
+    /// The cluster's other nodes are learned from the first that answers.
     pub fn new(servers: &str) -> Result<Self, Error> {
         let caller = Caller::new(servers).map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         Ok(Self {
@@ -44,25 +45,28 @@ impl Client {
 
     pub(crate) async fn look_up(&self, stream: &str) -> Result<Access, Error> {
         let name: Name = stream.parse().map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
-        checked(self.caller.access(&name, None).await)
+        self.checked(self.caller.access(&name, None).await)
     }
 
     /// Fails if the stream was deleted, even if another has taken its name.
     pub(crate) async fn look_up_again(&self, stream: &Definition) -> Result<Access, Error> {
-        checked(self.caller.access(&stream.name, Some(stream.id)).await)
+        self.checked(self.caller.access(&stream.name, Some(stream.id)).await)
     }
-}
 
-fn checked(answer: Result<Access, tailcast_api::Error>) -> Result<Access, Error> {
-    let access = answer.map_err(Error::from_api)?;
-    let shards = access.stream.shards;
-    if (1..=MAX_SHARDS).contains(&shards) && (0..shards as usize).all(|shard| access.owner(shard).is_some()) {
-        return Ok(access);
+    fn checked(&self, answer: Result<Access, tailcast_api::Error>) -> Result<Access, Error> {
+        let access = answer.map_err(Error::from_api)?;
+        let shards = access.stream.shards;
+        if (1..=MAX_SHARDS).contains(&shards)
+            && (0..shards as usize).all(|shard| access.owner(shard).is_some())
+        {
+            self.caller.learn(&access);
+            return Ok(access);
+        }
+        Err(Error::new(
+            ErrorKind::Refused,
+            "the node describes the stream in a way this client does not know; upgrade it",
+        ))
     }
-    Err(Error::new(
-        ErrorKind::Refused,
-        "the node describes the stream in a way this client does not know; upgrade it",
-    ))
 }
 
 /// Checks a shard number that the user gave.

@@ -14,8 +14,9 @@ const STEP_BYTES: usize = 256 << 10;
 pub enum Step {
     /// It sent this many bytes from the cache, and can go on when the channel has room.
     Sent(usize),
-    /// Run the job and pass its bytes to [`Reader::send`].
-    Read(Job),
+    /// Run the job, which reads a block from this offset on, and pass its bytes to [`Reader::send`]. Blocks are
+    /// aligned, so readers near each other ask for the same one.
+    Read(Offset, Job),
     /// Call again when the shard grows.
     Wait,
     Finished,
@@ -48,28 +49,37 @@ impl Reader {
         if self.follows() && self.told.replace(shard.latest) != Some(shard.latest) {
             out(Message::Mark(shard.latest).encode());
         }
-        if self.at >= shard.cache_len() {
+        if self.at >= shard.end() {
             return Step::Wait;
         }
-        let Some((_, file_end)) = shard.log.file_at(self.at) else { return Step::Gap };
-        let len = self.to.min(file_end).min(shard.cache_len()).since(self.at).min(STEP_BYTES);
+        let Some((file, file_end)) = shard.log.file_at(self.at) else { return Step::Gap };
+        let len = self.to.min(file_end).min(shard.end()).since(self.at).min(STEP_BYTES);
         let mut bytes = Vec::new();
         cache.read_prefix(shard.key.shard, self.at, len, &mut bytes);
         if bytes.is_empty() {
-            return shard.log.read(self.at, len).map_or(Step::Wait, Step::Read);
+            let block = Offset(self.at.0 / STEP_BYTES as u64 * STEP_BYTES as u64);
+            let start = block.max(file.start.offset);
+            let job = shard
+                .log
+                .read(start, (block + STEP_BYTES).since(start))
+                .filter(|_| self.at < shard.log.end());
+            return job.map_or(Step::Wait, |job| Step::Read(start, job));
         }
-        let sent = bytes.len();
-        self.send(shard, bytes, out);
-        Step::Sent(sent)
+        Step::Sent(self.send(shard, self.at, &bytes.into(), out))
     }
 
-    /// Sends the next bytes, which lie in one file.
-    pub fn send(&mut self, shard: &Shard, bytes: Vec<u8>, mut out: impl FnMut(Bytes)) {
+    /// Sends what it needs next of `bytes`, which lie in one file from `start` on. Returns how much that was.
+    pub fn send(&mut self, shard: &Shard, start: Offset, bytes: &Bytes, mut out: impl FnMut(Bytes)) -> usize {
+        let len = (start + bytes.len()).min(self.to).since(self.at);
+        if self.at < start || len == 0 {
+            return 0;
+        }
         if let Some((file, _)) = shard.log.file_at(self.at).filter(|(file, _)| file.start.offset == self.at) {
             out(Message::File(file).encode());
         }
-        out(Message::data_header(self.at, bytes.len()));
-        self.at = self.at + bytes.len();
-        out(bytes.into());
+        out(Message::data_header(self.at, len));
+        out(bytes.slice(self.at.since(start)..).slice(..len));
+        self.at = self.at + len;
+        len
     }
 }

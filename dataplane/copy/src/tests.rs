@@ -8,7 +8,11 @@ use std::{
 };
 use tailcast_cache::{LaneWriter, Layout};
 use tailcast_hugepages::{Backing, Region};
-use tailcast_proto::{FileName, Mark, Offset, ShardId, ShardKey, StreamId, Time, message::Message};
+use tailcast_proto::{
+    FileName, Mark, Offset, ShardId, ShardKey, StreamId, Time,
+    message::Message,
+    placement::{Duty, Member, Placement, Replicas, Role},
+};
 use tailcast_store::{Disk, Done, Job, Origin, recover};
 
 const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
@@ -26,11 +30,12 @@ struct Cluster {
 impl Cluster {
     fn empty() -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let found = recover(directory.path(), KEY, Origin::Copy).unwrap();
+        let found = recover(directory.path(), KEY, Origin::Copy, Offset::MAX, 0).unwrap();
         let layout = Layout::fit(KEY.stream, 1, 1, 0);
         let region = Region::create(Backing::Ordinary, layout.bytes()).unwrap();
-        let lane = LaneWriter::for_region(region.memory(), layout, Duration::MAX, Instant::now()).remove(0);
-        let shard = Shard::new(KEY, found.log, found.latest, found.partial_chunk);
+        let mut lane =
+            LaneWriter::for_region(region.memory(), layout, Duration::MAX, Instant::now()).remove(0);
+        let shard = Shard::new(KEY, found.log, found.latest, &found.tail, &mut lane, Instant::now());
         Self { directory, shard, lane, disk: Disk::new(false, Waker::noop().clone()) }
     }
 
@@ -65,9 +70,9 @@ impl Cluster {
         loop {
             match reader.step(&self.shard, self.lane.reader(), |bytes| wire.extend(bytes)) {
                 Step::Sent(_) => {}
-                Step::Read(job) => {
+                Step::Read(start, job) => {
                     let bytes = self.run(job).into_read().unwrap();
-                    reader.send(&self.shard, bytes, |bytes| wire.extend(bytes));
+                    reader.send(&self.shard, start, &bytes.into(), |bytes| wire.extend(bytes));
                 }
                 _ => return std::iter::from_fn(|| Message::take(&mut wire).unwrap()).collect(),
             }
@@ -137,7 +142,7 @@ fn the_cache_operation_outruns_a_failed_disk_which_then_fetches_only_what_the_ca
     let mut hop = Hop::new();
     fs::remove_dir(hop.down.directory.path()).unwrap();
     hop.deliver(Operation::Cache, hop.writer.follow(&hop.down.shard));
-    assert_eq!((hop.down.shard.cache_len(), hop.down.shard.log.end()), (Offset(TOTAL as u64), Offset(0)));
+    assert_eq!((hop.down.shard.end(), hop.down.shard.log.end()), (Offset(TOTAL as u64), Offset(0)));
 
     fs::create_dir(hop.down.directory.path()).unwrap();
     hop.now += Duration::from_secs(1);
@@ -154,4 +159,35 @@ fn bytes_after_a_gap_or_outside_any_file_are_refused() {
         let message = Message::Data { offset, bytes: vec![1].into() };
         assert!(writer.receive(message, &mut down.shard, &mut down.lane, now).is_err());
     }
+}
+
+#[test]
+fn the_length_is_published_only_over_chunks_that_a_quorum_has_stored() {
+    let member = |id| Member {
+        id,
+        instance: id,
+        duty: Duty::Active,
+        roles: vec![Role::DataCache, Role::MetadataCache],
+    };
+    let placement =
+        Placement { members: (0..3).map(member).collect(), replicas: Replicas { data: 3, metadata: 3 } };
+    let Cluster { shard, lane, .. } = Cluster::filled();
+    let start = Offset(TOTAL as u64 - 600_000);
+    let mut replicator = Replicator::new(KEY, placement.into(), None, start);
+    let mut send = |member| match replicator.next_chunks(member, &shard, lane.reader()) {
+        Some(Message::Chunks { upto, chunks }) if chunks.iter().all(|chunk| chunk.is_ok()) => upto,
+        other => panic!("{other:?}"),
+    };
+    let (first, last) = (send(0), send(0));
+    assert_eq!((send(1), send(2), last), (first, first, shard.end()));
+
+    replicator.stored(0, last);
+    assert_eq!(replicator.head(&shard).cache_len, start);
+    replicator.stored(1, last);
+    assert_eq!(replicator.head(&shard).cache_len, first, "a replica cannot confirm more than it was sent");
+    replicator.rewind(2);
+    while let Some(Message::Chunks { upto, .. }) = replicator.next_chunks(2, &shard, lane.reader()) {
+        replicator.stored(2, upto);
+    }
+    assert_eq!(replicator.head(&shard).cache_len, last);
 }

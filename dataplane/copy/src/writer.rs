@@ -10,7 +10,7 @@
 use crate::Shard;
 use std::time::{Duration, Instant};
 use tailcast_cache::{CacheReader, LaneWriter};
-use tailcast_proto::{Malformed, Mark, Offset, limits::CHUNK_BYTES, message::Message};
+use tailcast_proto::{Malformed, Mark, Offset, message::Message};
 use tailcast_store::{Done, Job, WriteFailed};
 
 /// How long the cache operation waits for one append, and how long a failed append waits to be retried.
@@ -62,12 +62,12 @@ impl Writer {
 
     /// The request that starts or resumes the cache operation.
     pub fn follow(&self, shard: &Shard) -> Message {
-        Message::Read { key: shard.key, from: shard.cache_len(), to: Offset::MAX }
+        Message::Read { key: shard.key, from: shard.end(), to: Offset::MAX }
     }
 
     /// Bytes that upstream is known to have and this cluster lacks.
     pub fn lag_bytes(&self, shard: &Shard) -> usize {
-        self.upstream.offset.since(shard.cache_len())
+        self.upstream.offset.since(shard.end())
     }
 
     /// Whether to take the operation's next message now.
@@ -88,13 +88,13 @@ impl Writer {
         let mut received = 0;
         match message {
             Message::Mark(mark) => self.upstream = mark,
-            Message::File(file) if file.start.offset < shard.cache_len() => {}
-            Message::File(file) if file.start.offset == shard.cache_len() => {
+            Message::File(file) if file.start.offset < shard.end() => {}
+            Message::File(file) if file.start.offset == shard.end() => {
                 shard.log.announce(file);
                 shard.latest = file.start;
             }
             Message::Data { offset, bytes }
-                if offset <= shard.cache_len() && shard.log.file_at(offset).is_some() =>
+                if offset <= shard.end() && shard.log.file_at(offset).is_some() =>
             {
                 shard.shadow.write(lane, offset, &bytes, now);
                 let pending_end = self.pending_at + self.pending.len();
@@ -106,7 +106,7 @@ impl Writer {
             }
             _ => return Err(Malformed),
         }
-        if self.upstream.offset <= shard.cache_len() {
+        if self.upstream.offset <= shard.end() {
             shard.latest = shard.latest.max(self.upstream);
         }
         Ok(received)
@@ -115,7 +115,7 @@ impl Writer {
     /// The durable operation's next step.
     pub fn poll(&mut self, shard: &mut Shard, cache: &CacheReader, now: Instant) -> Option<Action> {
         let is_resting = self.has_failed && now < self.since + DISK_PATIENCE;
-        let (at, behind) = (shard.log.end(), shard.cache_len().since(shard.log.end()));
+        let (at, behind) = (shard.log.end(), shard.end().since(shard.log.end()));
         if behind == 0 || is_resting || shard.log.is_writing() || shard.log.broken().is_some() {
             return None;
         }
@@ -146,7 +146,7 @@ impl Writer {
 
 /// The first cached chunk after the durable end, or `limit`.
 fn end_of_miss(shard: &Shard, cache: &CacheReader, limit: Offset) -> Offset {
-    let chunks = shard.log.end().chunk() + 1..limit.0.div_ceil(CHUNK_BYTES as u64);
+    let chunks = shard.log.end().chunk() + 1..limit.chunks_below();
     let is_cached = |at: &Offset| cache.read_chunk(shard.key.shard, *at, &mut [0]).is_some();
     chunks.map(Offset::of_chunk).find(is_cached).unwrap_or(limit)
 }

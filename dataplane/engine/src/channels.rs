@@ -7,25 +7,34 @@ use tailcast_proto::{
 };
 use tailcast_quic::{ChannelId, Closed, Event};
 
-const NOT_HERE: &str = "the node does not serve this shard";
+const NOT_HERE: &str = "the node does not serve this shard, or not yet";
 
 pub(crate) enum Purpose {
     /// Its first message has not arrived.
     Unknown,
     Produce(Session),
     Read(Range),
-    /// Opened by us, for a copy.
-    Upstream(ShardKey),
+    /// From the shard's owner, to our cache.
+    Replica(ShardKey),
+    /// Opened by us as the shard's owner, to its upstream or to a replica.
+    Outgoing(ShardKey),
+    /// Opened by us to refill our cache.
+    Repair,
 }
 
 impl Purpose {
-    fn key(&self) -> Option<ShardKey> {
+    /// The shard that we must own for the channel to go on.
+    pub fn owned_shard(&self) -> Option<ShardKey> {
         match self {
-            Self::Unknown => None,
-            Self::Produce(Session { key, .. }) | Self::Read(Range { key, .. }) | Self::Upstream(key) => {
+            Self::Produce(Session { key, .. }) | Self::Read(Range { key, .. }) | Self::Outgoing(key) => {
                 Some(*key)
             }
+            Self::Unknown | Self::Replica(_) | Self::Repair => None,
         }
+    }
+
+    pub fn stream(&self) -> Option<StreamId> {
+        if let Self::Replica(key) = self { Some(key.stream) } else { Some(self.owned_shard()?.stream) }
     }
 }
 
@@ -48,30 +57,44 @@ impl Loop {
             Some(Purpose::Unknown) => self.greet(channel),
             Some(Purpose::Produce(_)) => self.take_appends(channel),
             Some(Purpose::Read(_)) => self.range_ready(channel),
-            Some(Purpose::Upstream(key)) => self.streams.mark_due(*key),
+            Some(Purpose::Replica(key)) => self.take_replicated(channel, *key),
+            Some(Purpose::Outgoing(key)) => self.streams.mark_due(*key),
+            Some(Purpose::Repair) => self.take_repair(channel),
             None => {}
         }
     }
 
     fn greet(&mut self, channel: ChannelId) {
         let Some(message) = self.next_message(channel) else { return };
-        let (Message::Produce { key, .. } | Message::Read { key, .. } | Message::Locate { key, .. }) =
-            message
-        else {
-            return self.refuse_malformed(channel);
-        };
+        match message {
+            Message::Repair { key, stride, member, position } => {
+                self.serve_repair(channel, key, stride, member, position)
+            }
+            Message::Replicate(key) if self.streams.lane(key).is_some() => {
+                self.channels.insert(channel, Purpose::Replica(key));
+                self.take_replicated(channel, key);
+            }
+            Message::Replicate(_) => self.refuse(channel, Refusal::Unavailable, NOT_HERE),
+            Message::Produce { key, .. }
+            | Message::Read { key, .. }
+            | Message::Locate { key, .. }
+            | Message::Stat(key) => self.greet_as_owner(channel, key, message),
+            _ => self.refuse_malformed(channel),
+        }
+    }
+
+    fn greet_as_owner(&mut self, channel: ChannelId, key: ShardKey, message: Message) {
         let Some((owned, _)) = self.streams.owned(key) else {
             return self.refuse(channel, Refusal::Unavailable, NOT_HERE);
         };
-        match message {
-            Message::Produce { producer, .. } => self.begin_session(channel, key, producer),
-            Message::Read { from, to, .. } => self.begin_range(channel, key, from, to),
-            Message::Locate { target, .. } => {
-                self.hub.write(channel, Message::Mark(owned.shard.log.locate(target)).encode());
-                self.end(channel);
-            }
-            _ => {}
-        }
+        let answer = match message {
+            Message::Produce { producer, .. } => return self.begin_session(channel, key, producer),
+            Message::Read { from, to, .. } => return self.begin_range(channel, key, from, to),
+            Message::Locate { target, .. } => Message::Mark(owned.shard.log.locate(target)),
+            _ => Message::Head(owned.head),
+        };
+        self.hub.write(channel, answer.encode());
+        self.end(channel);
     }
 
     /// The next message of a channel that a peer opened. The channel is ended here if the peer is done or gone.
@@ -107,12 +130,10 @@ impl Loop {
         self.hub.close(channel);
     }
 
-    pub fn end_channels_of(&mut self, stream: StreamId) {
-        let of_stream =
-            self.channels.extract_if(|_, purpose| purpose.key().is_some_and(|key| key.stream == stream));
-        for (channel, purpose) in of_stream.collect::<Vec<_>>() {
+    pub fn end_channels(&mut self, chosen: impl Fn(&Purpose) -> bool) {
+        for (channel, purpose) in self.channels.extract_if(|_, purpose| chosen(purpose)).collect::<Vec<_>>() {
             match purpose {
-                Purpose::Upstream(_) => self.end(channel),
+                Purpose::Outgoing(_) => self.end(channel),
                 _ => self.refuse(channel, Refusal::Unavailable, NOT_HERE),
             }
         }

@@ -3,6 +3,7 @@
 use crate::Report;
 use crossbeam_queue::ArrayQueue;
 use std::{
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicU64, AtomicUsize},
@@ -10,7 +11,10 @@ use std::{
     task::Waker,
 };
 use tailcast_cache::{CacheReader, LaneWriter};
-use tailcast_proto::{ShardId, StreamId};
+use tailcast_proto::{
+    Offset, ShardKey, StreamId,
+    placement::{Placement, loop_of},
+};
 use tailcast_quic::Remote;
 use tailcast_store::{Recovered, Rollover};
 
@@ -32,26 +36,50 @@ impl SharedCache {
     }
 }
 
-/// The shards of a stream that one loop owns.
-pub struct Lane {
-    pub writer: LaneWriter,
-    pub shards: Vec<(ShardId, Recovered)>,
+/// The node's view of its cluster.
+pub struct Cluster {
+    pub placement: Arc<Placement>,
+    /// The loops and the certificate of each member.
+    pub nodes: Vec<(Vec<SocketAddr>, Arc<[u8]>)>,
+    /// This node's index among the members.
+    pub me: Option<usize>,
+}
+
+impl Cluster {
+    /// The loop of `member` that takes the shard's chunks.
+    pub(crate) fn remote(&self, member: usize, key: ShardKey) -> Remote {
+        let (loops, certificate) = &self.nodes[member];
+        Remote { address: loops[loop_of(key, loops.len())], certificate: certificate.clone() }
+    }
+}
+
+/// A shard for a loop to write.
+pub struct Ownership {
+    pub key: ShardKey,
+    pub recovered: Recovered,
+    /// How far the cluster's cache has the shard already.
+    pub published: Offset,
     /// `None` where the stream is a copy.
     pub rollover: Option<Rollover>,
+    /// Dropped when the loop stops owning the shard, which is how the control plane learns that it was fenced.
+    pub tenure: Arc<()>,
 }
 
 pub enum Command {
-    /// Serves a stream. The reply comes once the lane's heads are published.
+    /// The view has changed.
+    Place(Arc<Cluster>),
+    /// Serves a stream's cache, and writes one of its lanes.
     Attach {
         cache: Arc<SharedCache>,
-        lane: Option<Box<Lane>>,
-        reply: Reply<()>,
+        lane: Option<Box<LaneWriter>>,
     },
     /// Stops serving a stream. The reply comes once nothing more will be written to its files.
     Detach {
         stream: StreamId,
         reply: Reply<()>,
     },
+    Own(Box<Ownership>),
+    Release(ShardKey),
     /// Says where each shard of a copy comes from.
     Upstream {
         stream: StreamId,
@@ -61,6 +89,10 @@ pub enum Command {
         stream: StreamId,
         rollover: Rollover,
     },
+    /// Refills the cache of every stream from the other nodes.
+    Repair,
+    /// The reply comes after all earlier commands have taken effect.
+    Flush(Reply<()>),
     Report(Reply<Report>),
     /// Tells peers that the node is going, and ends the loop.
     Stop,

@@ -42,7 +42,7 @@ impl Hop {
 
     /// Whether time alone can give it something to do.
     pub fn needs_tick(&self, shard: &Shard) -> bool {
-        self.follow.is_none() || shard.log.end() < shard.cache_len()
+        self.follow.is_none() || shard.log.end() < shard.end()
     }
 
     fn channel(&mut self, operation: Operation) -> &mut Option<ChannelId> {
@@ -104,7 +104,7 @@ impl Loop {
         {
             let channel = self.hub.open(self.now, upstream, request);
             *hop.channel(operation) = Some(channel);
-            self.channels.insert(channel, Purpose::Upstream(key));
+            self.channels.insert(channel, Purpose::Outgoing(key));
         }
     }
 

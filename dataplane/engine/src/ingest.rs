@@ -81,7 +81,8 @@ impl Loop {
                 Refusal::Failed,
                 "the shard lacks earlier records of this producer; its files were cut or restored, so check them",
             ),
-            Rejected::Disk(failed) => self.refuse(channel, Refusal::Failed, &failed.to_string()),
+            Rejected::Disk(failed) if failed.is_fenced => self.refuse(channel, Refusal::Unavailable, &failed.to_string()),
+Rejected::Disk(failed) => self.refuse(channel, Refusal::Failed, &failed.to_string()),
         }
     }
 }

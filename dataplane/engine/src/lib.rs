@@ -1,22 +1,29 @@
 //! The data plane's loop: one pinned thread per core that runs each turn to completion.
 //!
-//! A loop owns a port, a disk and its lanes of each stream. Any loop answers one-sided reads for any shard. The
+//! A loop owns a port, a disk, a lane of each stream's cache, and the shards of that lane that its node writes.
+//! Any loop answers one-sided reads for any shard. The
 //! control plane says which streams exist and where they come from, through a [`Handle`]; a loop knows nothing of
 //! names, clusters or config files, and keeps running if the control plane stalls.
 
+mod blocks;
 mod channels;
 mod command;
 mod hop;
 mod ingest;
+mod obey;
 mod poller;
 mod ranges;
+mod repair;
+mod replica;
+mod replicate;
 mod report;
 mod rma;
 mod sleep;
 mod stream;
 mod turn;
+mod write;
 
-pub use command::{Command, Handle, Lane, Reply, SharedCache};
+pub use command::{Cluster, Command, Handle, Ownership, Reply, SharedCache};
 pub use poller::{Polling, Setup, spawn};
 pub use report::{Counters, Report, ShardReport};
 pub use sleep::Sleeper;

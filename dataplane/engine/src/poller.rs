@@ -1,6 +1,6 @@
 //! A loop's thread: pinning, and what it does when a turn finds no work.
 
-use crate::{Handle, Sleeper, turn::Loop};
+use crate::{Cluster, Handle, Sleeper, turn::Loop};
 use crossbeam_queue::ArrayQueue;
 use std::{
     io,
@@ -38,6 +38,10 @@ pub struct Setup {
     pub port: Box<dyn Port>,
     pub identity: Identity,
     pub try_io_uring: bool,
+    pub cluster: Arc<Cluster>,
+    /// This loop's share of the node's rates, in bytes per second.
+    pub disk_read_rate: u64,
+    pub repair_rate: u64,
 }
 
 /// Starts a loop, and returns once it is pinned.

@@ -1,14 +1,11 @@
 //! Channels that carry a shard's bytes out: to a child cluster, or to a consumer that missed the cache.
 
-use crate::{
-    channels::Purpose,
-    stream::Role,
-    turn::{Loop, Tag},
-};
+use crate::{channels::Purpose, stream::Role, turn::Loop};
+use bytes::Bytes;
+use std::io;
 use tailcast_copy::{Reader, Step};
 use tailcast_proto::{Offset, ShardKey, message::Refusal};
 use tailcast_quic::ChannelId;
-use tailcast_store::Done;
 
 /// Bytes that readers copy out of the cache in one turn.
 const TURN_BYTES: usize = 512 << 10;
@@ -23,14 +20,16 @@ pub(crate) struct Range {
 impl Loop {
     pub fn begin_range(&mut self, channel: ChannelId, key: ShardKey, from: Offset, to: Offset) {
         let Some((owned, _)) = self.streams.owned(key) else { return };
-        let (reader, end) = (Reader::new(from, to), owned.shard.cache_len());
+        let (reader, end) = (Reader::new(from, to), owned.shard.end());
         // A relay may be behind its child after a restart, but nobody can be ahead of the source.
         if matches!(owned.role, Role::Source(_)) && end < if reader.follows() { from } else { to } {
             let text = format!(
                 "the source has only {} bytes, fewer than were read from it; restore its files",
                 end.0
             );
-            return self.refuse(channel, Refusal::Failed, &text);
+            // Under a lease it is we who are behind: another node has taken over.
+            let why = if owned.shard.log.lease().is_some() { Refusal::Unavailable } else { Refusal::Failed };
+            return self.refuse(channel, why, &text);
         }
         self.counters.range_reads += u64::from(!reader.follows());
         self.channels.insert(channel, Purpose::Read(Range { key, reader, is_blocked: false }));
@@ -57,7 +56,6 @@ impl Loop {
         {
             sent += self.step_reader(channel);
         }
-        self.counters.range_cache_bytes += sent as u64;
         any
     }
 
@@ -70,10 +68,17 @@ impl Loop {
         }
         match range.reader.step(&owned.shard, lane.reader(), |bytes| self.hub.write(channel, bytes)) {
             Step::Sent(bytes) => {
+                self.counters.range_cache_bytes += bytes as u64;
                 self.runnable.push_back(channel);
                 return bytes;
             }
-            Step::Read(job) => self.disk.push(Tag::Read(channel), job),
+            Step::Read(start, job) => {
+                let (key, is_urgent) = (range.key, range.reader.follows());
+                let len = job.read_len().unwrap_or_default();
+                self.read_block(channel, key, start, job, is_urgent);
+                // A block that is at hand is sent at once, so a block counts toward the turn.
+                return len;
+            }
             Step::Wait => owned.waiting.push(channel),
             Step::Finished => self.end(channel),
             Step::Gap => {
@@ -87,22 +92,22 @@ impl Loop {
         0
     }
 
-    pub fn range_read(&mut self, channel: ChannelId, done: Done) {
+    /// Passes a block that begins at `start` to a reader that asked for it.
+    pub fn send_block(&mut self, channel: ChannelId, start: Offset, block: Result<&Bytes, &io::Error>) {
         let Some(Purpose::Read(range)) = self.channels.get_mut(&channel) else { return };
         let Some((owned, _)) = self.streams.owned(range.key) else { return };
-        match done.into_read() {
+        match block {
             Ok(bytes) => {
-                self.counters.range_disk_bytes += bytes.len() as u64;
-                range.reader.send(&owned.shard, bytes, |bytes| self.hub.write(channel, bytes));
+                let sent =
+                    range.reader.send(&owned.shard, start, bytes, |bytes| self.hub.write(channel, bytes));
+                self.counters.range_disk_bytes += sent as u64;
                 self.runnable.push_back(channel);
             }
             Err(error) => {
-                self.counters.disk_errors += 1;
-                self.refuse(
-                    channel,
-                    Refusal::Failed,
-                    &format!("{error}. Restore the file from another cluster"),
-                );
+                // On a shared file system a short read below a known length means "again".
+                let may_pass = error.kind() == io::ErrorKind::UnexpectedEof && owned.shard.log.is_shared();
+                let why = if may_pass { Refusal::Unavailable } else { Refusal::Failed };
+                self.refuse(channel, why, &format!("{error}. Restore the file from another cluster"));
             }
         }
     }

@@ -2,10 +2,7 @@
 //!
 //! Requests are stateless and may be repeated. Nothing here allocates.
 
-use crate::{
-    Head, Malformed, Offset, ShardKey,
-    limits::{CHUNK_BYTES, MIN_DATAGRAM_BYTES},
-};
+use crate::{Head, Malformed, Offset, ShardKey, limits::MIN_DATAGRAM_BYTES};
 use bytes::{Buf, BufMut};
 use std::ops::Range;
 
@@ -49,7 +46,7 @@ impl Chunks {
     /// Every chunk of `range`, which is not empty, or as many as one read can name.
     pub fn covering(range: Range<Offset>) -> Self {
         let to = range.end.min(Offset::of_chunk(range.start.chunk() + MAX_READ_CHUNKS));
-        let count = to.0.div_ceil(CHUNK_BYTES as u64) - range.start.chunk();
+        let count = to.chunks_below() - range.start.chunk();
         Self { from: range.start, to, mask: u64::MAX >> (MAX_READ_CHUNKS - count) }
     }
 
@@ -57,6 +54,15 @@ impl Chunks {
     pub fn range(&self, bit: u32) -> Range<Offset> {
         let chunk = self.from.chunk() + u64::from(bit);
         Offset::of_chunk(chunk).max(self.from)..Offset::of_chunk(chunk + 1).min(self.to)
+    }
+
+    /// The bits that are set in `mask`, lowest first.
+    pub fn bits(mut mask: u64) -> impl Iterator<Item = u32> {
+        std::iter::from_fn(move || {
+            let bit = (mask != 0).then(|| mask.trailing_zeros())?;
+            mask &= mask - 1;
+            Some(bit)
+        })
     }
 
     /// The one range that spans every chunk of `mask`.
@@ -144,9 +150,9 @@ impl Request {
 pub struct Page(pub [Option<Head>; PAGE_SHARDS as usize]);
 
 impl Page {
-    /// Changes whenever a shard of the page grows.
+    /// Changes whenever a shard of the page grows or is placed anew.
     pub fn progress(&self) -> u64 {
-        self.0.iter().flatten().fold(0, |sum, head| sum.wrapping_add(head.cache_len.0 + 1))
+        self.0.iter().flatten().fold(0, |sum, head| sum.wrapping_add(head.progress()))
     }
 
     fn put(&self, out: &mut &mut [u8]) {

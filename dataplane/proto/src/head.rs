@@ -21,21 +21,44 @@ impl Mark {
     }
 }
 
-/// The extent of a shard in one cluster. Every byte below `cache_len` is durable at the source.
+/// The extent of a shard in one cluster. Every byte that it covers is durable at the source.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Head {
     /// The oldest byte kept.
     pub start: Mark,
-    /// The last known mark at or below `cache_len`. A copy may end in the middle of a frame.
+    /// The last known mark. A copy may end in the middle of a frame.
     pub latest: Mark,
-    /// Contiguous bytes that have passed through this cluster's cache or lie in its files.
+    /// Contiguous bytes that a quorum of the cache has stored, or that have left it for the files.
     pub cache_len: Offset,
     /// Bytes synced to this cluster's files.
     pub durable_len: Offset,
+    /// The digest of the placement that the shard's owner writes by.
+    pub placement: u64,
 }
 
 impl Head {
-    pub const BYTES: usize = 48;
+    pub const BYTES: usize = 56;
+
+    /// How far the shard can be read, from the cache or the files.
+    pub fn end(&self) -> Offset {
+        self.cache_len.max(self.durable_len)
+    }
+
+    /// Changes when the shard grows or is placed anew.
+    pub fn progress(&self) -> u64 {
+        (self.cache_len.0 + self.end().0 + 1).wrapping_add(self.placement)
+    }
+
+    /// Heads from duelling writers or from different replicas combine so that nothing goes back.
+    pub fn merge(self, arrived: Self) -> Self {
+        Self {
+            start: self.start.max(arrived.start),
+            latest: self.latest.max(arrived.latest),
+            cache_len: self.cache_len.max(arrived.cache_len),
+            durable_len: self.durable_len.max(arrived.durable_len),
+            placement: if arrived.end() >= self.end() { arrived.placement } else { self.placement },
+        }
+    }
 
     pub fn encode(&self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
@@ -44,6 +67,7 @@ impl Head {
         self.latest.put(&mut out);
         out.put_u64_le(self.cache_len.0);
         out.put_u64_le(self.durable_len.0);
+        out.put_u64_le(self.placement);
         bytes
     }
 
@@ -55,6 +79,7 @@ impl Head {
             latest: Mark::get(bytes)?,
             cache_len: Offset::get(bytes)?,
             durable_len: Offset::get(bytes)?,
+            placement: bytes.try_get_u64_le()?,
         })
     }
 }

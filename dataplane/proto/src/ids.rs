@@ -109,6 +109,11 @@ impl Offset {
         self.0 / CHUNK_BYTES as u64
     }
 
+    /// The number of chunks that hold bytes below this one.
+    pub fn chunks_below(self) -> u64 {
+        self.0.div_ceil(CHUNK_BYTES as u64)
+    }
+
     pub fn within_chunk(self) -> usize {
         (self.0 % CHUNK_BYTES as u64) as usize
     }

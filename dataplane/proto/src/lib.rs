@@ -1,4 +1,4 @@
-//! What Tailcast's parts agree on: ids, limits, record framing and wire messages.
+//! What Tailcast's parts agree on: ids, limits, record framing, placement and wire messages.
 //!
 //! This crate does no I/O and reads no clock. Its parsers take bytes from peers and disks, and never panic.
 //! docs/formats.md describes each layout.
@@ -10,10 +10,13 @@ mod ids;
 pub mod limits;
 pub mod message;
 mod name;
+pub mod placement;
+mod throttle;
 
 pub use head::{Head, Mark};
 pub use ids::{Offset, ProducerId, Sequence, ShardId, ShardKey, StreamId, Time};
 pub use name::{BadName, FileName, Name};
+pub use throttle::Throttle;
 
 /// Bytes that are truncated, damaged or of an unknown kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,8 +1,9 @@
 //! Messages on channels. A channel is one bidirectional QUIC stream, and its first message says what it is for.
 
 use crate::{
-    FileName, Malformed, Mark, Offset, ProducerId, Sequence, ShardKey, Time, frame::Body,
-    limits::MAX_MESSAGE_BYTES,
+    FileName, Head, Malformed, Mark, Offset, ProducerId, Sequence, ShardId, ShardKey, Time,
+    frame::Body,
+    limits::{CHUNK_BYTES, MAX_MESSAGE_BYTES},
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
@@ -25,6 +26,39 @@ pub struct Append {
 pub struct Run {
     pub sequence: Sequence,
     pub count: u64,
+}
+
+/// Prefixes of chunks, for a cache.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ChunkList(BytesMut);
+
+impl ChunkList {
+    pub fn push(&mut self, shard: ShardId, chunk: u64, prefix: &[u8]) {
+        self.0.put_u32_le(shard.0);
+        self.0.put_u64_le(chunk);
+        self.0.put_u16_le(prefix.len() as u16);
+        self.0.put_slice(prefix);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Each chunk's shard, number and bytes.
+    pub fn iter(&self) -> impl Iterator<Item = Result<(ShardId, u64, &[u8]), Malformed>> {
+        let mut rest = &self.0[..];
+        let mut take = move || {
+            if rest.is_empty() {
+                return Ok(None);
+            }
+            let (shard, chunk, len) =
+                (rest.try_get_u32_le()?, rest.try_get_u64_le()?, rest.try_get_u16_le()?.into());
+            let prefix =
+                rest.split_off(..len).filter(|_| (1..=CHUNK_BYTES).contains(&len)).ok_or(Malformed)?;
+            Ok(Some((ShardId(shard), chunk, prefix)))
+        };
+        std::iter::from_fn(move || take().transpose())
+    }
 }
 
 /// Where to begin looking for a record.
@@ -64,6 +98,27 @@ pub enum Message {
         key: ShardKey,
         target: Target,
     },
+    /// Opens a channel that the shard's owner answers with its [`Message::Head`].
+    Stat(ShardKey),
+    /// Opens a channel on which a shard's owner sends a replica its chunks and head.
+    Replicate(ShardKey),
+    /// Opens a channel that is answered with some of the chunks of which `member` is a replica, for the shards that
+    /// equal the key's modulo `stride`. `position` is 0, or the `upto` of the last answer.
+    Repair {
+        key: ShardKey,
+        stride: u32,
+        member: u64,
+        position: Offset,
+    },
+    /// From an owner: all of the replica's chunks below `upto` have now been sent. In a repair: `upto` is the next
+    /// position, or [`Offset::MAX`] at the end.
+    Chunks {
+        upto: Offset,
+        chunks: ChunkList,
+    },
+    /// The replica has stored the chunks with this `upto`.
+    Stored(Offset),
+    Head(Head),
     /// The oldest unacknowledged append is durable, with these sequences.
     Ack(Vec<Run>),
     /// A file begins with the next bytes.
@@ -124,6 +179,30 @@ impl Message {
                 out.put_u8(kind);
                 key.put(out);
                 out.put_u64_le(value);
+            }
+            Self::Stat(key) | Self::Replicate(key) => {
+                out.put_u8(if matches!(self, Self::Stat(_)) { 7 } else { 8 });
+                key.put(out);
+            }
+            Self::Repair { key, stride, member, position } => {
+                out.put_u8(9);
+                key.put(out);
+                out.put_u32_le(*stride);
+                out.put_u64_le(*member);
+                out.put_u64_le(position.0);
+            }
+            Self::Chunks { upto, chunks } => {
+                out.put_u8(133);
+                out.put_u64_le(upto.0);
+                out.put_slice(&chunks.0);
+            }
+            Self::Stored(upto) => {
+                out.put_u8(134);
+                out.put_u64_le(upto.0);
+            }
+            Self::Head(head) => {
+                out.put_u8(135);
+                out.put_slice(&head.encode());
             }
             Self::Ack(runs) => {
                 out.put_u8(128);
@@ -195,6 +274,14 @@ impl Message {
                     if kind == 5 { Target::Sequence(Sequence(value)) } else { Target::Time(Time(value)) };
                 Self::Locate { key, target }
             }
+            7 => Self::Stat(ShardKey::get(fields)?),
+            8 => Self::Replicate(ShardKey::get(fields)?),
+            9 => Self::Repair {
+                key: ShardKey::get(fields)?,
+                stride: fields.try_get_u32_le()?,
+                member: fields.try_get_u64_le()?,
+                position: Offset::get(fields)?,
+            },
             128 => {
                 let mut runs = Vec::new();
                 while fields.has_remaining() {
@@ -214,6 +301,9 @@ impl Message {
                 let why = if fields.try_get_u8()? == 0 { Refusal::Unavailable } else { Refusal::Failed };
                 Self::Refused { why, text: String::from_utf8_lossy(fields).into_owned() }
             }
+            133 => Self::Chunks { upto: Offset::get(fields)?, chunks: ChunkList(bytes.into()) },
+            134 => Self::Stored(Offset::get(fields)?),
+            135 => Self::Head(Head::decode(fields)?),
             _ => return Err(Malformed),
         })
     }
@@ -222,14 +312,22 @@ impl Message {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{ShardId, StreamId};
+    use crate::StreamId;
 
     fn samples() -> Vec<Message> {
         let key = ShardKey { stream: StreamId(5), shard: ShardId(2) };
         let mark = Mark { offset: Offset(3), sequence: Sequence(4) };
         let mut records = Vec::new();
         Body::value(b"one").put(&mut records);
+        let mut chunks = ChunkList::default();
+        chunks.push(key.shard, 1, b"prefix");
         vec![
+            Message::Stat(key),
+            Message::Replicate(key),
+            Message::Repair { key, stride: 2, member: 3, position: Offset(4) },
+            Message::Chunks { upto: Offset(5), chunks },
+            Message::Stored(Offset(5)),
+            Message::Head(Head { latest: mark, placement: 6, ..Head::default() }),
             Message::Produce { key, producer: ProducerId(9) },
             Message::Append(Append { first: 2, settled: 1, records: records.into() }),
             Message::Goodbye,

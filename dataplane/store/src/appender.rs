@@ -164,7 +164,7 @@ impl<T> Appender<T> {
 
     /// Starts the next commit, unless one is in flight or nothing new waits.
     pub fn commit(&mut self, log: &mut Log, now: Time) -> Option<Job> {
-        if self.in_flight.is_some() || self.queue.is_empty() {
+        if self.in_flight.is_some() || self.queue.is_empty() || log.broken().is_some() {
             return None;
         }
         let (at, bytes) = (log.end(), Vec::with_capacity(self.queued_bytes.min(COMMIT_BYTES) + 4096));
@@ -192,7 +192,7 @@ impl<T> Appender<T> {
 
     /// `None` if it is time for a new file.
     fn room_in_file(&self, log: &Log, now: Time) -> Option<usize> {
-        let (file, _) = log.file_at(log.end())?;
+        let (file, _) = log.file_at(log.end()).filter(|_| !log.needs_new_file())?;
         let used = log.end().since(file.start.offset).saturating_sub(self.preamble_bytes);
         let is_young = Duration::from_nanos(now.0.abs_diff(file.created.0)) < self.rollover.age;
         (self.rollover.bytes as usize).checked_sub(used).filter(|room| *room > 0 && is_young)

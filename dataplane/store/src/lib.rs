@@ -1,12 +1,14 @@
 //! Durable files: the one source of truth.
 //!
 //! A [`Log`] is a shard's run of files, an [`Appender`] frames records for it at the source, and [`recover`] rebuilds
-//! both after a crash. The first two do no I/O: they hand out [`Job`]s for a [`Disk`]. This crate knows nothing of
+//! both after a crash or for a new owner, whose [`Lease`] fences the old one.
+//! The first two do no I/O: they hand out [`Job`]s for a [`Disk`]. This crate knows nothing of
 //! the cache or the network.
 
 mod appender;
 mod disk;
 mod file_start;
+mod lease;
 mod log;
 mod producers;
 mod recover;
@@ -15,6 +17,7 @@ mod tests;
 
 pub use appender::{Appender, Rejected, Rollover};
 pub use disk::{Disk, Done, Job};
+pub use lease::Lease;
 pub use log::{Log, WriteFailed};
 pub use producers::Producers;
 pub use recover::{Origin, Recovered, recover, sync_directory};

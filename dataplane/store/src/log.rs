@@ -1,21 +1,39 @@
 //! A shard's files as one run of bytes. Each file ends where the next begins.
 
-use crate::{Done, Job};
+use crate::{Done, Job, Lease, disk::Work, lease};
 use std::{fmt, fs::File, path::PathBuf};
 use tailcast_proto::{FileName, Mark, Offset, message::Target};
 
 /// Why an append did not become durable. It names the file and the remedy.
 #[derive(Clone, Debug)]
-pub struct WriteFailed(String);
+pub struct WriteFailed {
+    text: String,
+    /// Another node owns the shard now.
+    pub is_fenced: bool,
+}
 
 impl fmt::Display for WriteFailed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.text)
     }
+}
+
+/// Who else may write the files.
+#[derive(Debug)]
+pub(crate) enum Sharing {
+    Nobody,
+    /// Other copiers, who write the same bytes in the same places.
+    Copiers,
+    /// An earlier owner may still write past the end of its last file, so we begin a new one.
+    Leased {
+        lease: Lease,
+        has_own_file: bool,
+    },
 }
 
 #[derive(Debug)]
 pub struct Log {
+    sharing: Sharing,
     directory: PathBuf,
     /// In order. Those that start at or after `end` are announced, and not on disk yet.
     files: Vec<FileName>,
@@ -23,13 +41,13 @@ pub struct Log {
     /// The last file on disk, kept open between appends.
     open: Option<File>,
     is_writing: bool,
-    /// Set when a failed append could not be undone. Only recovery can tell what the file holds.
+    /// Set when a failed append was not undone. Only recovery can tell what the file holds.
     broken: Option<WriteFailed>,
 }
 
 impl Log {
-    pub(crate) fn new(directory: PathBuf, files: Vec<FileName>, end: Offset) -> Self {
-        Self { directory, files, end, open: None, is_writing: false, broken: None }
+    pub(crate) fn new(directory: PathBuf, files: Vec<FileName>, end: Offset, sharing: Sharing) -> Self {
+        Self { sharing, directory, files, end, open: None, is_writing: false, broken: None }
     }
 
     /// The oldest byte kept.
@@ -48,6 +66,19 @@ impl Log {
 
     pub fn is_writing(&self) -> bool {
         self.is_writing
+    }
+
+    /// Whether other nodes may have written some of the files.
+    pub fn is_shared(&self) -> bool {
+        !matches!(self.sharing, Sharing::Nobody)
+    }
+
+    pub fn lease(&self) -> Option<&Lease> {
+        if let Sharing::Leased { lease, .. } = &self.sharing { Some(lease) } else { None }
+    }
+
+    pub(crate) fn needs_new_file(&self) -> bool {
+        matches!(self.sharing, Sharing::Leased { has_own_file: false, .. })
     }
 
     pub fn broken(&self) -> Option<&WriteFailed> {
@@ -93,7 +124,7 @@ impl Log {
         let (file, file_end) = self.file_at(offset)?;
         let len = Some(len.min(file_end.min(self.end).since(offset))).filter(|len| *len > 0)?;
         let at = offset.since(file.start.offset) as u64;
-        Some(Job { path: self.path(file), at, file: None, bytes: Vec::new(), read_len: Some(len) })
+        Some(Job { work: Work::Read(len), path: self.path(file), at, file: None, bytes: Vec::new() })
     }
 
     /// The job that appends `bytes`, which lie in one announced file. One append runs at a time.
@@ -107,20 +138,38 @@ impl Log {
         );
         self.is_writing = true;
         let at = self.end.since(file.start.offset) as u64;
-        Job { path: self.path(file), at, file: self.open.take().filter(|_| at > 0), bytes, read_len: None }
+        let work = match &mut self.sharing {
+            Sharing::Nobody => Work::Append,
+            Sharing::Copiers => Work::Copy,
+            Sharing::Leased { lease, has_own_file } => {
+                assert!(std::mem::replace(has_own_file, true) || at == 0, "a new owner begins a new file");
+                Work::Leased {
+                    staging: lease.staging(),
+                    token: lease.token(self.end),
+                    next_token: lease.token(self.end + bytes.len()),
+                }
+            }
+        };
+        Job { work, path: self.path(file), at, file: self.open.take().filter(|_| at > 0), bytes }
     }
 
-    /// Takes the result of `append`, and returns the bytes that are now durable.
+    /// Takes the result of `append`, and returns the bytes that are now durable. A failure under a lease ends the
+    /// lease's use: the files may be another's by now, so nothing in them is undone.
     pub fn appended(&mut self, done: Done) -> Result<Vec<u8>, WriteFailed> {
         self.is_writing = false;
         if let Err(error) = done.result {
+            let is_fenced = self.lease().is_some() && lease::is_fence(&error);
             let remedy = if done.left_debris {
                 "Repair the disk and restart the node"
             } else {
                 "Free space or repair the disk"
             };
-            let failed = WriteFailed(format!("cannot write {}: {error}. {remedy}", done.job.path.display()));
-            self.broken = done.left_debris.then(|| failed.clone());
+            let text = match is_fenced {
+                true => format!("another node has taken over {}", self.directory.display()),
+                false => format!("cannot write {}: {error}. {remedy}", done.job.path.display()),
+            };
+            let failed = WriteFailed { text, is_fenced };
+            self.broken = (done.left_debris || self.lease().is_some()).then(|| failed.clone());
             return Err(failed);
         }
         self.end = self.end + done.job.bytes.len();

@@ -2,10 +2,12 @@
 //!
 //! Bytes that fail their checksum are either a *torn tail*, which a crash cut short before anyone saw it, or
 //! *damage* to bytes that may have been acknowledged. A torn tail is set aside. Damage stays where it is, so that
-//! offsets and sequences are never reused, and consumers report it.
+//! offsets and sequences are never reused, and consumers report it. Files that another node may be writing are never
+//! changed: their torn tail is left to be overwritten with the same bytes, or to lie past the start of the next file.
 
 use crate::{
-    Log, Producers, file_start,
+    Lease, Log, Producers, file_start,
+    log::Sharing,
     producers::{self, Span},
 };
 use std::{
@@ -13,6 +15,7 @@ use std::{
     io::{self, Seek},
     os::unix::fs::FileExt,
     path::Path,
+    time::{Duration, Instant},
 };
 use tailcast_proto::{
     FileName, Mark, Offset, ShardKey,
@@ -23,11 +26,17 @@ use tailcast_proto::{
 const SECTOR_BYTES: u64 = 512;
 const WINDOW_BYTES: usize = 1 << 20;
 
-/// Who wrote the files.
+/// A shared file system may show a file shorter than it is for a while.
+const VISIBILITY_WAIT: Duration = Duration::from_secs(10);
+
+/// Who writes the files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub enum Origin<'a> {
+    /// The source, on storage of its own.
     Source,
-    /// Synced at other points than the source's commits.
+    /// The source, on shared storage, under a lease with this unique name.
+    Leased(&'a str),
+    /// A copy, which is synced at other points than the source's commits.
     Copy,
 }
 
@@ -35,8 +44,8 @@ pub struct Recovered {
     pub log: Log,
     /// The end of the log, which is a frame boundary.
     pub latest: Mark,
-    /// The bytes of the last chunk, if it is partial.
-    pub partial_chunk: Vec<u8>,
+    /// The last bytes of the log, from the start of a chunk.
+    pub tail: Vec<u8>,
     pub producers: Producers,
 }
 
@@ -44,41 +53,107 @@ pub fn sync_directory(directory: &Path) -> io::Result<()> {
     File::open(directory)?.sync_all()
 }
 
-/// Opens the shard in `directory`. All that it reports has been synced.
-pub fn recover(directory: &Path, key: ShardKey, origin: Origin) -> io::Result<Recovered> {
+/// Opens the shard in `directory`. All that it reports has been synced. The tail goes back to `tail_from`, but holds
+/// the last partial chunk at least and `max_tail` bytes before that at most.
+pub fn recover(
+    directory: &Path,
+    key: ShardKey,
+    origin: Origin<'_>,
+    tail_from: Offset,
+    max_tail: usize,
+) -> io::Result<Recovered> {
+    let (sharing, floor) = match origin {
+        Origin::Source => (Sharing::Nobody, None),
+        Origin::Copy => (Sharing::Copiers, None),
+        Origin::Leased(holder) => {
+            let (lease, floor) = Lease::take(directory, holder)?;
+            (Sharing::Leased { lease, has_own_file: false }, floor)
+        }
+    };
+    let (files, latest, producers) = again_if_short(|| scan(directory, key, origin, floor))?;
+    let log = Log::new(directory.to_owned(), files, latest.offset, sharing);
+    if let Some(lease) = log.lease() {
+        lease.begin(directory, log.end())?;
+    }
+    let from = tail_from.clamp(Offset(log.end().0.saturating_sub(max_tail as u64)), log.end());
+    Ok(Recovered {
+        tail: again_if_short(|| read_tail(&log, Offset::of_chunk(from.chunk())))?,
+        log,
+        latest,
+        producers,
+    })
+}
+
+fn again_if_short<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let began = Instant::now();
+    loop {
+        match attempt() {
+            Err(error)
+                if error.kind() == io::ErrorKind::UnexpectedEof && began.elapsed() < VISIBILITY_WAIT => {}
+            result => return result,
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+fn scan(
+    directory: &Path,
+    key: ShardKey,
+    origin: Origin<'_>,
+    floor: Option<Offset>,
+) -> io::Result<(Vec<FileName>, Mark, Producers)> {
     let mut files = Vec::new();
     for entry in fs::read_dir(directory)? {
         files.extend(entry?.file_name().to_str().and_then(FileName::parse));
     }
     files.sort_unstable();
-    let (mut latest, mut producers) = Default::default();
+    let (mut latest, mut producers) = (Mark::default(), Producers::default());
+    let short = |text: String| {
+        Err(io::Error::new(io::ErrorKind::UnexpectedEof, text + "; restore it from another cluster"))
+    };
     while let Some(&last) = files.last() {
         let path = directory.join(last.to_string());
-        (latest, producers) = recover_file(&path, last, key, origin).map_err(|error| {
+        (latest, producers) = recover_file(&path, last, key, origin, floor).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot open {}: {error}", path.display()))
         })?;
         sync_directory(directory)?;
-        if latest != last.start {
-            break;
+        match origin {
+            _ if latest != last.start => break,
+            // Under a lease a file gets its name only after its first commit is synced.
+            Origin::Leased(_) => return short(format!("{} holds no frame", path.display())),
+            Origin::Copy => {}
+            Origin::Source => fs::remove_file(&path)?,
         }
         files.pop();
     }
-    let log = Log::new(directory.to_owned(), files, latest.offset);
-    Ok(Recovered { partial_chunk: read_partial_chunk(&log)?, log, latest, producers })
+    match floor.filter(|floor| latest.offset < *floor) {
+        Some(floor) => short(format!(
+            "{} has {} bytes, but {} were acknowledged",
+            directory.display(),
+            latest.offset.0,
+            floor.0
+        )),
+        None => Ok((files, latest, producers)),
+    }
 }
 
-fn read_partial_chunk(log: &Log) -> io::Result<Vec<u8>> {
-    let (start, mut bytes) = (Offset::of_chunk(log.end().chunk()), vec![0; log.end().within_chunk()]);
-    let mut filled = log.start().offset.since(start);
+fn read_tail(log: &Log, start: Offset) -> io::Result<Vec<u8>> {
+    let (mut bytes, mut filled) = (vec![0; log.end().since(start)], log.start().offset.since(start));
     while let Some(job) = log.read(start + filled, usize::MAX) {
-        let len = job.read_len.unwrap_or_default();
+        let len = job.read_len().unwrap_or_default();
         File::open(&job.path)?.read_exact_at(&mut bytes[filled..][..len], job.at)?;
         filled += len;
     }
     Ok(bytes)
 }
 
-fn recover_file(path: &Path, name: FileName, key: ShardKey, origin: Origin) -> io::Result<(Mark, Producers)> {
+fn recover_file(
+    path: &Path,
+    name: FileName,
+    key: ShardKey,
+    origin: Origin<'_>,
+    floor: Option<Offset>,
+) -> io::Result<(Mark, Producers)> {
     let file = File::options().read(true).write(true).open(path)?;
     let len = file.metadata()?.len();
     let mut scanner =
@@ -87,6 +162,10 @@ fn recover_file(path: &Path, name: FileName, key: ShardKey, origin: Origin) -> i
     let (mut producers, mut writer) = (Producers::default(), None);
     while at < len {
         let Some(header) = scanner.frame(at)? else {
+            // Past the floor, a fenced owner may be in the middle of a write.
+            if floor.is_some_and(|floor| name.start.offset + at as usize >= floor) {
+                break;
+            }
             let Some(resume) = scanner.end_of_damage(at, origin)? else { break };
             tracing::error!(
                 "{} is damaged from byte {at} to {resume}; restore it from another cluster",
@@ -111,27 +190,23 @@ fn recover_file(path: &Path, name: FileName, key: ShardKey, origin: Origin) -> i
         }
         (at, next) = (at + header.frame_bytes() as u64, sequence + u64::from(kind == Kind::Record));
     }
-    cut(&file, path, at, len, origin)?;
+    if at < len && origin == Origin::Source {
+        cut(&file, path, at, len)?;
+    }
+    // A killed process may have written without syncing.
+    file.sync_data()?;
     Ok((Mark { offset: name.start.offset + at as usize, sequence: next }, producers))
 }
 
-/// Makes the file `keep` bytes long and syncs it, since a killed process may have written without syncing.
-fn cut(mut file: &File, path: &Path, keep: u64, len: u64, origin: Origin) -> io::Result<()> {
-    if keep < len && origin == Origin::Source {
-        let aside = path.with_extension("torn");
-        file.seek(io::SeekFrom::Start(keep))?;
-        // Only evidence for an operator, so a full disk does not stop recovery.
-        let saved = File::create(&aside).and_then(|mut aside| io::copy(&mut file, &mut aside));
-        let place = if saved.is_ok() { format!(", saved as {}", aside.display()) } else { String::new() };
-        tracing::warn!("dropped a torn tail of {} bytes from {}{place}", len - keep, path.display());
-    }
-    if keep == 0 {
-        return fs::remove_file(path);
-    }
-    if keep < len {
-        file.set_len(keep)?;
-    }
-    file.sync_data()
+/// Sets the bytes from `keep` on aside.
+fn cut(mut file: &File, path: &Path, keep: u64, len: u64) -> io::Result<()> {
+    let aside = path.with_extension("torn");
+    file.seek(io::SeekFrom::Start(keep))?;
+    // Only evidence for an operator, so a full disk does not stop recovery.
+    let saved = File::create(&aside).and_then(|mut aside| io::copy(&mut file, &mut aside));
+    let place = if saved.is_ok() { format!(", saved as {}", aside.display()) } else { String::new() };
+    tracing::warn!("dropped a torn tail of {} bytes from {}{place}", len - keep, path.display());
+    file.set_len(keep)
 }
 
 /// Reads frames through a sliding window.
@@ -183,12 +258,12 @@ impl Scanner<'_> {
     }
 
     /// Where the damage at `at` ends, or `None` if it is a torn tail.
-    fn end_of_damage(&mut self, at: u64, origin: Origin) -> io::Result<Option<u64>> {
+    fn end_of_damage(&mut self, at: u64, origin: Origin<'_>) -> io::Result<Option<u64>> {
         let whole_frame = self.header(at)?.map(|header| at + header.frame_bytes() as u64);
         let Some(end) = self.search(at, |_| true)?.or(whole_frame) else { return Ok(None) };
         // A later commit began only after this one had been synced.
         let was_synced =
-            origin == Origin::Source && self.search(end, |header| header.stamp.first_of_commit)?.is_some();
+            origin != Origin::Copy && self.search(end, |header| header.stamp.first_of_commit)?.is_some();
         Ok((was_synced || !self.has_unwritten_sector(at, end)?).then_some(end))
     }
 

@@ -19,20 +19,32 @@ struct Shard {
     commits: usize,
 }
 
-fn open(directory: &tempfile::TempDir, bytes: u64) -> (Log, Appender<()>) {
-    let Recovered { log, latest, producers, .. } = recover(directory.path(), KEY, Origin::Source).unwrap();
+fn open(directory: &tempfile::TempDir, bytes: u64, origin: Origin<'_>) -> (Log, Appender<()>) {
+    let Recovered { log, latest, producers, .. } =
+        recover(directory.path(), KEY, origin, Offset::MAX, 0).unwrap();
     (log, Appender::new(KEY, Rollover { bytes, age: HOUR }, latest.sequence, producers))
 }
 
 impl Shard {
     fn new(roll_bytes: u64, uring: bool) -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let ((log, appender), disk) = (open(&directory, roll_bytes), Disk::new(uring, Waker::noop().clone()));
+        let ((log, appender), disk) =
+            (open(&directory, roll_bytes, Origin::Source), Disk::new(uring, Waker::noop().clone()));
         Self { directory, log, appender, disk, roll_bytes, now: Time(1 << 60), commits: 0 }
     }
 
     fn restart(&mut self) {
-        (self.log, self.appender) = open(&self.directory, self.roll_bytes);
+        (self.log, self.appender) = open(&self.directory, self.roll_bytes, Origin::Source);
+    }
+
+    /// Opens the shard as a new owner, and returns the old one.
+    fn take_over(&mut self, holder: &str) -> (Log, Appender<()>) {
+        let new = open(&self.directory, self.roll_bytes, Origin::Leased(holder));
+        self.swap(new)
+    }
+
+    fn swap(&mut self, (log, appender): (Log, Appender<()>)) -> (Log, Appender<()>) {
+        (std::mem::replace(&mut self.log, log), std::mem::replace(&mut self.appender, appender))
     }
 
     fn run(&mut self, job: Job) -> Done {
@@ -75,9 +87,9 @@ impl Shard {
     }
 
     /// Recovers with `bytes` as the last file, and returns the next sequence.
-    fn next_after(&self, bytes: &[u8], origin: Origin) -> u64 {
+    fn next_after(&self, bytes: &[u8], origin: Origin<'_>) -> u64 {
         fs::write(self.last_file(), bytes).unwrap();
-        recover(self.directory.path(), KEY, origin).unwrap().latest.sequence.0
+        recover(self.directory.path(), KEY, origin, Offset::MAX, 0).unwrap().latest.sequence.0
     }
 }
 
@@ -205,6 +217,45 @@ fn another_shards_file_is_refused_and_left_alone() {
     let mut shard = Shard::new(1 << 20, true);
     shard.append(1, 0, &[b"a"]);
     let other = ShardKey { shard: ShardId(1), ..KEY };
-    let error = recover(shard.directory.path(), other, Origin::Source).err().unwrap();
+    let error = recover(shard.directory.path(), other, Origin::Source, Offset::MAX, 0).err().unwrap();
     assert!(error.to_string().contains("another stream or shard") && shard.last_file().exists());
+}
+
+#[test]
+fn a_fenced_owner_acknowledges_nothing_whether_it_appends_or_begins_a_file() {
+    for (roll_bytes, uring) in [(1 << 20, true), (1, true), (1 << 20, false), (1, false)] {
+        let mut shard = Shard::new(roll_bytes, uring);
+        shard.take_over("old");
+        shard.append(1, 0, &[b"a"]);
+        let old = shard.take_over("new");
+        assert!(!old.0.lease().unwrap().is_held());
+        assert_eq!(shard.append(2, 0, &[b"new"]), [1]);
+
+        shard.swap(old);
+        shard.push(1, 1, &[b"stale", b"stale"]);
+        assert!(matches!(&shard.answers()[..], [Err(Rejected::Disk(failed))] if failed.is_fenced));
+        shard.take_over("third");
+        assert_eq!((shard.append(2, 0, &[b"new"]), shard.append(1, 1, &[b"stale"])), (vec![1], vec![2]));
+    }
+}
+
+#[test]
+fn a_new_owner_waits_for_acknowledged_bytes_that_it_cannot_see_yet() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.take_over("old");
+    shard.append(1, 0, &[b"a", b"b"]);
+    let (path, old_lease) = (shard.last_file(), shard.log.lease().unwrap().clone());
+    let whole = fs::read(&path).unwrap();
+    fs::write(&path, &whole[..whole.len() - 1]).unwrap();
+    std::thread::scope(|scope| {
+        let taking = scope.spawn(|| open(&shard.directory, 1, Origin::Leased("new")).0.end());
+        while old_lease.is_held() {
+            std::thread::yield_now();
+        }
+        // Long enough for many scans of the short file, none of which may be believed.
+        (0..200).for_each(|_| sync_directory(shard.directory.path()).unwrap());
+        assert!(!taking.is_finished());
+        fs::write(&path, &whole).unwrap();
+        assert_eq!(taking.join().unwrap(), Offset(whole.len() as u64));
+    });
 }

@@ -16,12 +16,14 @@ use std::{
 pub enum Op {
     /// `open(2)` with `flags`. On success `opened` holds the file.
     Open { path: CString, flags: i32, opened: Option<File> },
-    /// Reads at `at` into `bytes`.
-    Read { file: File, at: u64, bytes: Vec<u8> },
+    /// Reads at `at` into `bytes[from..]`.
+    Read { file: File, at: u64, bytes: Vec<u8>, from: usize },
     /// Writes `bytes[from..]` at `at`.
     Write { file: File, at: u64, bytes: Vec<u8>, from: usize },
     /// `fdatasync(2)` if `data_only`, else `fsync(2)`.
     Sync { file: File, data_only: bool },
+    /// `rename(2)`.
+    Rename { from: CString, to: CString },
 }
 
 impl Op {
@@ -33,12 +35,17 @@ impl Op {
                 .flags(*flags | libc::O_CLOEXEC)
                 .mode(0o666)
                 .build(),
-            Self::Read { file, at, bytes } => {
-                opcode::Read::new(fd(file), bytes.as_mut_ptr(), clamp(bytes.len())).offset(*at).build()
+            Self::Read { file, at, bytes, from } => {
+                let rest = &mut bytes[*from..];
+                opcode::Read::new(fd(file), rest.as_mut_ptr(), clamp(rest.len())).offset(*at).build()
             }
             Self::Write { file, at, bytes, from } => {
                 let rest = &bytes[*from..];
                 opcode::Write::new(fd(file), rest.as_ptr(), clamp(rest.len())).offset(*at).build()
+            }
+            Self::Rename { from, to } => {
+                let here = types::Fd(libc::AT_FDCWD);
+                opcode::RenameAt::new(here, from.as_ptr(), here, to.as_ptr()).build()
             }
             Self::Sync { file, data_only } => {
                 let flags = if *data_only { types::FsyncFlags::DATASYNC } else { types::FsyncFlags::empty() };
@@ -61,7 +68,8 @@ impl<T> Ring<T> {
         let ring = IoUring::new(capacity)?;
         let mut probe = io_uring::Probe::new();
         ring.submitter().register_probe(&mut probe)?;
-        if !probe.is_supported(opcode::OpenAt::CODE) {
+        // The newest of our operations, from Linux 5.11.
+        if !probe.is_supported(opcode::RenameAt::CODE) {
             return Err(io::ErrorKind::Unsupported.into());
         }
         Ok(Self {

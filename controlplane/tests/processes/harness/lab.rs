@@ -23,6 +23,7 @@ pub struct Node {
     pub server: String,
     pub config: PathBuf,
     pub data: PathBuf,
+    pub storage: PathBuf,
 }
 
 impl Lab {
@@ -50,22 +51,22 @@ impl Lab {
         serde_json::from_value(json["nodes"].take()).unwrap()
     }
 
-    /// The node of a cluster.
-    pub fn node(&self, cluster: &str) -> Node {
-        self.nodes().into_iter().find(|node| node.name == format!("{cluster}1")).unwrap()
+    /// A node by its name, or the first of a cluster.
+    pub fn node(&self, name: &str) -> Node {
+        self.nodes().into_iter().find(|node| node.name.starts_with(name)).unwrap()
     }
 
-    pub fn kill(&self, cluster: &str) {
-        self.node(cluster).signal(Signal::KILL);
+    pub fn kill(&self, name: &str) {
+        self.node(name).signal(Signal::KILL);
     }
 
-    pub fn start(&self, cluster: &str) {
-        self.script("start", &format!("{cluster}1")).succeeds();
+    pub fn start(&self, name: &str) {
+        self.script("start", &self.node(name).name).succeeds();
     }
 
-    pub fn restart(&self, cluster: &str) {
-        self.kill(cluster);
-        self.start(cluster);
+    pub fn restart(&self, name: &str) {
+        self.kill(name);
+        self.start(name);
     }
 
     /// Every cluster gives `expected` by both paths, and comes to hold the same files as the first.
@@ -125,6 +126,11 @@ impl Node {
         self.run(&format!("produce {stream}")).feed(lines).succeeds();
     }
 
+    /// Adds lines to its config, for its next start.
+    pub fn configure(&self, lines: &str) {
+        fs::write(&self.config, fs::read_to_string(&self.config).unwrap() + lines + "\n").unwrap();
+    }
+
     pub fn counter(&self, name: &str) -> u64 {
         self.json("status")["counters"][name].as_u64().unwrap()
     }
@@ -138,11 +144,12 @@ impl Node {
         let list = |directory: &Path| {
             fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
         };
-        let paths =
-            list(&self.data.join("streams")).flat_map(|stream| list(&stream)).flat_map(|shard| list(&shard));
+        let paths = list(&self.storage.join("streams"))
+            .flat_map(|stream| list(&stream))
+            .flat_map(|shard| list(&shard));
         let logs = paths.filter(|path| path.extension().is_some_and(|extension| extension == "log"));
         logs.filter_map(|path| {
-            Some((path.strip_prefix(&self.data).unwrap().to_owned(), fs::read(&path).ok()?))
+            Some((path.strip_prefix(&self.storage).unwrap().to_owned(), fs::read(&path).ok()?))
         })
         .collect()
     }

@@ -1,5 +1,6 @@
 //! A consumer's place in one shard: turns the shard's bytes into checked records.
 
+use super::lag::Lag;
 use crate::{Error, ErrorKind};
 use tailcast_proto::{
     Mark, Offset, Sequence, ShardId, Time,
@@ -26,6 +27,7 @@ pub(super) struct Cursor {
     pub shard: ShardId,
     /// No byte from here on is read.
     pub stop: Offset,
+    pub lag: Lag,
     /// The next frame, which begins at `buffer[parsed]`.
     next: Mark,
     skip: Skip,
@@ -36,7 +38,7 @@ pub(super) struct Cursor {
 
 impl Cursor {
     pub fn new(shard: ShardId, next: Mark, skip: Skip, stop: Offset) -> Self {
-        Self { shard, stop, next, skip, buffer: Vec::new(), parsed: 0, filled: 0 }
+        Self { shard, stop, lag: Lag::default(), next, skip, buffer: Vec::new(), parsed: 0, filled: 0 }
     }
 
     pub fn next_sequence(&self) -> Sequence {

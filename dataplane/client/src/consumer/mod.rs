@@ -1,6 +1,7 @@
 //! Reading records.
 
 mod cursor;
+mod lag;
 mod open;
 mod options;
 
@@ -8,9 +9,12 @@ pub use options::{ConsumerOptions, Start, Via};
 
 use crate::{Client, Error, ErrorKind, patience::Patience, source::Source};
 use cursor::{Cursor, Found};
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
 use tailcast_cache::Bell;
-use tailcast_proto::{Offset, ShardId};
+use tailcast_proto::{Offset, ShardId, Throttle};
 
 /// Bytes read from a shard at once, and so before the next shard has its turn.
 const STEP_BYTES: usize = 256 << 10;
@@ -18,6 +22,7 @@ const STEP_BYTES: usize = 256 << 10;
 const CATCH_UP_STEP_BYTES: usize = 4 << 20;
 /// Buffers that a consumer keeps between reads, over all its shards.
 const KEPT_BYTES: usize = 1 << 20;
+const DEFAULT_MAX_RATE: u64 = 512 << 20;
 
 /// A record, borrowed from its consumer until the next call.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +40,7 @@ pub struct Record<'a> {
     pub value: &'a [u8],
 }
 
-/// The bytes that each path has served to a consumer, framing included.
+/// What each path has served to a consumer. Bytes include framing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReadStats {
@@ -47,6 +52,12 @@ pub struct ReadStats {
     pub durable_bytes: u64,
     /// The number of those range reads.
     pub durable_reads: u64,
+    /// Reads that went to a second replica because the first was slow.
+    pub hedged_reads: u64,
+    /// Reads that went to the other replicas because the first lacked bytes.
+    pub consistent_reads: u64,
+    /// Times that the files were ahead of the cache, and the consumer waited for it.
+    pub cache_lag_waits: u64,
 }
 
 /// Reads each of its shards in order, taking them in turn.
@@ -61,6 +72,7 @@ pub struct Consumer {
     /// The caller's thread may be put to sleep, which saves a hand-over from the watching thread.
     may_block: bool,
     patience: Patience,
+    throttle: Throttle,
     stats: ReadStats,
 }
 
@@ -110,12 +122,31 @@ impl Consumer {
     }
 
     /// The next cursor in turn that has bytes to read, and how far they reach.
-    fn readable(&self) -> Option<(usize, Offset)> {
-        (1..=self.cursors.len()).map(|step| (self.current + step) % self.cursors.len()).find_map(|index| {
-            let cursor = &self.cursors[index];
-            let end = self.source.head(cursor.shard)?.cache_len.min(cursor.stop);
+    fn readable(&mut self) -> Option<(usize, Offset)> {
+        let count = self.cursors.len();
+        (1..=count).map(|step| (self.current + step) % count).find_map(|index| {
+            let cursor = &mut self.cursors[index];
+            let head = self.source.head(cursor.shard)?;
+            self.stats.cache_lag_waits +=
+                u64::from(cursor.lag.observe(&head, self.options.max_cache_lag, Instant::now));
+            let end = cursor.lag.limit(&head).min(cursor.stop);
             (cursor.end() < end).then_some((index, end))
         })
+    }
+
+    /// Returns when a head may have moved, or when a cursor stops waiting for the cache.
+    async fn wait(&self) {
+        let bell = if let [only] = &self.cursors[..] { Bell::Shard(only.shard) } else { Bell::Stream };
+        let has_news = |cursor: &Cursor| {
+            self.source.head(cursor.shard).is_some_and(|head| {
+                cursor.end() < cursor.lag.limit(&head).min(cursor.stop) || cursor.lag.is_new(&head)
+            })
+        };
+        let moved = self.source.wait(bell, self.may_block, || self.cursors.iter().any(has_news));
+        match self.cursors.iter().filter_map(|cursor| cursor.lag.deadline()).min() {
+            Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), moved).await),
+            None => moved.await,
+        }
     }
 
     /// Reads one step of a shard, or waits a while for one to grow. False when there will be no more.
@@ -123,23 +154,20 @@ impl Consumer {
         if self.cursors.iter().all(|cursor| cursor.end() >= cursor.stop) {
             return Ok(false);
         }
+        self.source.check()?;
         let Some((index, end)) = self.readable() else {
-            self.source.check()?;
             self.shrink();
-            let bell = if let [only] = &self.cursors[..] { Bell::Shard(only.shard) } else { Bell::Stream };
-            self.source.wait(bell, self.may_block, || self.readable().is_some()).await;
+            self.wait().await;
             return Ok(true);
         };
         if index != self.current {
             self.shrink();
         }
         self.check_kept(index)?;
-        let cursor = &mut self.cursors[index];
-        let (shard, from, len) = (cursor.shard, cursor.end(), end.since(cursor.end()).min(self.step));
-        let missed = self.source.read(&self.client, shard, from, cursor.room(len)).await?;
-        cursor.filled(len);
-        self.current = index;
-        self.count(len, missed);
+        if self.throttle.ready_at() > Instant::now() {
+            tokio::time::sleep_until(self.throttle.ready_at().into()).await;
+        }
+        let len = self.read(index, end).await?;
         if !self.may_block && len >= STEP_BYTES {
             // Mapped reads never wait, and would otherwise keep the runtime's thread to themselves.
             tokio::task::yield_now().await;
@@ -147,18 +175,28 @@ impl Consumer {
         Ok(true)
     }
 
+    async fn read(&mut self, index: usize, end: Offset) -> Result<usize, Error> {
+        // A step is a tenth of a second at most under a low cap, so that records keep coming evenly.
+        let step =
+            self.options.max_rate.map_or(self.step, |rate| self.step.min((rate / 10).max(4096) as usize));
+        let (cursor, mapped_before) = (&mut self.cursors[index], self.stats.shared_memory_bytes);
+        let (shard, from, len) = (cursor.shard, cursor.end(), end.since(cursor.end()).min(step));
+        let missed = self
+            .source
+            .read(shard, from, cursor.room(len), self.options.hedge_after, &mut self.stats)
+            .await?;
+        cursor.filled(len);
+        self.current = index;
+        self.step = if missed == len { (2 * self.step).min(CATCH_UP_STEP_BYTES) } else { STEP_BYTES };
+        let free =
+            if self.options.max_rate.is_none() { self.stats.shared_memory_bytes - mapped_before } else { 0 };
+        self.throttle.spend(len - free as usize, Instant::now());
+        Ok(len)
+    }
+
     fn shrink(&mut self) {
         let keep = KEPT_BYTES / self.cursors.len();
         self.cursors[self.current].shrink(keep);
-    }
-
-    fn count(&mut self, len: usize, missed: usize) {
-        self.step = if missed == len { (2 * self.step).min(CATCH_UP_STEP_BYTES) } else { STEP_BYTES };
-        let is_mapped = self.via() == Via::SharedMemory;
-        *if is_mapped { &mut self.stats.shared_memory_bytes } else { &mut self.stats.network_bytes } +=
-            (len - missed) as u64;
-        self.stats.durable_bytes += missed as u64;
-        self.stats.durable_reads += u64::from(missed > 0);
     }
 
     fn check_kept(&self, index: usize) -> Result<(), Error> {
@@ -171,11 +209,14 @@ impl Consumer {
 
     async fn reconnect(&mut self, mut error: Error) -> Result<(), Error> {
         let shards: Vec<ShardId> = self.cursors.iter().map(|cursor| cursor.shard).collect();
+        let mut is_outage = !self.source.is_superseded();
         loop {
-            self.patience.endure(error).await?;
+            if std::mem::replace(&mut is_outage, true) {
+                self.patience.endure(error).await?;
+            }
             let attempt = async {
-                let access = self.client.look_up_again(&self.source.access.stream).await?;
-                self.client.sources.attach(access, &self.options, &shards).await
+                let access = self.client.look_up_again(&self.source.access().stream).await?;
+                Source::attach(&self.client, access, &self.options, &shards).await
             };
             match attempt.await {
                 Ok(source) => break self.source = source,

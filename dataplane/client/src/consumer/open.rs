@@ -1,17 +1,22 @@
 //! Opening a consumer: finding the stream, and the place to begin in each shard.
 
 use super::{
-    Consumer, ConsumerOptions, STEP_BYTES, Start,
+    Consumer, ConsumerOptions, DEFAULT_MAX_RATE, STEP_BYTES, Start,
     cursor::{Cursor, Skip},
     gap,
 };
 use crate::{Client, Error, ErrorKind, client::check_shard, patience::Patience, source::Source};
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 use tailcast_api::{Access, Definition};
-use tailcast_proto::{Offset, Sequence, ShardId, message::Target};
+use tailcast_proto::{Offset, Sequence, ShardId, Throttle, message::Target};
 
 /// A new stream's definition reaches every cluster well within this.
 const ARRIVAL_WAIT: Duration = Duration::from_secs(3);
+/// In a cluster of several nodes, a shard whose owner has died gets another well within this.
+const FAILOVER_WAIT: Duration = Duration::from_secs(20);
 const ARRIVAL_POLL: Duration = Duration::from_millis(25);
 
 impl Consumer {
@@ -21,13 +26,21 @@ impl Consumer {
         options: ConsumerOptions,
         may_block: bool,
     ) -> Result<Self, Error> {
-        let access = await_arrival(&client, stream).await?;
-        let shards = chosen_shards(&access.stream, &options)?;
-        let source = client.sources.attach(access, &options, &shards).await?;
-        let mut cursors = Vec::new();
-        for shard in shards {
-            cursors.push(place(&client, &source, shard, &options).await?);
-        }
+        let mut access = await_arrival(&client, stream).await?;
+        let (stream, shards) = (access.stream.clone(), chosen_shards(&access.stream, &options)?);
+        let mut patience = Patience::new(if access.is_shared {
+            client.retry_for.min(FAILOVER_WAIT)
+        } else {
+            Duration::ZERO
+        });
+        let (source, cursors) = loop {
+            match place_all(&client, access, &shards, &options).await {
+                Ok(placed) => break placed,
+                Err(error) => patience.endure(error).await?,
+            }
+            access = client.look_up_again(&stream).await?;
+        };
+        let throttle = Throttle::new(options.max_rate.unwrap_or(DEFAULT_MAX_RATE), Instant::now());
         let (current, patience) = (cursors.len() - 1, Patience::new(client.retry_for));
         Ok(Self {
             client,
@@ -38,6 +51,7 @@ impl Consumer {
             step: STEP_BYTES,
             may_block,
             patience,
+            throttle,
             stats: Default::default(),
         })
     }
@@ -65,29 +79,36 @@ fn chosen_shards(stream: &Definition, options: &ConsumerOptions) -> Result<Vec<S
     Ok(shards.into_iter().map(ShardId).collect())
 }
 
-async fn place(
+async fn place_all(
     client: &Client,
-    source: &Source,
-    shard: ShardId,
+    access: Access,
+    shards: &[ShardId],
     options: &ConsumerOptions,
-) -> Result<Cursor, Error> {
+) -> Result<(Arc<Source>, Vec<Cursor>), Error> {
+    let (source, mut cursors) = (Source::attach(client, access, options, shards).await?, Vec::new());
+    for shard in shards {
+        cursors.push(place(&source, *shard, options).await?);
+    }
+    Ok((source, cursors))
+}
+
+async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Result<Cursor, Error> {
     let head = source.first_head(shard).await?;
     let (mark, skip) = match options.start {
         Start::Oldest => (head.start, Skip::Nothing),
-        Start::End => (head.latest, Skip::EndingBy(head.cache_len)),
+        Start::End => (head.latest, Skip::EndingBy(head.end())),
         Start::Sequence(wanted) if wanted < head.start.sequence.0 => {
             return Err(gap(shard, wanted, head.start.sequence.0));
         }
         Start::Sequence(wanted) if wanted >= head.latest.sequence.0 => {
             (head.latest, Skip::Before(Sequence(wanted)))
         }
-        Start::Sequence(wanted) => (
-            source.locate(client, shard, Target::Sequence(Sequence(wanted))).await?,
-            Skip::Before(Sequence(wanted)),
-        ),
+        Start::Sequence(wanted) => {
+            (source.locate(shard, Target::Sequence(Sequence(wanted))).await?, Skip::Before(Sequence(wanted)))
+        }
         Start::Time(time) => {
-            (source.locate(client, shard, Target::Time(time.into())).await?, Skip::OlderThan(time.into()))
+            (source.locate(shard, Target::Time(time.into())).await?, Skip::OlderThan(time.into()))
         }
     };
-    Ok(Cursor::new(shard, mark, skip, if options.stop_at_head { head.cache_len } else { Offset::MAX }))
+    Ok(Cursor::new(shard, mark, skip, if options.stop_at_head { head.end() } else { Offset::MAX }))
 }

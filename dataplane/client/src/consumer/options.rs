@@ -31,13 +31,34 @@ pub enum Via {
 }
 
 /// Settings of a consumer. By default it reads every shard from the oldest record, and follows.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct ConsumerOptions {
     pub(crate) start: Start,
     pub(crate) shards: Option<Vec<u32>>,
     pub(crate) stop_at_head: bool,
     pub(crate) via: Via,
     pub(crate) poll: Option<Duration>,
+    pub(crate) hedge_after: Duration,
+    pub(crate) max_cache_lag: Duration,
+    pub(crate) max_rate: Option<u64>,
+}
+
+/// Longer waits are as good as endless, and would overflow a deadline.
+const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+impl Default for ConsumerOptions {
+    fn default() -> Self {
+        Self {
+            start: Start::Oldest,
+            shards: None,
+            stop_at_head: false,
+            via: Via::Auto,
+            poll: None,
+            hedge_after: Duration::from_millis(30),
+            max_cache_lag: Duration::from_secs(1),
+            max_rate: None,
+        }
+    }
 }
 
 impl ConsumerOptions {
@@ -68,6 +89,22 @@ impl ConsumerOptions {
 
     /// Polls the heads in bulk at this interval instead of watching them. Records come later and in larger groups.
     pub fn poll_every(self, interval: Duration) -> Self {
-        Self { poll: Some(interval), ..self }
+        Self { poll: Some(interval.min(LONGEST_WAIT)), ..self }
+    }
+
+    /// How long to wait for one replica before asking another too: 30 ms unless set, and 1 ms at least.
+    pub fn hedge_after(self, delay: Duration) -> Self {
+        Self { hedge_after: delay.clamp(Duration::from_millis(1), LONGEST_WAIT), ..self }
+    }
+
+    /// How long to wait for a cache that trails the files before reading the files: one second unless set.
+    pub fn max_cache_lag(self, limit: Duration) -> Self {
+        Self { max_cache_lag: limit.min(LONGEST_WAIT), ..self }
+    }
+
+    /// Caps what the consumer reads, so that a backlog does not become a storm. Unless set, the cap is 512 MiB a
+    /// second, and reads from shared memory do not count.
+    pub fn max_bytes_per_second(self, rate: u64) -> Self {
+        Self { max_rate: Some(rate), ..self }
     }
 }

@@ -1,20 +1,25 @@
 //! The task that carries one shard's batches to the node, and sends them again after a failure.
 
 use super::{Shared, outbox::Outbox, receipt::Outcome};
-use crate::{Error, ErrorKind, channel::Channel, patience::Patience};
+use crate::{Client, Error, ErrorKind, channel::Channel, patience::Patience};
 use bytes::Bytes;
 use std::{collections::VecDeque, sync::Arc, time::Duration};
+use tailcast_api::Access;
 use tailcast_proto::{
     ShardId, ShardKey,
     limits::MAX_APPENDS_IN_FLIGHT,
     message::{Append, Message},
 };
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout, timeout_at},
+};
 
 /// A goodbye only saves the node a little memory, so it is not worth a long wait.
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A connected node gets at least this long for an append, however short the retry limit.
 const MIN_ACK_WAIT: Duration = Duration::from_secs(30);
+const DOUBT_AFTER: Duration = Duration::from_millis(300);
 const MAX_ACK_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 struct InFlight {
@@ -87,10 +92,25 @@ impl Sender {
 
     /// Runs one channel until the producer is done or the channel fails.
     async fn session(&mut self, is_retry: bool) -> Result<(), Error> {
-        let Shared { client, access, id, .. } = &*self.shared;
+        let shared = self.shared.clone();
+        let Shared { client, access, id, .. } = &*shared;
         let access = if is_retry { &client.look_up_again(&access.stream).await? } else { access };
-        let hello = Message::Produce { key: self.key, producer: *id };
-        let mut channel = client.connections.open(access, self.key.shard, &hello).await?;
+        let (hello, shard) = (Message::Produce { key: self.key, producer: *id }, self.key.shard);
+        let (waiting_since, waiting) = watch::channel(Some(Instant::now()));
+        let carrying =
+            async { self.carry(client.connections.open(access, shard, &hello).await?, waiting_since).await };
+        tokio::select! {
+            result = carrying => result,
+            moved = await_move(client, access, shard, waiting), if access.is_shared => Err(moved),
+        }
+    }
+
+    /// `waiting_since` tells when the oldest unanswered append began to wait.
+    async fn carry(
+        &mut self,
+        mut channel: Channel,
+        waiting_since: watch::Sender<Option<Instant>>,
+    ) -> Result<(), Error> {
         for append in &self.in_flight {
             channel.send(append.message.clone()).await;
         }
@@ -98,12 +118,14 @@ impl Sender {
         let mut last_progress = Instant::now();
         while !(self.in_flight.is_empty() && self.outbox.is_drained()) {
             let was_idle = self.in_flight.is_empty();
-            while let Some(message) = self.load() {
-                channel.send(message).await;
-            }
             if was_idle {
                 last_progress = Instant::now();
             }
+            while let Some(message) = self.load() {
+                waiting_since.send_replace(Some(last_progress));
+                channel.send(message).await;
+            }
+            waiting_since.send_replace((!self.in_flight.is_empty()).then_some(last_progress));
             tokio::select! {
                 answer = timeout_at(last_progress + ack_wait, channel.receive()) => match answer {
                     Ok(answer) => {
@@ -140,6 +162,26 @@ impl Sender {
         self.outbox.fail(error);
         for append in self.in_flight.drain(..) {
             let _ = append.outcome.set(Err(error.clone()));
+        }
+    }
+}
+
+/// Returns once the shard has another owner. It looks only while an append has waited a while, so a dead owner is
+/// left long before its connection times out.
+async fn await_move(
+    client: &Client,
+    access: &Access,
+    shard: ShardId,
+    waiting_since: watch::Receiver<Option<Instant>>,
+) -> Error {
+    let owner = |access: &Access| access.owner(shard.index()).map(|(node, _)| node.instance);
+    loop {
+        tokio::time::sleep(DOUBT_AFTER).await;
+        let is_stalled = waiting_since.borrow().is_some_and(|since| since.elapsed() >= DOUBT_AFTER);
+        if is_stalled
+            && client.look_up_again(&access.stream).await.is_ok_and(|now| owner(&now) != owner(access))
+        {
+            return Error::unavailable(format!("shard {} has moved to another node", shard.0));
         }
     }
 }

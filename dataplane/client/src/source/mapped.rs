@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Once, PoisonError, RwLock, Weak},
     time::Duration,
 };
-use tailcast_api::Access;
+use tailcast_api::{Definition, NodeAccess};
 use tailcast_cache::{Bell, CacheReader, grant};
 use tailcast_proto::ShardId;
 use tokio::{
@@ -17,14 +17,10 @@ use tokio::{
     time::timeout,
 };
 
-const GRANT_TIMEOUT: Duration = Duration::from_secs(4);
+const GRANT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Emptied as soon as the node goes, even if no consumer is looking: its successor needs the hugepages.
 type Mapping = RwLock<Option<CacheReader>>;
-
-pub(super) fn lost() -> Error {
-    Error::unavailable("the node no longer shares the stream's cache")
-}
 
 pub(super) struct Mapped {
     mapping: Arc<Mapping>,
@@ -33,17 +29,17 @@ pub(super) struct Mapped {
 }
 
 impl Mapped {
-    pub async fn open(access: &Access, signal: &Arc<Signal>) -> Result<Self, Error> {
-        let granted = timeout(GRANT_TIMEOUT, ask(access)).await.unwrap_or_else(|late| Err(late.into()));
+    pub async fn open(stream: &Definition, node: &NodeAccess, signal: &Arc<Signal>) -> Result<Self, Error> {
+        let granted = timeout(GRANT_TIMEOUT, ask(stream, node)).await.unwrap_or_else(|late| Err(late.into()));
         let (mut socket, cache) = granted.map_err(|error| {
             let remedy = "Shared memory needs the node on this host, and the right to its socket; else read by the network";
-            Error::unavailable(format!("cannot map the cache of stream {} ({error}). {remedy}", access.stream.name))
+            Error::unavailable(format!("cannot map the cache of stream {} ({error}). {remedy}", stream.name))
         })?;
         let mapping = Arc::new(RwLock::new(Some(cache)));
         let (mut node_watch, signal, stale) = (JoinSet::new(), signal.clone(), mapping.clone());
         node_watch.spawn(async move {
             let _ = socket.read_u8().await;
-            signal.lose(lost());
+            signal.lose(Error::unavailable("the node no longer shares the stream's cache"));
             stale.write().unwrap_or_else(PoisonError::into_inner).take();
         });
         Ok(Self { mapping, relay: Once::new(), _node_watch: node_watch })
@@ -77,15 +73,14 @@ impl Mapped {
     }
 }
 
-async fn ask(access: &Access) -> io::Result<(UnixStream, CacheReader)> {
-    let node = &access.nodes[0];
+async fn ask(stream: &Definition, node: &NodeAccess) -> io::Result<(UnixStream, CacheReader)> {
     let path = node.socket.as_ref().ok_or_else(|| io::Error::other("the node shares no memory"))?;
     let connecting = async { UnixStream::connect(&grant::ShortPath::to(path)?.path).await };
     let mut socket =
         connecting.await.map_err(|error| io::Error::other(format!("{}: {error}", path.display())))?;
-    socket.write_all(&grant::request(node.instance, access.stream.id)).await?;
+    socket.write_all(&grant::request(node.instance, stream.id)).await?;
     let cache = CacheReader::open(socket.async_io(Interest::READABLE, || grant::receive(&socket)).await?)?;
-    if (cache.layout().stream, cache.layout().shards) != (access.stream.id, access.stream.shards) {
+    if (cache.layout().stream, cache.layout().shards) != (stream.id, stream.shards) {
         return Err(io::Error::other("the node granted another stream's memory"));
     }
     Ok((socket, cache))

@@ -1,16 +1,19 @@
-//! A stream as read from one run of a node: its heads, its cache by either path, and range reads behind them.
-//! Consumers of a client share one source, and so one mapping or socket and one set of watches.
+//! A stream as read from one view of a cluster: its heads, its cache, and range reads behind them.
+//!
+//! Consumers of a client share one source, and so its mappings, sockets and watches. When the cluster changes the
+//! source is superseded, and they attach to a new one.
 
 mod assembly;
+mod chunks;
+mod heads;
 mod mapped;
-mod remote;
+mod owner;
 mod rma;
 mod signal;
+mod view;
 
-use crate::{Client, ConsumerOptions, Error, Via, channel::no_answer};
-use mapped::Mapped;
-use remote::Remote;
-use signal::Signal;
+use crate::{Client, ConsumerOptions, Error, ReadStats, Via};
+use heads::Heads;
 use std::{
     collections::HashMap,
     sync::{Arc, Weak},
@@ -18,93 +21,103 @@ use std::{
 };
 use tailcast_api::Access;
 use tailcast_cache::Bell;
-use tailcast_proto::{
-    Head, Mark, Offset, ShardId, ShardKey, StreamId,
-    message::{Message, Target},
-};
-use tokio::{sync::Mutex, time::timeout};
+use tailcast_proto::{Head, Mark, Offset, ShardId, StreamId, message::Target};
+use tokio::{sync::Mutex, task::JoinSet, time::timeout};
+use view::View;
 
 /// The longest sleep between looks at the heads, and so the cost of a lost wake-up.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a connected node may be silent in the middle of an answer.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a miss waits for the placement that the writer uses, before it goes to the files.
+const PLACEMENT_WAIT: Duration = Duration::from_secs(1);
+const FIRST_HEAD_WAIT: Duration = Duration::from_secs(5);
 
 type SourceKey = (StreamId, Via, Option<Duration>);
 
 #[derive(Default)]
 pub(crate) struct Sources(Mutex<HashMap<SourceKey, Weak<Source>>>);
 
-impl Sources {
-    /// A source that has fresh heads for `shards`.
-    pub async fn attach(
-        &self,
-        access: Access,
-        options: &ConsumerOptions,
-        shards: &[ShardId],
-    ) -> Result<Arc<Source>, Error> {
-        let (key, mut sources) = ((access.stream.id, options.via, options.poll), self.0.lock().await);
-        sources.retain(|_, source| source.strong_count() > 0);
-        let is_current = |source: &Arc<Source>| source.check().is_ok() && source.access.nodes == access.nodes;
-        let source = match sources.get(&key).and_then(Weak::upgrade).filter(is_current) {
-            Some(source) => source,
-            None => Arc::new(Source::open(access, options).await?),
-        };
-        sources.insert(key, Arc::downgrade(&source));
-        drop(sources);
-        if let Path::Remote(remote) = &source.path {
-            remote.watch(shards).await?;
-        }
-        Ok(source)
-    }
-}
-
-enum Path {
-    Mapped(Mapped),
-    Remote(Remote),
-}
-
 pub(crate) struct Source {
-    pub access: Access,
-    path: Path,
+    view: Arc<View>,
+    /// Unused while the heads can be read from a mapping.
+    heads: Heads,
     poll: Option<Duration>,
-    signal: Arc<Signal>,
+    _follower: JoinSet<()>,
 }
 
 impl Source {
-    async fn open(access: Access, options: &ConsumerOptions) -> Result<Self, Error> {
-        let signal = Arc::new(Signal::new(access.stream.shards));
-        let mapped = match options.via {
-            Via::Auto => Mapped::open(&access, &signal).await.ok(),
-            Via::SharedMemory => Some(Mapped::open(&access, &signal).await?),
-            Via::Network => None,
+    /// A source that has fresh heads for `shards`.
+    pub async fn attach(
+        client: &Client,
+        access: Access,
+        options: &ConsumerOptions,
+        shards: &[ShardId],
+    ) -> Result<Arc<Self>, Error> {
+        let (key, mut sources) =
+            ((access.stream.id, options.via, options.poll), client.sources.0.lock().await);
+        sources.retain(|_, source| source.strong_count() > 0);
+        let is_current = |source: &Arc<Self>| source.check().is_ok() && source.access().nodes == access.nodes;
+        let source = match sources.get(&key).and_then(Weak::upgrade).filter(is_current) {
+            Some(source) => source,
+            None => Arc::new(Self::open(client, access, options).await?),
         };
-        let path = match mapped {
-            Some(mapped) => Path::Mapped(mapped),
-            None => Path::Remote(Remote::open(&access, options.poll, &signal)?),
-        };
-        Ok(Self { access, path, poll: options.poll, signal })
+        sources.insert(key, Arc::downgrade(&source));
+        drop(sources);
+        if source.view.sole_mapping().is_none() {
+            source.heads.watch(shards).await?;
+        }
+        Ok(source)
+    }
+
+    async fn open(client: &Client, access: Access, options: &ConsumerOptions) -> Result<Self, Error> {
+        let (view, mut follower) =
+            (Arc::new(View::open(client.clone(), access, options.via).await?), JoinSet::new());
+        if view.access.is_shared {
+            follower.spawn(view.clone().follow_cluster());
+        }
+        Ok(Self {
+            heads: Heads::new(view.clone(), options.poll),
+            view,
+            poll: options.poll,
+            _follower: follower,
+        })
+    }
+
+    pub fn access(&self) -> &Access {
+        &self.view.access
     }
 
     pub fn via(&self) -> Via {
-        if matches!(self.path, Path::Mapped(_)) { Via::SharedMemory } else { Via::Network }
-    }
-
-    /// Fails once the heads can no longer be trusted to move.
-    pub fn check(&self) -> Result<(), Error> {
-        self.signal.check()
-    }
-
-    pub fn head(&self, shard: ShardId) -> Option<Head> {
-        match &self.path {
-            Path::Mapped(mapped) => mapped.with(|cache| cache.head(shard))?,
-            Path::Remote(remote) => remote.head(shard),
+        if self.view.nodes.iter().any(|node| node.mapped.is_some()) {
+            Via::SharedMemory
+        } else {
+            Via::Network
         }
     }
 
-    /// Waits out the moment in which a head is being replaced.
+    /// Fails once the source must be replaced.
+    pub fn check(&self) -> Result<(), Error> {
+        self.view.signal.check()
+    }
+
+    /// Whether it failed only because the cluster has changed.
+    pub fn is_superseded(&self) -> bool {
+        self.view.is_superseded()
+    }
+
+    pub fn head(&self, shard: ShardId) -> Option<Head> {
+        match self.view.sole_mapping() {
+            Some(mapped) => mapped.with(|cache| cache.head(shard))?,
+            None => self.heads.get(shard),
+        }
+    }
+
+    /// A head that covers all that has been acknowledged. Replicas may trail, so among several nodes it is the owner's.
     pub async fn first_head(&self, shard: ShardId) -> Result<Head, Error> {
+        if self.access().is_shared {
+            return self.heads.ask_owner(shard).await;
+        }
         let began = Instant::now();
-        while began.elapsed() < ANSWER_TIMEOUT {
+        while began.elapsed() < FIRST_HEAD_WAIT {
             if let Some(head) = self.head(shard) {
                 return Ok(head);
             }
@@ -116,14 +129,13 @@ impl Source {
 
     /// Returns when a head may have moved. `has_news` looks at the heads after the wait is armed.
     pub async fn wait(&self, bell: Bell, may_block: bool, has_news: impl FnOnce() -> bool) {
-        if let Path::Mapped(mapped) = &self.path {
-            match self.poll {
-                Some(interval) => return tokio::time::sleep(interval).await,
-                None if may_block => return mapped.block(bell, has_news),
-                None => mapped.relay_bells(&self.signal),
-            }
+        match (self.view.sole_mapping(), self.poll) {
+            (Some(_), Some(interval)) => return tokio::time::sleep(interval).await,
+            (Some(mapped), None) if may_block => return mapped.block(bell, has_news),
+            (Some(mapped), None) => mapped.relay_bells(&self.view.signal),
+            (None, _) => {}
         }
-        let moved = self.signal.of(bell).notified();
+        let moved = self.view.signal.of(bell).notified();
         if !has_news() && self.check().is_ok() {
             moved.await;
         }
@@ -132,49 +144,30 @@ impl Source {
     /// Fills `out` from the cache, and whatever that lacks with one range read. Returns the length of that range.
     pub async fn read(
         &self,
-        client: &Client,
         shard: ShardId,
         from: Offset,
         out: &mut [u8],
+        hedge_after: Duration,
+        stats: &mut ReadStats,
     ) -> Result<usize, Error> {
-        let missing = match &self.path {
-            Path::Mapped(mapped) => {
-                mapped.with(|cache| cache.read(shard, from, out)).ok_or_else(mapped::lost)?
-            }
-            Path::Remote(remote) => remote.read(shard, from, out).await?,
+        let Some(missing) = chunks::read(&self.view, shard, from, out, hedge_after, stats).await else {
+            return Ok(0);
         };
-        let Some(missing) = missing else { return Ok(0) };
-        let mut rest = &mut out[missing.start.since(from)..missing.end.since(from)];
-        let request = Message::Read { key: self.key(shard), from: missing.start, to: missing.end };
-        let mut channel = client.connections.open(&self.access, shard, &request).await?;
-        while !rest.is_empty() {
-            match timeout(ANSWER_TIMEOUT, channel.receive())
-                .await
-                .map_err(|_| no_answer(channel.address))??
-            {
-                Message::File(_) => {}
-                Message::Data { offset, bytes } if offset + rest.len() == missing.end => {
-                    rest.split_off_mut(..bytes.len())
-                        .ok_or_else(|| channel.unexpected())?
-                        .copy_from_slice(&bytes);
-                }
-                _ => return Err(channel.unexpected()),
-            }
+        if self.head(shard).is_some_and(|head| head.placement != self.view.digest) && self.access().is_shared
+        {
+            self.view.doubt();
+            let _ = timeout(PLACEMENT_WAIT, self.view.signal.lost()).await;
         }
-        Ok(missing.end.since(missing.start))
+        self.check()?;
+        let out = &mut out[missing.start.since(from)..missing.end.since(from)];
+        self.view.read_range(shard, missing.start, out).await?;
+        stats.durable_reads += 1;
+        stats.durable_bytes += out.len() as u64;
+        Ok(out.len())
     }
 
     /// A mark at or before `target`.
-    pub async fn locate(&self, client: &Client, shard: ShardId, target: Target) -> Result<Mark, Error> {
-        let request = Message::Locate { key: self.key(shard), target };
-        let mut channel = client.connections.open(&self.access, shard, &request).await?;
-        match timeout(ANSWER_TIMEOUT, channel.receive()).await.map_err(|_| no_answer(channel.address))?? {
-            Message::Mark(mark) => Ok(mark),
-            _ => Err(channel.unexpected()),
-        }
-    }
-
-    fn key(&self, shard: ShardId) -> ShardKey {
-        ShardKey { stream: self.access.stream.id, shard }
+    pub async fn locate(&self, shard: ShardId, target: Target) -> Result<Mark, Error> {
+        self.view.locate(shard, target).await
     }
 }

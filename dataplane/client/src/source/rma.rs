@@ -1,13 +1,10 @@
 //! The asking side of software RMA.
 //!
 //! The reader sets the pace: it asks for no more chunks than its socket can hold. It asks again for what is lacking
-//! as soon as the end of an answer arrives, or else after a timeout that doubles.
+//! as soon as the end of an answer arrives, or else after a timeout that doubles. Callers set the deadline.
 
 use super::assembly::Assembly;
-use crate::{
-    Error,
-    channel::{no_answer, udp_socket},
-};
+use crate::channel::udp_socket;
 use quinn_udp::{RecvMeta, UdpSocketState};
 use std::{
     collections::HashMap,
@@ -33,10 +30,7 @@ const WINDOW_CHUNKS: usize = 256;
 /// What the kernel may charge to the receive buffer for one chunk.
 const CHUNK_CHARGE_BYTES: usize = 16 << 10;
 const MIN_RETRY: Duration = Duration::from_millis(15);
-const MAX_RETRY: Duration = Duration::from_millis(400);
-/// A request fails after this long without progress, if it was really asked that often: we may have been paused.
-const GIVE_UP: Duration = Duration::from_secs(3);
-const MIN_REPEATS: u32 = 6;
+const MAX_RETRY: Duration = Duration::from_millis(200);
 /// The most that GRO delivers at once.
 const RECEIVE_BYTES: usize = 65_536;
 
@@ -68,7 +62,6 @@ struct Shared {
 
 pub(super) struct Rma {
     shared: Arc<Shared>,
-    address: SocketAddr,
     max_datagram: u16,
     window: Semaphore,
     window_chunks: usize,
@@ -95,14 +88,7 @@ impl Rma {
             (Arc::new(Shared { socket: UdpSocket::from_std(socket)?, state }), JoinSet::new());
         receiver.spawn(shared.clone().receive(offloads));
         let window = Semaphore::new(window_chunks);
-        Ok(Self {
-            shared,
-            address,
-            max_datagram: max_datagram as u16,
-            window,
-            window_chunks,
-            _receiver: receiver,
-        })
+        Ok(Self { shared, max_datagram: max_datagram as u16, window, window_chunks, _receiver: receiver })
     }
 
     /// The most chunks that one read may name.
@@ -110,46 +96,39 @@ impl Rma {
         MAX_READ_CHUNKS.min(self.window_chunks as u64)
     }
 
-    /// Reads `chunks` into `out`, and returns the mask of those that are not cached.
-    pub async fn read(&self, key: ShardKey, chunks: Chunks, out: &mut [u8]) -> Result<u64, Error> {
-        let _in_flight = self.window.acquire_many(chunks.mask.count_ones()).await;
+    /// `None`, here and below, if the node does not serve the stream.
+    pub async fn read(&self, key: ShardKey, chunks: Chunks) -> Option<Box<Assembly>> {
+        let _in_flight =
+            self.window.acquire_many(chunks.mask.count_ones().min(self.window_chunks as u32)).await;
         let Question::Read(assembly) =
             self.exchange(key, Question::Read(Assembly::new(chunks).into())).await?
         else {
-            unreachable!("an exchange returns its own question")
+            return None;
         };
-        out.copy_from_slice(&assembly.bytes);
-        Ok(assembly.missing)
+        Some(assembly)
     }
 
     /// The page of heads from `first` on, once its progress differs from `seen` or after `wait`.
-    pub async fn heads(&self, first: ShardKey, seen: u64, wait: Duration) -> Result<Page, Error> {
-        match self.exchange(first, Question::Heads { seen, wait, answer: None }).await? {
-            Question::Heads { answer: Some(page), .. } => Ok(*page),
-            _ => unreachable!("an exchange returns its own question, answered"),
-        }
+    pub async fn heads(&self, first: ShardKey, seen: u64, wait: Duration) -> Option<Page> {
+        let Question::Heads { answer, .. } =
+            self.exchange(first, Question::Heads { seen, wait, answer: None }).await?
+        else {
+            return None;
+        };
+        answer.map(|page| *page)
     }
 
-    async fn exchange(&self, key: ShardKey, question: Question) -> Result<Question, Error> {
+    async fn exchange(&self, key: ShardKey, question: Question) -> Option<Question> {
         let (ended, began) = (Arc::new(Notify::new()), Instant::now());
         let (id, mut retry) =
             self.shared.register(Exchange { question, is_unknown: false, ended: ended.clone() });
         let _registered = Registered(&self.shared, id);
-        let (mut last_ask, mut progressed, mut repeats) = (None, began, 0);
         loop {
             let (ask, cookie) = match self.shared.next_ask(id, began, self.max_datagram) {
                 Turn::Ask(ask, cookie) => (ask, cookie),
-                Turn::Answered(question) => return Ok(question),
-                Turn::Unknown => {
-                    return Err(Error::unavailable(format!("{} does not serve the stream", self.address)));
-                }
+                Turn::Answered(question) => return Some(question),
+                Turn::Unknown => return None,
             };
-            if last_ask.replace(ask) != Some(ask) {
-                (progressed, repeats) = (Instant::now(), 0);
-            } else if repeats >= MIN_REPEATS && progressed.elapsed() > GIVE_UP {
-                return Err(no_answer(self.address));
-            }
-            repeats += 1;
             let mut datagram = [0; MIN_DATAGRAM_BYTES];
             let len = Request { id, cookie, key, ask }.encode(&mut datagram);
             // A send that fails is a lost datagram.

@@ -1,14 +1,13 @@
 //! Tells waiting consumers that a head has moved, or that their source is lost.
 
 use crate::Error;
-use std::sync::OnceLock;
 use tailcast_cache::Bell;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, SetOnce};
 
 pub(super) struct Signal {
     stream: Notify,
     shards: Box<[Notify]>,
-    lost: OnceLock<Error>,
+    lost: SetOnce<Error>,
 }
 
 impl Signal {
@@ -16,7 +15,7 @@ impl Signal {
         Self {
             stream: Notify::new(),
             shards: (0..shards).map(|_| Notify::new()).collect(),
-            lost: OnceLock::new(),
+            lost: SetOnce::new(),
         }
     }
 
@@ -28,8 +27,12 @@ impl Signal {
     }
 
     pub fn lose(&self, error: Error) {
-        self.lost.get_or_init(|| error);
+        let _ = self.lost.set(error);
         self.shards.iter().chain([&self.stream]).for_each(Notify::notify_waiters);
+    }
+
+    pub async fn lost(&self) -> Error {
+        self.lost.wait().await.clone()
     }
 
     pub fn check(&self) -> Result<(), Error> {

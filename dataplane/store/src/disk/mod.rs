@@ -3,6 +3,7 @@
 mod task;
 mod threads;
 
+pub(crate) use task::Work;
 pub use task::{Done, Job};
 
 use std::{
@@ -47,7 +48,7 @@ impl<T: Send + 'static> Disk<T> {
 
     /// Queues a job. Callers bound the queue by running one job per shard or channel.
     pub fn push(&mut self, tag: T, job: Job) {
-        if job.is_read() { &mut self.reads } else { &mut self.appends }.push_back((tag, job));
+        if job.read_len().is_some() { &mut self.reads } else { &mut self.appends }.push_back((tag, job));
     }
 
     /// Starts what it can. Returns false if it should be called again without waiting.
@@ -74,7 +75,7 @@ impl<T: Send + 'static> Disk<T> {
     /// Takes one finished job.
     pub fn pop(&mut self) -> Option<(T, Done)> {
         let (tag, done) = self.pop_ring().or_else(|| self.threads.pop())?;
-        self.reading -= usize::from(done.is_read());
+        self.reading -= usize::from(done.job.read_len().is_some());
         Some((tag, done))
     }
 

@@ -10,23 +10,34 @@ use std::{
 };
 use tailcast_uring::Op;
 
+#[derive(Debug)]
+pub(crate) enum Work {
+    /// Fills `bytes`, which gets this length.
+    Read(usize),
+    /// An append by the file's only writer, which undoes it if it fails.
+    Append,
+    /// An append that others may be making too, with the same bytes.
+    Copy,
+    /// An append that counts only if the lease's token can be renamed afterwards.
+    Leased { staging: PathBuf, token: PathBuf, next_token: PathBuf },
+}
+
 /// Work on one file.
 #[derive(Debug)]
 pub struct Job {
+    pub(crate) work: Work,
     pub(crate) path: PathBuf,
     /// The position in the file.
     pub(crate) at: u64,
     /// The file, if it is open already.
     pub(crate) file: Option<File>,
-    /// What to append. For a read, what has been read.
     pub(crate) bytes: Vec<u8>,
-    /// How much to read, or `None` for an append.
-    pub(crate) read_len: Option<usize>,
 }
 
 impl Job {
-    pub(super) fn is_read(&self) -> bool {
-        self.read_len.is_some()
+    /// How much it reads, unless it is an append.
+    pub fn read_len(&self) -> Option<usize> {
+        if let Work::Read(len) = self.work { Some(len) } else { None }
     }
 }
 
@@ -40,24 +51,32 @@ pub struct Done {
 }
 
 impl Done {
-    pub(super) fn is_read(&self) -> bool {
-        self.job.is_read()
+    /// The bytes of a read. An error names the file.
+    pub fn into_read(self) -> io::Result<Vec<u8>> {
+        let Job { path, at, bytes, .. } = self.job;
+        let named = |error: io::Error| {
+            io::Error::new(error.kind(), format!("cannot read {} from byte {at}: {error}", path.display()))
+        };
+        self.result.map(|()| bytes).map_err(named)
     }
+}
 
-    /// The bytes of a read: at least one, and perhaps fewer than asked. An error names the file.
-    pub fn into_read(self) -> Result<Vec<u8>, String> {
-        match self.result {
-            Ok(()) => Ok(self.job.bytes),
-            Err(error) => {
-                Err(format!("cannot read {} at byte {}: {error}", self.job.path.display(), self.job.at))
-            }
-        }
-    }
+/// The call that is running. An append goes through them in this order, leaving out those that it does not need.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Stage {
+    Open,
+    Transfer,
+    Sync,
+    Publish,
+    OpenDirectory,
+    SyncDirectory,
+    Prove,
 }
 
 pub(super) struct Task<T> {
     tag: T,
     job: Job,
+    stage: Stage,
 }
 
 pub(super) enum Next<T> {
@@ -67,74 +86,112 @@ pub(super) enum Next<T> {
     Done(T, Done),
 }
 
+/// A path with a NUL becomes the empty path, which fails.
+fn c_path(path: &Path) -> CString {
+    CString::new(path.as_os_str().as_bytes()).unwrap_or_default()
+}
+
 fn open(path: &Path, flags: OFlags) -> Op {
-    // A path with a NUL becomes the empty path, which fails to open.
-    let path = CString::new(path.as_os_str().as_bytes()).unwrap_or_default();
-    Op::Open { path, flags: flags.bits() as i32, opened: None }
+    Op::Open { path: c_path(path), flags: flags.bits() as i32, opened: None }
 }
 
 impl<T> Task<T> {
     pub fn start(tag: T, job: Job) -> (Self, Op) {
-        let mut task = Self { tag, job };
-        let op = match task.job.file.take() {
-            Some(file) => task.transfer(file),
-            None if task.job.is_read() => open(&task.job.path, OFlags::RDONLY),
-            None if task.job.at == 0 => open(&task.job.path, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL),
-            None => open(&task.job.path, OFlags::WRONLY),
+        let mut task = Self { tag, job, stage: Stage::Open };
+        let (path, create) = (&task.job.path, OFlags::WRONLY | OFlags::CREATE);
+        let op = match (task.job.file.take(), &task.job.work) {
+            (Some(file), _) => task.transfer(file),
+            (None, Work::Read(_)) => open(path, OFlags::RDONLY),
+            (None, _) if task.job.at > 0 => open(path, OFlags::WRONLY),
+            (None, Work::Append) => open(path, create | OFlags::EXCL),
+            (None, Work::Copy) => open(path, create),
+            (None, Work::Leased { staging, .. }) => open(staging, create | OFlags::EXCL),
         };
         (task, op)
     }
 
     fn transfer(&mut self, file: File) -> Op {
-        match self.job.read_len {
-            Some(len) => Op::Read { file, at: self.job.at, bytes: vec![0; len] },
+        self.stage = Stage::Transfer;
+        match self.job.read_len() {
+            Some(len) => Op::Read { file, at: self.job.at, bytes: vec![0; len], from: 0 },
             None => Op::Write { file, at: self.job.at, bytes: std::mem::take(&mut self.job.bytes), from: 0 },
         }
     }
 
     pub fn advance(mut self, op: Op, result: io::Result<usize>) -> Next<T> {
         let count = match result {
+            Ok(0) if self.stage == Stage::Transfer => {
+                return self.fail(op, io::Error::new(io::ErrorKind::UnexpectedEof, "the file ends too soon"));
+            }
             Ok(count) => count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted && !matches!(op, Op::Sync { .. }) => {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted && self.stage <= Stage::Transfer => {
                 return Next::Run(self, op);
             }
             Err(error) => return self.fail(op, error),
         };
-        let op = match op {
-            Op::Open { opened: Some(directory), .. } if self.job.file.is_some() => {
-                Op::Sync { file: directory, data_only: false }
+        let next = match op {
+            Op::Open { opened: Some(file), .. } if self.stage == Stage::Open => Some(self.transfer(file)),
+            Op::Open { opened: Some(file), .. } => {
+                self.enter(Stage::SyncDirectory, Op::Sync { file, data_only: false })
             }
-            Op::Open { opened: Some(file), .. } => self.transfer(file),
-            Op::Read { mut bytes, .. } if count > 0 => {
-                bytes.truncate(count);
+            Op::Read { file, at, bytes, from } if from + count < bytes.len() => {
+                Some(Op::Read { file, at: at + count as u64, bytes, from: from + count })
+            }
+            Op::Write { file, at, bytes, from } if from + count < bytes.len() => {
+                Some(Op::Write { file, at: at + count as u64, bytes, from: from + count })
+            }
+            Op::Read { bytes, .. } => {
                 self.job.bytes = bytes;
-                return self.finish(Ok(()), false);
+                None
             }
-            Op::Write { file, bytes, from, .. } if from + count == bytes.len() => {
+            Op::Write { file, bytes, .. } => {
                 self.job.bytes = bytes;
-                Op::Sync { file, data_only: true }
-            }
-            Op::Write { file, at, bytes, from } if count > 0 => {
-                Op::Write { file, at: at + count as u64, bytes, from: from + count }
+                self.enter(Stage::Sync, Op::Sync { file, data_only: true })
             }
             Op::Sync { file, data_only: true } => {
                 self.job.file = Some(file);
-                match self.job.path.parent().filter(|_| self.job.at == 0) {
-                    Some(directory) => open(directory, OFlags::RDONLY | OFlags::DIRECTORY),
-                    None => return self.finish(Ok(()), false),
-                }
+                self.after_sync()
             }
-            Op::Sync { .. } => return self.finish(Ok(()), false),
-            op => return self.fail(op, io::Error::new(io::ErrorKind::UnexpectedEof, "the file ends there")),
+            _ => self.after_sync(),
         };
-        Next::Run(self, op)
+        match next {
+            Some(op) => Next::Run(self, op),
+            None => self.finish(Ok(()), false),
+        }
+    }
+
+    fn enter(&mut self, stage: Stage, op: Op) -> Option<Op> {
+        self.stage = stage;
+        Some(op)
+    }
+
+    /// The next step that makes synced bytes count.
+    fn after_sync(&mut self) -> Option<Op> {
+        let (Job { work, path, at, .. }, stage) = (&self.job, self.stage);
+        let rename = |from, to| Op::Rename { from: c_path(from), to: c_path(to) };
+        match work {
+            Work::Leased { staging, .. } if *at == 0 && stage < Stage::Publish => {
+                self.enter(Stage::Publish, rename(staging, path))
+            }
+            _ if *at == 0 && stage < Stage::OpenDirectory => self.enter(
+                Stage::OpenDirectory,
+                open(path.parent().unwrap_or(path), OFlags::RDONLY | OFlags::DIRECTORY),
+            ),
+            Work::Leased { token, next_token, .. } if stage < Stage::Prove => {
+                self.enter(Stage::Prove, rename(token, next_token))
+            }
+            _ => None,
+        }
     }
 
     fn fail(mut self, op: Op, error: io::Error) -> Next<T> {
         if let Op::Write { file, .. } | Op::Sync { file, data_only: true } = op {
             self.job.file = Some(file);
         }
-        if self.job.file.is_some() { Next::Undo(self, error) } else { self.finish(Err(error), false) }
+        match self.job {
+            Job { work: Work::Append, file: Some(_), .. } => Next::Undo(self, error),
+            _ => self.finish(Err(error), false),
+        }
     }
 
     /// Removes what a failed append wrote, blocking. After a failed sync the kernel may call unwritten pages

@@ -63,7 +63,8 @@ fn call(op: &mut Op) -> io::Result<usize> {
             *opened = Some(rustix::fs::open(&*path, flags, Mode::from_raw_mode(0o666))?.into());
             Ok(0)
         }
-        Op::Read { file, at, bytes } => file.read_at(bytes, *at),
+        Op::Read { file, at, bytes, from } => file.read_at(&mut bytes[*from..], *at),
+        Op::Rename { from, to } => Ok(rustix::fs::rename(&*from, &*to).map(|()| 0)?),
         Op::Write { file, at, bytes, from } => file.write_at(&bytes[*from..], *at),
         Op::Sync { file, data_only } => {
             if *data_only { file.sync_data() } else { file.sync_all() }.map(|()| 0)

@@ -1,0 +1,177 @@
+//! A local copy of the heads, kept current over the network.
+//!
+//! Each page is watched at one of its replicas, and at the next whenever that has no news, so a replica that trails
+//! costs one watch interval. While no replica has a head, its owner is polled instead, slowly.
+
+use super::{WATCH_INTERVAL, view::View};
+use crate::Error;
+use std::{
+    collections::HashSet,
+    sync::{Arc, PoisonError, RwLock},
+    time::Duration,
+};
+use tailcast_cache::Bell;
+use tailcast_proto::{
+    Head, ShardId,
+    datagram::{PAGE_SHARDS, Page},
+    placement::Item,
+};
+use tokio::{
+    sync::Mutex,
+    task::JoinSet,
+    time::{Instant, sleep, sleep_until, timeout},
+};
+
+/// A node with too many watches answers them at once. This keeps that from becoming a spin.
+const MIN_EMPTY_WAIT: Duration = Duration::from_millis(20);
+/// For an answer, beyond the time that the node may hold it back.
+const DEADLINE: Duration = Duration::from_millis(500);
+const OWNER_POLL: Duration = Duration::from_secs(1);
+
+struct Known {
+    view: Arc<View>,
+    heads: RwLock<Vec<Option<Head>>>,
+    poll: Option<Duration>,
+}
+
+pub(super) struct Heads {
+    known: Arc<Known>,
+    /// The first shard of each watched page, and the tasks that watch them.
+    watches: Mutex<(HashSet<ShardId>, JoinSet<()>)>,
+}
+
+impl Heads {
+    pub fn new(view: Arc<View>, poll: Option<Duration>) -> Self {
+        let heads = RwLock::new(vec![None; view.access.stream.shards as usize]);
+        Self { known: Arc::new(Known { view, heads, poll }), watches: Mutex::default() }
+    }
+
+    pub fn get(&self, shard: ShardId) -> Option<Head> {
+        self.known.heads.read().unwrap_or_else(PoisonError::into_inner)[shard.index()]
+    }
+
+    pub async fn ask_owner(&self, shard: ShardId) -> Result<Head, Error> {
+        self.known.ask_owner(shard).await
+    }
+
+    /// Reads the heads of `shards`, which are sorted, and keeps them current from now on.
+    pub async fn watch(&self, shards: &[ShardId]) -> Result<(), Error> {
+        let page_of = |shard: &ShardId| ShardId(shard.0 / PAGE_SHARDS * PAGE_SHARDS);
+        for first in shards.chunk_by(|a, b| page_of(a) == page_of(b)).map(|page| page_of(&page[0])) {
+            let mut watch = Watch::new(self.known.clone(), first);
+            while !watch.step(Duration::ZERO).await? {}
+            let (watched, tasks) = &mut *self.watches.lock().await;
+            if watched.insert(first) {
+                tasks.spawn(watch.run());
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Known {
+    /// Returns whether any head moved.
+    fn learn(&self, heads: impl Iterator<Item = (ShardId, Head)>) -> bool {
+        let (mut moved, mut known) = (Vec::new(), self.heads.write().unwrap_or_else(PoisonError::into_inner));
+        for (shard, head) in heads {
+            let held = known[shard.index()];
+            let head = *known[shard.index()].insert(held.map_or(head, |held| held.merge(head)));
+            if held.map(|held| held.progress()) != Some(head.progress()) {
+                moved.push(Bell::Shard(shard));
+            }
+            if head.placement != self.view.digest {
+                self.view.doubt();
+            }
+        }
+        drop(known);
+        let any = (!moved.is_empty()).then_some(Bell::Stream);
+        moved.into_iter().chain(any).for_each(|bell| self.view.signal.of(bell).notify_waiters());
+        any.is_some()
+    }
+
+    async fn ask_owner(&self, shard: ShardId) -> Result<Head, Error> {
+        let head = self.view.stat(shard).await?;
+        self.learn([(shard, head)].into_iter());
+        Ok(head)
+    }
+}
+
+struct Watch {
+    known: Arc<Known>,
+    first: ShardId,
+    /// Each replica, and the progress of its last answer. The one in use is first.
+    replicas: Vec<(usize, u64)>,
+    /// Whether the last answer differed from its replica's one before.
+    had_news: bool,
+    /// When all of the page's heads were last had.
+    complete_at: Instant,
+}
+
+impl Watch {
+    fn new(known: Arc<Known>, first: ShardId) -> Self {
+        let holders = known.view.placement.holders(Item::head(known.view.key(first)));
+        let mut replicas: Vec<(usize, u64)> =
+            holders.replicas.into_iter().map(|member| (member, 0)).collect();
+        fastrand::shuffle(&mut replicas);
+        Self { known, first, replicas, had_news: false, complete_at: Instant::now() }
+    }
+
+    fn shards(&self) -> impl Iterator<Item = ShardId> + use<> {
+        (self.first.0..self.known.view.access.stream.shards).take(PAGE_SHARDS as usize).map(ShardId)
+    }
+
+    async fn run(mut self) {
+        loop {
+            if let Some(interval) = self.known.poll {
+                sleep(interval).await;
+                self.complete_at += interval;
+            }
+            if let Err(error) = self.step(self.known.poll.map_or(WATCH_INTERVAL, |_| Duration::ZERO)).await {
+                return self.known.view.signal.lose(error);
+            }
+        }
+    }
+
+    /// Asks once. Returns whether it got every head of the page.
+    async fn step(&mut self, wait: Duration) -> Result<bool, Error> {
+        let asked = Instant::now();
+        let page = self.ask_replica(wait).await.unwrap_or_default();
+        let has_moved =
+            self.known.learn(self.shards().zip(page.0).filter_map(|(shard, head)| Some((shard, head?))));
+        let mut is_complete = self.shards().zip(page.0).all(|(_, head)| head.is_some());
+        if !is_complete {
+            self.known.view.doubt();
+            self.known.view.signal.check()?;
+        }
+        if !is_complete && self.complete_at.elapsed() >= OWNER_POLL {
+            for shard in self.shards() {
+                self.known.ask_owner(shard).await?;
+            }
+            is_complete = true;
+        }
+        if is_complete {
+            self.complete_at = Instant::now();
+        }
+        if !has_moved {
+            let by = self.replicas.len().min(1);
+            self.replicas.rotate_left(by);
+            if !is_complete || (!wait.is_zero() && !self.had_news) {
+                sleep_until(asked + MIN_EMPTY_WAIT).await;
+            }
+        }
+        Ok(is_complete)
+    }
+
+    async fn ask_replica(&mut self, wait: Duration) -> Option<Page> {
+        let view = &self.known.view;
+        self.replicas.sort_by_key(|(member, _)| view.is_suspect(*member));
+        let (member, seen) = self.replicas.first_mut()?;
+        let asking = view.nodes[*member].rma.as_ref()?.heads(view.key(self.first), *seen, wait);
+        let page = timeout(wait + DEADLINE, asking).await.ok().flatten();
+        match &page {
+            Some(page) => self.had_news = std::mem::replace(seen, page.progress()) != page.progress(),
+            None => view.suspect(*member),
+        }
+        page
+    }
+}

@@ -1,0 +1,77 @@
+//! Moves an owned shard on: starts its next append, takes the result, and passes the new bytes to its readers.
+
+use crate::{
+    stream::{Owned, Role},
+    turn::{Loop, Tag},
+};
+use std::{
+    collections::hash_map::Entry,
+    sync::{Arc, Weak},
+};
+use tailcast_proto::ShardKey;
+use tailcast_store::Done;
+
+impl Loop {
+    pub fn write_shards(&mut self) -> bool {
+        let due = std::mem::take(&mut self.streams.due);
+        due.iter().for_each(|key| self.write_shard(*key));
+        !due.is_empty()
+    }
+
+    fn write_shard(&mut self, key: ShardKey) {
+        let Some((owned, _)) = self.streams.owned(key) else { return };
+        owned.is_due = false;
+        let job = if matches!(owned.role, Role::Source(_)) { self.commit(key) } else { self.copy(key) };
+        let Some((owned, _)) = self.streams.owned(key) else { return };
+        if owned.shard.log.lease().is_some() && owned.shard.log.broken().is_some() {
+            return self.release(key);
+        }
+        if let Some(job) = job {
+            owned.commit_began = self.now;
+            self.appending.entry(key.stream).or_default().0 += 1;
+            self.disk.push(Tag::Append(key, Arc::downgrade(&owned.tenure)), job);
+        }
+        self.runnable.extend(owned.waiting.drain(..));
+        self.replicate(key);
+    }
+
+    pub fn appended(&mut self, key: ShardKey, tenure: &Weak<()>, done: Done) {
+        if let Entry::Occupied(mut appending) = self.appending.entry(key.stream) {
+            appending.get_mut().0 -= 1;
+            if appending.get().0 == 0
+                && let (_, Some(reply)) = appending.remove()
+            {
+                reply(());
+            }
+        }
+        let Some((owned, lane)) = self.streams.owned(key).filter(|_| tenure.strong_count() > 0) else {
+            return;
+        };
+        let Owned { shard, role, .. } = owned;
+        let result = match role {
+            Role::Source(appender) => appender.committed(&mut shard.log, done).map(|(bytes, end)| {
+                shard.shadow.write(lane, shard.end(), &bytes, self.now);
+                shard.latest = end;
+                bytes.len()
+            }),
+            Role::Copy(hop) => {
+                hop.writer.appended(shard, done, self.now).inspect_err(|_| hop.must_refetch = true)
+            }
+        };
+        let problem = result.as_ref().err().map(ToString::to_string);
+        if let (Some(problem), None) = (&problem, &owned.disk_problem) {
+            tracing::warn!("{problem}");
+        }
+        owned.disk_problem = problem;
+        self.commit_micros.saturating_record((self.now - owned.commit_began).as_micros() as u64);
+        match result {
+            Ok(bytes) => {
+                self.counters.commits += 1;
+                self.counters.durable_bytes += bytes as u64;
+            }
+            Err(failed) if failed.is_fenced => self.counters.commits_fenced += 1,
+            Err(_) => self.counters.disk_errors += 1,
+        }
+        self.streams.mark_due(key);
+    }
+}
