@@ -1,7 +1,7 @@
 //! Finds the cluster's live nodes by gossip.
 //!
-//! A peer counts while its heartbeat advances, and only once the file that it left in the storage can be seen from
-//! here. Nothing depends on the nodes agreeing: leases keep two owners from both writing.
+//! A peer counts while its heartbeat advances, and only once each has seen the file that the other left in the
+//! storage. Nothing depends on the nodes agreeing: leases keep two owners from both writing.
 
 use super::Node;
 use anyhow::{Context, Result, bail};
@@ -24,7 +24,7 @@ const TICK: Duration = Duration::from_millis(100);
 /// A longer gap between ticks means that this process was paused, and says nothing of its peers.
 const PAUSE: Duration = Duration::from_secs(1);
 /// How long a peer's proof may stay invisible, for file systems that remember a name as absent.
-const PROOF_WAIT: Duration = Duration::from_secs(3);
+const PROOF_WAIT: Duration = Duration::from_secs(5);
 /// The keys of a node's gossip. Each ends with the version of its value.
 const NODE_KEY: &str = "node/1";
 const LOAD_KEY: &str = "load/1";
@@ -37,6 +37,8 @@ struct Announcement {
     /// The number of catalog entries that it has read.
     catalog: u64,
     is_stopping: bool,
+    /// The instances whose proofs it has seen. Both sides must: a copy of the storage has our proof, but not we its.
+    seen: Vec<u64>,
 }
 
 struct Peer {
@@ -47,6 +49,8 @@ struct Peer {
     said: Option<Announcement>,
     load: Load,
     first_checked: Option<Instant>,
+    has_proof: bool,
+    /// Each of us has seen the other's proof.
     is_proven: bool,
 }
 
@@ -111,10 +115,12 @@ impl Membership {
                 (membership.live().any(|peer| peer.is_proven), membership.live().any(|peer| !peer.is_proven));
             match strangers.first() {
                 Some(why) if !met => bail!("cannot join the cluster: {why}"),
+                // Shards are taken by the first view, so it should be complete.
+                None if unsure => {}
                 _ if met && met_at.get_or_insert_with(Instant::now).elapsed() > 3 * GOSSIP_INTERVAL => {
                     return Ok(membership);
                 }
-                _ if !met && !unsure && began.elapsed() > longest => return Ok(membership),
+                _ if !met && began.elapsed() > longest => return Ok(membership),
                 _ => {}
             }
         }
@@ -168,8 +174,13 @@ impl Membership {
             state.post.advance(node.config.cache.lifetime, Instant::now());
             (state.post, state.catalog.entries(), state.load)
         };
+        let seen = self
+            .live()
+            .filter(|peer| peer.has_proof)
+            .filter_map(|peer| Some(peer.said.as_ref()?.access.instance))
+            .collect();
         let access = NodeAccess { duty: post.duty, roles: node.roles(post), ..node.access.clone() };
-        let own = Announcement { access, order: post.order, replicas, catalog, is_stopping };
+        let own = Announcement { access, order: post.order, replicas, catalog, is_stopping, seen };
         let values = [(NODE_KEY, serde_json::to_string(&own)), (LOAD_KEY, serde_json::to_string(&load))];
         let chitchat = self.gossip.chitchat();
         let mut chitchat = chitchat.lock().await;
@@ -196,6 +207,7 @@ impl Membership {
                 said: None,
                 load: Load::default(),
                 first_checked: None,
+                has_proof: false,
                 is_proven: false,
             };
             let peer = self.peers.entry(id.clone()).or_insert_with(fresh);
@@ -226,17 +238,20 @@ impl Membership {
         let (unproven, mut strangers): (Vec<ChitchatId>, _) =
             (unproven.map(|(id, _)| id.clone()).collect(), Vec::new());
         for id in unproven {
-            let Some(Peer { said: Some(said), is_proven, first_checked, .. }) = self.peers.get_mut(&id)
+            let Some(Peer { said: Some(said), has_proof, is_proven, first_checked, .. }) =
+                self.peers.get_mut(&id)
             else {
                 continue;
             };
             let path = self.node.storage.proof(&said.access);
             let why = format!(
-                "node {} does not see the same storage, as {} is not there; mount one file system on all nodes and name it in `storage`",
+                "node {} does not see the same storage as {}; mount one file system on all nodes and name it in `storage`",
                 said.access.name,
-                path.display()
+                self.node.storage.root.display()
             );
-            *is_proven = tokio::task::spawn_blocking(move || path.exists()).await.unwrap_or_default();
+            *has_proof =
+                *has_proof || tokio::task::spawn_blocking(move || path.exists()).await.unwrap_or_default();
+            *is_proven = *has_proof && said.seen.contains(&self.node.access.instance);
             strangers
                 .extend((!*is_proven && now - *first_checked.get_or_insert(now) > PROOF_WAIT).then_some(why));
         }

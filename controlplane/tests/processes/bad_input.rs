@@ -55,7 +55,7 @@ fn malformed_datagrams_and_messages_are_counted_and_dropped() {
     for bad in [&[0xff; 8][..], &[1, 0, 0, 0, 99], &[2, 0, 0, 0, 2, 0], &hello.encode()] {
         assert!(matches!(
             Wire::open(&access, &hello).ask(bad),
-            Message::Refused { why: Refusal::Failed, .. }
+            Some(Message::Refused { why: Refusal::Failed, .. })
         ));
     }
     assert_eq!(lab.node("a").ok("consume s --no-follow"), b"before\nafter\n");

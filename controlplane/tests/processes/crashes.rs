@@ -60,10 +60,10 @@ fn an_append_that_is_retried_after_a_restart_is_stored_once() {
         Wire::open(&access, &Message::Produce { key, producer: ProducerId(7) }).ask(append.encode())
     };
     let ack = Message::Ack(vec![Run { sequence: Sequence(0), count: 1 }]);
-    assert_eq!(append(), ack);
+    assert_eq!(append().unwrap(), ack);
     node.produce("s", b"a\nb\nc\nd\ne\n");
     lab.restart("a");
-    assert_eq!(append(), ack);
+    assert_eq!(append().unwrap(), ack);
     assert_eq!(node.ok("consume s --no-follow"), b"once\na\nb\nc\nd\ne\n");
 }
 

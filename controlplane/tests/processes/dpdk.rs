@@ -1,6 +1,6 @@
 //! The fast path: nodes on DPDK ports and hugepages in network namespaces. Every client here uses kernel sockets.
 
-use crate::{crashes, harness::*, hops, reads};
+use crate::{crashes, harness::*, hops, reads, replicas};
 use rustix::net::{AddressFamily, SendFlags, SocketType, ipproto};
 use std::{fs, path::Path, process::Command};
 
@@ -71,6 +71,14 @@ fn killing_the_source_loses_and_repeats_nothing() {
 #[test]
 fn killing_the_relay_loses_and_repeats_nothing() {
     on_dpdk("", |lab| crashes::survives_kills_in_mid_stream(lab, "b"));
+}
+
+#[test]
+fn killing_any_one_node_of_a_cluster_causes_no_fallback_with_2_percent_loss() {
+    if is_privileged() {
+        let options = "--port dpdk --cache-mib 256 --mtu 1500 --loss 2 --set cache.lifetime=1h --set membership.dead_after=2s";
+        replicas::any_one_node_can_die(&Lab::up(&format!("--clusters a --nodes 3 {options}")));
+    }
 }
 
 #[test]

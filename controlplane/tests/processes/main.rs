@@ -7,4 +7,7 @@ mod dpdk;
 mod harness;
 mod hops;
 mod library;
+mod owners;
 mod reads;
+mod replicas;
+mod resizing;

@@ -69,6 +69,27 @@ impl Lab {
         self.start(name);
     }
 
+    /// Waits until every node but `absent` counts `size` nodes.
+    #[track_caller]
+    pub fn await_size(&self, size: usize, absent: Option<&str>) {
+        for node in self.nodes().iter().filter(|node| Some(node.name.as_str()) != absent) {
+            wait_for("the nodes to agree", || node.json("status")["nodes"] == size);
+        }
+    }
+
+    /// The node that the cluster has chosen for the stream's first shard, once it has taken it, and the other nodes.
+    pub fn owner_and_others(&self, cluster: &str, stream: &str) -> (Node, Vec<Node>) {
+        let (first, mut owner) = (self.node(cluster), String::new());
+        wait_for("an owner", || {
+            let access = first.access(stream);
+            owner = access.owner(0).unwrap().0.name.to_string();
+            first.json(&format!("stream show {stream}"))["shard_status"][0]["owner"] == owner
+        });
+        let others =
+            self.nodes().into_iter().filter(|node| node.name.starts_with(cluster) && node.name != owner);
+        (self.node(&owner), others.collect())
+    }
+
     /// Every cluster gives `expected` by both paths, and comes to hold the same files as the first.
     #[track_caller]
     pub fn assert_everywhere(&self, stream: &str, expected: &[u8]) {

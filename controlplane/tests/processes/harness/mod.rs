@@ -2,10 +2,12 @@
 
 mod lab;
 mod process;
+mod traffic;
 mod wire;
 
 pub use lab::{Lab, Node};
 pub use process::{Process, tailcast};
+pub use traffic::{Traffic, client, replay};
 pub use wire::Wire;
 
 use std::{

@@ -49,6 +49,13 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.stderr.path()).unwrap()).into_owned()
     }
 
+    /// A figure that `consume --stats` printed.
+    pub fn stat(&self, name: &str) -> u64 {
+        serde_json::from_str::<serde_json::Value>(self.errors().lines().last().unwrap()).unwrap()[name]
+            .as_u64()
+            .unwrap()
+    }
+
     #[track_caller]
     pub fn wait_for_output(&mut self, bytes: usize) {
         wait_for("output", || {

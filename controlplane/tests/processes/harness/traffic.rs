@@ -1,0 +1,134 @@
+//! A steady producer, and consumers that check every byte, for tests to disturb.
+
+use super::{Node, wait_for};
+use std::{
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+    },
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+use tailcast_client::{
+    ConsumerOptions, ReadStats, Via,
+    blocking::{Client, Consumer},
+};
+
+/// About 400 KB a second, and less in all than a default quota holds.
+const BURST: u64 = 4;
+const PAUSE: Duration = Duration::from_millis(10);
+const MAX_RECORDS: u64 = 45_000;
+
+fn record(number: u64) -> [u8; 1000] {
+    let mut record = [0; 1000];
+    fastrand::Rng::with_seed(number).fill(&mut record);
+    record
+}
+
+pub fn client(node: &Node) -> Client {
+    Client::new(&node.server).unwrap().retry_for(super::PATIENCE)
+}
+
+fn check_next(consumer: &mut Consumer, number: u64) {
+    let got = consumer.next().unwrap().unwrap();
+    assert!(got.sequence == number && got.value == record(number), "record {number} is wrong");
+}
+
+/// Reads the first `count` records of stream `s` over the network, as a new consumer.
+pub fn replay(client: &Client, count: u64) -> ReadStats {
+    let mut consumer = client.consumer("s", ConsumerOptions::new().via(Via::Network)).unwrap();
+    (0..count).for_each(|number| check_next(&mut consumer, number));
+    consumer.stats()
+}
+
+#[derive(Default)]
+struct Progress {
+    read: AtomicU64,
+    stats: Mutex<ReadStats>,
+}
+
+/// Runs on stream `s`, which has one shard. Each client is told of one node only.
+pub struct Traffic {
+    acknowledged: Arc<AtomicU64>,
+    should_stop: Arc<AtomicBool>,
+    producer: JoinHandle<()>,
+    consumers: Vec<(Arc<Progress>, JoinHandle<()>)>,
+}
+
+impl Traffic {
+    /// One consumer reads by shared memory and one by the network.
+    pub fn start(source: &Node, destination: &Node, options: ConsumerOptions) -> Self {
+        let (acknowledged, should_stop) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
+        let follow = |via| {
+            let mut consumer = client(destination).consumer("s", options.clone().via(via)).unwrap();
+            let (progress, should_stop) = (Arc::new(Progress::default()), should_stop.clone());
+            let shared = progress.clone();
+            let reading = thread::spawn(move || {
+                for number in (0..).take_while(|_| !should_stop.load(SeqCst)) {
+                    check_next(&mut consumer, number);
+                    *shared.stats.lock().unwrap() = consumer.stats();
+                    shared.read.store(number + 1, SeqCst);
+                }
+            });
+            (progress, reading)
+        };
+        let consumers = [Via::SharedMemory, Via::Network].map(follow).into();
+        let (producer, count) = (client(source).producer("s").unwrap(), acknowledged.clone());
+        let owners = Arc::downgrade(&should_stop);
+        let producer = thread::spawn(move || {
+            // It outlasts the consumers, so that each has a record to wake for.
+            for first in (0..MAX_RECORDS).step_by(BURST as usize).take_while(|_| owners.strong_count() > 0) {
+                let receipts: Vec<_> =
+                    (first..first + BURST).map(|number| producer.send(&record(number)).unwrap()).collect();
+                (first..)
+                    .zip(receipts)
+                    .for_each(|(number, receipt)| assert_eq!(receipt.durable().unwrap().sequence, number));
+                count.store(first + BURST, SeqCst);
+                thread::sleep(PAUSE);
+            }
+        });
+        let traffic = Self { acknowledged, should_stop, producer, consumers };
+        traffic.flows();
+        traffic
+    }
+
+    pub fn acknowledged(&self) -> u64 {
+        self.acknowledged.load(SeqCst)
+    }
+
+    #[track_caller]
+    pub fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) {
+        wait_for(what, || {
+            let mut threads = self.consumers.iter().map(|(_, thread)| thread).chain([&self.producer]);
+            assert!(!threads.any(JoinHandle::is_finished), "the traffic has failed while waiting for {what}");
+            holds()
+        });
+    }
+
+    /// Waits until records that are yet to be produced have reached every consumer.
+    #[track_caller]
+    pub fn flows(&self) {
+        let target = self.acknowledged() + 100;
+        self.wait_until("records to flow", || self.slowest() >= target);
+    }
+
+    /// How many records the consumer that is furthest behind has read.
+    pub fn slowest(&self) -> u64 {
+        self.consumers.iter().map(|(progress, _)| progress.read.load(SeqCst)).min().unwrap()
+    }
+
+    /// The sum over the consumers.
+    pub fn total(&self, count: fn(&ReadStats) -> u64) -> u64 {
+        self.consumers.iter().map(|(progress, _)| count(&progress.stats.lock().unwrap())).sum()
+    }
+
+    /// Stops, and returns the number of records.
+    pub fn finish(self) -> u64 {
+        self.flows();
+        self.should_stop.store(true, SeqCst);
+        self.consumers.into_iter().for_each(|(_, thread)| thread.join().unwrap());
+        drop(self.should_stop);
+        self.producer.join().unwrap();
+        self.acknowledged.load(SeqCst)
+    }
+}
