@@ -35,7 +35,8 @@ pub async fn run(lab: &Path) -> Result<()> {
         let status = Caller::new(&node.server)?.status().await?;
         if index == 0 {
             println!(
-                "Idle nodes ({} port, {} polling), after {} MiB went through them",
+                "Idle nodes ({} in a cluster, {} port, {} polling), after {} MiB went through them",
+                status.nodes,
                 status.port,
                 status.polling,
                 WARM_UP_BYTES >> 20

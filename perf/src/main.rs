@@ -5,6 +5,7 @@ mod demo;
 mod dpdk_reads;
 mod idle;
 mod lab;
+mod read_storm;
 mod shm_reads;
 mod verdict;
 
@@ -22,6 +23,8 @@ enum Command {
     /// Chunk reads from a DPDK port against dpdk-testpmd
     #[cfg(feature = "dpdk")]
     DpdkReads { driver: dpdk_reads::Driver, tailcast: PathBuf },
+    /// Acknowledgements with and without a read storm
+    ReadStorm { lab: PathBuf },
     /// Processor time and memory of idle nodes
     Idle { lab: PathBuf },
 }
@@ -33,6 +36,7 @@ async fn main() -> ExitCode {
         Command::ShmReads { lab } => shm_reads::run(&lab).await,
         #[cfg(feature = "dpdk")]
         Command::DpdkReads { driver, tailcast } => dpdk_reads::run(driver, &tailcast).await,
+        Command::ReadStorm { lab } => read_storm::run(&lab).await,
         Command::Idle { lab } => idle::run(&lab).await,
     };
     result.map_or_else(

@@ -119,7 +119,7 @@ fn a_child_that_stands_still_delays_no_one_and_catches_up() {
     let (lab, input) = (Lab::up("--clusters a,b,c --cache-mib 16"), lines(3, 40 << 20));
     lab.node("a").ok("stream create s --to c");
     lab.node("c").ok("consume s --no-follow");
-    lab.node("c").signal(rustix::process::Signal::STOP);
+    lab.node("c").pause();
     lab.node("a").produce("s", &input);
     assert_same(&lab.node("b").ok(&format!("consume s --count {}", count(&input))), &input, "the relay");
     lab.node("c").signal(rustix::process::Signal::CONT);

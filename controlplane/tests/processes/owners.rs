@@ -37,7 +37,7 @@ fn a_paused_owner_is_fenced(lab: &Lab) {
         let mut stale = Wire::open(&access, &hello);
         assert!(matches!(stale.ask(append(0, b"before")), Some(Message::Ack(_))));
 
-        owner.signal(Signal::STOP);
+        owner.pause();
         stale.tell(append(1, b"stale"));
         lab.await_size(2, Some(&owner.name));
         others[0].produce(&side, b"during\n");

@@ -38,7 +38,7 @@ fn a_mapped_consumer_reads_while_the_node_is_stopped() {
         Client::new(&node.server).unwrap().consumer("s", ConsumerOptions::new().follow(false)).unwrap();
     assert_eq!(consumer.via(), Via::SharedMemory);
 
-    node.signal(Signal::STOP);
+    node.pause();
     let mut got = Vec::new();
     while let Some(record) = consumer.next().unwrap() {
         got.extend([record.value, b"\n"].concat());

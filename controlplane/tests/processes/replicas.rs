@@ -86,8 +86,8 @@ fn a_replica_with_short_chunks_leads_to_a_consistent_read() {
     lab.node("a").ok("stream create s");
     lab.node("a").produce("s", &input);
     let (owner, others) = lab.owner_and_others("a", "s");
-    let served = owner.ok("consume s --no-follow --via net");
-    wait_for("all replicas", || others.iter().all(|node| node.counter("chunks_replicated") > 70));
+    let last = owner.files().into_values().next().unwrap().len().div_ceil(4096);
+    wait_for("all replicas", || others.iter().all(|node| node.json("status")["cached_chunks"] == last));
 
     // The replica comes back empty, and is then given just the first half of each chunk.
     lab.restart(&others[0].name);
@@ -106,7 +106,7 @@ fn a_replica_with_short_chunks_leads_to_a_consistent_read() {
     assert_eq!(Wire::to(full, 0, &hello).ask(halves), Some(Message::Stored(Offset(1))));
 
     let mut consumer = owner.run("consume s --no-follow --via net --stats");
-    assert!(consumer.succeeds() == input && served == input);
+    assert_same(&consumer.succeeds(), &input, "the consumer");
     assert!(consumer.stat("consistent_reads") > 0 && others[0].counter("chunks_missed") > 0);
     assert_eq!((consumer.stat("durable_reads"), others[1].counter("chunks_missed")), (0, 0));
 }
@@ -118,14 +118,14 @@ fn a_slow_replica_leads_to_a_hedge_and_a_lagging_cache_to_a_wait() {
     let (owner, others) = lab.owner_and_others("a", "s");
     let traffic = Traffic::start(&owner, &owner, ConsumerOptions::new().max_cache_lag(PATIENCE));
     let hedged = traffic.total(|stats| stats.hedged_reads);
-    others[0].signal(Signal::STOP);
+    others[0].pause();
     traffic.wait_until("hedges", || traffic.total(|stats| stats.hedged_reads) > hedged + 1);
     traffic.flows();
 
     // Without a quorum the cached length stands still while the files grow.
     let mut impatient = client(&owner).consumer("s", ConsumerOptions::new().via(Via::Network)).unwrap();
     let waits = traffic.total(|stats| stats.cache_lag_waits);
-    others[1].signal(Signal::STOP);
+    others[1].pause();
     let beyond = traffic.acknowledged() + 200;
     while impatient.next().unwrap().unwrap().sequence < beyond {}
     assert!(

@@ -160,6 +160,17 @@ impl Node {
         kill_process(Pid::from_raw(self.pid).unwrap(), signal).unwrap();
     }
 
+    /// Returns once every thread has stopped, which the signal alone does not ensure.
+    pub fn pause(&self) {
+        self.signal(Signal::STOP);
+        let is_running = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| !stat.contains(") T "))
+        };
+        wait_for("the node to stop", || {
+            !fs::read_dir(format!("/proc/{}/task", self.pid)).unwrap().flatten().any(is_running)
+        });
+    }
+
     /// The shard files by their path in the data directory, so in order within a shard.
     pub fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
         let list = |directory: &Path| {
