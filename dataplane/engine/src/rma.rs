@@ -17,8 +17,6 @@ use tailcast_proto::{
 
 /// Requests that wait their turn. More are dropped, and their senders ask again.
 const QUEUE: usize = 4096;
-/// Datagrams that reads send in one turn.
-const TURN_DATAGRAMS: usize = 64;
 /// Parked watches per stream and loop. More are answered at once, which turns them into polls.
 const MAX_PARKED: usize = 65_536;
 const MAX_WAIT: Duration = Duration::from_secs(1);
@@ -82,15 +80,16 @@ impl Rma {
         self.parked.values().map(|parked| parked.sweep_at).min()
     }
 
-    /// Returns whether it did anything.
+    /// Sends about `datagrams` at most. Returns whether it did anything.
     pub fn serve(
         &mut self,
         now: Instant,
         streams: &Streams,
         port: &mut dyn Port,
         counters: &mut Counters,
+        datagrams: usize,
     ) -> bool {
-        let mut budget = TURN_DATAGRAMS;
+        let mut budget = datagrams;
         while budget > 0
             && port.has_room()
             && let Some(mut pending) = self.queue.pop_front()
@@ -123,7 +122,7 @@ impl Rma {
             }
         }
         self.answer_watches(now, streams, port);
-        budget < TURN_DATAGRAMS
+        budget < datagrams
     }
 
     fn watch(&mut self, watch: Watch, cache: &crate::SharedCache, now: Instant, port: &mut dyn Port) {

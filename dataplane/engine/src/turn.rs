@@ -27,6 +27,10 @@ use tailcast_store::Disk;
 /// The period of expiry and of retries.
 pub(crate) const TICK: Duration = Duration::from_millis(200);
 
+/// Datagrams that one-sided reads send in a turn. An append takes several turns, so they are shorter meanwhile.
+const READ_SHARE: usize = 64;
+const READ_SHARE_WHILE_APPENDING: usize = 16;
+
 /// Whose disk job it is.
 pub(crate) enum Tag {
     /// By the owner with this tenure.
@@ -105,7 +109,8 @@ impl Loop {
         self.start_repair();
         let disk_took_all = self.disk.submit();
         let has_more = self.hub.transmit(now, &mut *self.port);
-        did_work |= self.rma.serve(now, &self.streams, &mut *self.port, &mut self.counters);
+        let share = if self.appending.is_empty() { READ_SHARE } else { READ_SHARE_WHILE_APPENDING };
+        did_work |= self.rma.serve(now, &self.streams, &mut *self.port, &mut self.counters, share);
         let port_took_all = self.port.flush();
         Turn {
             did_work: did_work || (has_more && port_took_all),
