@@ -20,8 +20,9 @@ use tailcast_proto::{datagram::PIECE_OVERHEAD, limits::CHUNK_BYTES};
 
 /// Ethernet, IPv4 and UDP headers, and one whole chunk.
 const FRAME_BYTES: usize = 42 + PIECE_OVERHEAD + CHUNK_BYTES;
-/// Larger than the processor's cache. testpmd has no working set: it never touches a payload.
-const WORKING_SET_BYTES: usize = 256 << 20;
+/// One that fits the processor's cache, and one that does not. testpmd has none: it never touches a payload.
+const WORKING_SETS_MIB: [usize; 2] = [8, 256];
+const STREAM_BYTES: usize = WORKING_SETS_MIB[1] << 20;
 const MTU: u16 = 9000;
 const SERVER: &str = "127.0.0.1:7400";
 const SENDER_ADDRESS: &str = "127.200.0.1/24";
@@ -107,22 +108,40 @@ pub async fn run(driver: Driver, tailcast: &Path) -> Result<()> {
     let (directory, [node_device, reader_device], testpmd_devices) =
         (tempfile::tempdir()?, driver.link("ours")?, driver.link("theirs")?);
     let node = start_node(tailcast, directory.path(), &node_device, sending.id).await?;
-    let access = lab::create(SERVER, "reads", None, Some(WORKING_SET_BYTES)).await?;
+    let access = lab::create(SERVER, "reads", None, Some(STREAM_BYTES)).await?;
 
     ensure!(core_affinity::set_for_current(receiving), "cannot pin the reader");
     let mut reader = Reader::open(reader_device, receiving.id, &access)?;
-    reader.fill(WORKING_SET_BYTES).context("cannot fill the stream")?;
-    let comparison = Comparison::of(ROUNDS, || {
-        let ours = reader.frames_per_second((WORKING_SET_BYTES / CHUNK_BYTES) as u64, ROUND)?;
-        // A busy node would keep its core from testpmd.
-        kill_process(Pid::from_child(&node.0), Signal::STOP)?;
-        let theirs = testpmd::frames_per_second(&testpmd_devices, [sending.id, receiving.id], ROUND);
-        kill_process(Pid::from_child(&node.0), Signal::CONT)?;
-        Ok((ours / 1e3, theirs? / 1e3))
-    })?;
+    reader.fill(STREAM_BYTES).context("cannot fill the stream")?;
+    let _awake = [keep_awake(sending.id)?, keep_awake(receiving.id)?];
     let name = node_device.split_once("0,").map_or("", |(name, _)| name);
     println!(
         "DPDK chunk reads ({name}, a virtual port, no NIC): {FRAME_BYTES}-byte frames, each checked, one core a side"
     );
-    comparison.judge(&format!("{} MiB working set", WORKING_SET_BYTES >> 20), "k frames/s", "testpmd", TARGET)
+    let mut verdict = Ok(());
+    for mib in WORKING_SETS_MIB {
+        let comparison = Comparison::of(ROUNDS, || {
+            let ours = reader.frames_per_second(((mib << 20) / CHUNK_BYTES) as u64, ROUND)?;
+            // A busy node would keep its core from testpmd.
+            kill_process(Pid::from_child(&node.0), Signal::STOP)?;
+            let theirs = testpmd::frames_per_second(&testpmd_devices, [sending.id, receiving.id], ROUND);
+            kill_process(Pid::from_child(&node.0), Signal::CONT)?;
+            Ok((ours / 1e3, theirs? / 1e3))
+        })?;
+        verdict =
+            verdict.and(comparison.judge(&format!("{mib} MiB working set"), "k frames/s", "testpmd", TARGET));
+    }
+    verdict
+}
+
+/// Spins on a core at idle priority, for as long as this process lives. A hypervisor moves a virtual core that falls
+/// idle, and whether two cores share a cache changes memif's speed fivefold, so both contenders must find them in
+/// the same place.
+fn keep_awake(core: usize) -> Result<Process> {
+    let spin = "while kill -0 $PPID; do :; done";
+    Ok(Process(
+        Command::new("chrt")
+            .args(["--idle", "0", "taskset", "-c", &core.to_string(), "sh", "-c", spin])
+            .spawn()?,
+    ))
 }
