@@ -16,3 +16,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
+
+pub fn milliseconds(ms: Option<u64>) -> String {
+    match ms {
+        None => "unknown".into(),
+        Some(ms @ ..10_000) => format!("{ms} ms"),
+        Some(ms) => humantime::format_duration(Duration::from_secs(ms / 1000)).to_string(),
+    }
+}

@@ -1,6 +1,6 @@
 //! `tailcast consume`.
 
-use super::output;
+use super::{checkpoint::Saver, output};
 use crate::units::{parse_duration, parse_size};
 use anyhow::Result;
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -11,11 +11,12 @@ use std::{
     fs::File,
     io::{self, BufWriter, Write},
     os::fd::AsFd,
-    sync::{Mutex, PoisonError},
+    path::PathBuf,
+    sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant, SystemTime},
 };
 use tailcast_client::{
-    ConsumerOptions, Record, Start, Via,
+    Checkpoint, ConsumerOptions, Record, Start, Via,
     blocking::{Client, Consumer},
 };
 use tailcast_proto::Name;
@@ -39,6 +40,15 @@ pub struct Consume {
     /// Stop at the heads found on starting
     #[arg(long)]
     no_follow: bool,
+    /// Go on from this file if it exists, and keep it up to date. It is valid in every cluster
+    #[arg(long, value_name = "FILE")]
+    checkpoint: Option<PathBuf>,
+    /// Move to the nearest current cluster once this one has been down or stale for this long
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_duration)]
+    failover_after: Duration,
+    /// Stay in this cluster
+    #[arg(long, conflicts_with = "failover_after")]
+    no_failover: bool,
     #[arg(long, default_value = "raw")]
     format: Format,
     /// The path to read by
@@ -95,6 +105,10 @@ impl Consume {
             Path::Net => Via::Network,
         };
         let mut options = ConsumerOptions::new().start(self.from).follow(!self.no_follow).via(via);
+        options = options.failover_after(Some(self.failover_after).filter(|_| !self.no_failover));
+        if let Some(checkpoint) = self.checkpoint.as_deref().map(Checkpoint::load).transpose()?.flatten() {
+            options = options.resume(checkpoint);
+        }
         if let Some(shards) = &self.shard {
             options = options.shards(shards.iter().copied());
         }
@@ -111,8 +125,25 @@ impl Consume {
 }
 
 pub fn run(server: &str, consume: Consume) -> Result<()> {
-    exit_on_signal(consume.count.is_none() && !consume.no_follow)?;
-    let (mut consumer, mut left) = (consume.open(server)?, consume.count.unwrap_or(u64::MAX));
+    let saver = consume.checkpoint.clone().map(Saver::start);
+    exit_on_signal(consume.count.is_none() && !consume.no_follow, saver.clone())?;
+    let mut consumer = consume.open(server)?;
+    let offer = |consumer: &Consumer| saver.iter().for_each(|saver| saver.offer(consumer.checkpoint()));
+    let save = || saver.iter().try_for_each(|saver| saver.save());
+    // So that `--from end` is fixed now, and a path that cannot be written is found before any output.
+    offer(&consumer);
+    save()?;
+    let copied = copy(&mut consumer, &consume, offer);
+    save().and(copied)?;
+    if consume.stats {
+        print_stats(&consumer)?;
+    }
+    Ok(())
+}
+
+/// Calls `written` whenever all that the consumer has handed out has been written.
+fn copy(consumer: &mut Consumer, consume: &Consume, written: impl Fn(&Consumer)) -> Result<()> {
+    let mut left = consume.count.unwrap_or(u64::MAX);
     // Not through `Stdout`, which would flush at every newline.
     let mut out = BufWriter::with_capacity(1 << 16, File::from(io::stdout().as_fd().try_clone_to_owned()?));
     while left > 0
@@ -126,17 +157,21 @@ pub fn run(server: &str, consume: Consume) -> Result<()> {
             next = if left > 0 { consumer.next_buffered()? } else { None };
         }
         out.flush().map_err(output::failed)?;
-    }
-    if consume.stats {
-        let stats = consumer.stats();
-        let stats = serde_json::json!({ "shared_memory_bytes": stats.shared_memory_bytes, "network_bytes": stats.network_bytes, "durable_bytes": stats.durable_bytes, "durable_reads": stats.durable_reads, "hedged_reads": stats.hedged_reads, "consistent_reads": stats.consistent_reads, "cache_lag_waits": stats.cache_lag_waits });
-        writeln!(io::stderr(), "{stats}")?;
+        written(consumer);
     }
     Ok(())
 }
 
+fn print_stats(consumer: &Consumer) -> io::Result<()> {
+    let stats = consumer.stats();
+    let stats = serde_json::json!({
+            "cluster": consumer.cluster(),
+            "shared_memory_bytes": stats.shared_memory_bytes, "network_bytes": stats.network_bytes, "durable_bytes": stats.durable_bytes, "durable_reads": stats.durable_reads, "hedged_reads": stats.hedged_reads, "consistent_reads": stats.consistent_reads, "cache_lag_waits": stats.cache_lag_waits });
+    writeln!(io::stderr(), "{stats}")
+}
+
 /// A signal is the normal end of an open-ended consumer, and a failure of one that was given an end.
-fn exit_on_signal(is_success: bool) -> Result<()> {
+fn exit_on_signal(is_success: bool, saver: Option<Arc<Saver>>) -> Result<()> {
     let runtime = super::runtime()?;
     let (mut interrupt, mut terminate) = runtime.block_on(async {
         io::Result::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
@@ -145,16 +180,19 @@ fn exit_on_signal(is_success: bool) -> Result<()> {
         runtime.block_on(async {
             tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
         });
-        let exit = |code| std::process::exit(code);
+        let exit = |is_success: bool| {
+            let is_saved = saver.iter().all(|saver| saver.save_or_say());
+            std::process::exit(i32::from(!(is_success && is_saved)))
+        };
         let began = Instant::now();
         while began.elapsed() < Duration::from_secs(1) {
             if let Ok(_between_records) = WRITING.try_lock() {
-                exit(i32::from(!is_success));
+                exit(is_success);
             }
             std::thread::sleep(Duration::from_micros(100));
         }
         // The output is blocked, perhaps in the middle of a record.
-        exit(1)
+        exit(false)
     });
     Ok(())
 }

@@ -1,11 +1,15 @@
 //! The command line. Data goes to standard output and everything else to standard error.
 
+mod checkpoint;
 mod consume;
+mod drawing;
 mod node;
 mod output;
 mod produce;
 mod status;
 mod stream;
+mod topology;
+mod tree;
 
 pub use output::OutputClosed;
 
@@ -36,6 +40,11 @@ enum Command {
     /// List, activate or drain the nodes of a cluster
     #[command(subcommand)]
     Node(node::Command),
+    /// Draw a stream's copy tree with each hop's lag, or plan one
+    Tree(tree::Arguments),
+    /// Show or change the clusters and their links
+    #[command(subcommand)]
+    Topology(topology::Command),
     /// Send each line of a file or of standard input as one record
     Produce(produce::Produce),
     /// Write each record of a stream, and a newline
@@ -77,6 +86,8 @@ pub fn run(Arguments { command, server }: Arguments) -> Result<()> {
         }
         Command::Stream(command) => runtime()?.block_on(stream::run(&Caller::new(&server)?, command)),
         Command::Node(command) => runtime()?.block_on(node::run(&Caller::new(&server)?, command)),
+        Command::Tree(arguments) => runtime()?.block_on(tree::run(&Caller::new(&server)?, arguments)),
+        Command::Topology(command) => runtime()?.block_on(topology::run(&Caller::new(&server)?, command)),
         Command::Produce(produce) => produce::run(&server, produce),
         Command::Consume(consume) => consume::run(&server, consume),
         Command::Status(format) => runtime()?.block_on(status::run(&Caller::new(&server)?, format)),

@@ -34,7 +34,7 @@ pub async fn run(caller: &Caller, command: Command) -> Result<()> {
     if order == Order::Drain {
         let target = Caller::of(node.server);
         while let status = target.status().await?
-            && (status.duty != Duty::Standby || status.owned_shards > 0)
+            && (status.duty != Duty::Standby || status.owned_shards + status.mirrored_shards > 0)
         {
             anyhow::ensure!(
                 !status.duty.takes_writes(),

@@ -14,13 +14,16 @@ fn describe(status: &Status) -> String {
     let facts = [
         ("node", format!("{} (tailcast {})", status.node, status.version)),
         ("cluster", format!("{}, of {} live nodes", status.cluster, status.nodes)),
+        ("scheduler", output::list(&status.scheduler)),
+        ("topology", format!("version {}", status.topology_version)),
         (
             "duty",
             format!(
-                "{}{}, owning {} shards",
+                "{}{}, owning {} shards and mirroring {}",
                 super::node::word(&status.duty),
                 if status.is_repairing { ", repairing" } else { "" },
-                status.owned_shards
+                status.owned_shards,
+                status.mirrored_shards
             ),
         ),
         ("port", format!("{}, at {}, MTU {}", status.port, output::list(&status.loops), status.mtu)),

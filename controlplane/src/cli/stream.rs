@@ -1,7 +1,7 @@
 //! `tailcast stream`.
 
-use super::{Format, output};
-use crate::units::{parse_duration, parse_size, size};
+use super::{Format, node::word, output, tree};
+use crate::units::{milliseconds, parse_duration, parse_size, size};
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use std::{io::Write, time::Duration};
@@ -87,12 +87,15 @@ pub async fn run(caller: &Caller, command: Command) -> Result<()> {
         Command::Delete { name } => ("deleted", caller.delete(&name).await?),
     };
     let _ = writeln!(std::io::stderr(), "{verb} stream {} in cluster {}", stream.name, stream.source);
+    if !stream.deleted {
+        tree::warn(&stream.tree);
+    }
     Ok(())
 }
 
 fn list(streams: &[StreamStatus]) -> String {
     let row = |status: &StreamStatus| {
-        let (stream, is_held) = (&status.definition, !status.shard_status.is_empty());
+        let (stream, health) = (&status.definition, status.health);
         let total = |count: fn(&ShardStatus) -> u64| status.shard_status.iter().map(count).sum::<u64>();
         [
             stream.name.to_string(),
@@ -101,10 +104,16 @@ fn list(streams: &[StreamStatus]) -> String {
             stream.shards.to_string(),
             total(|shard| shard.records).to_string(),
             size(total(|shard| shard.bytes)),
-            status.problem.clone().unwrap_or_else(|| if is_held { "ok" } else { "not copied here" }.into()),
+            health.map_or("-".into(), |health| milliseconds(health.staleness_ms)),
+            status
+                .problem
+                .clone()
+                .or(health.map(|health| word(&health.state)))
+                .unwrap_or("not copied here".into()),
         ]
     };
-    let header = ["NAME", "SOURCE", "TO", "SHARDS", "RECORDS", "SIZE", "STATE"].map(String::from);
+    let header =
+        ["NAME", "SOURCE", "TO", "SHARDS", "RECORDS", "SIZE", "STALENESS", "STATE"].map(String::from);
     output::table(std::iter::once(header).chain(streams.iter().map(row)))
 }
 
@@ -116,7 +125,7 @@ fn show(status: &StreamStatus) -> String {
         ("id", stream.id.to_string()),
         ("source", stream.source.to_string()),
         ("to", output::list(&stream.to)),
-        ("hops", output::list(stream.parents.iter().map(|(child, parent)| format!("{parent}>{child}")))),
+        ("hops", output::list(stream.tree.parents.iter().map(|(child, parent)| format!("{parent}>{child}")))),
         ("shards", stream.shards.to_string()),
         ("rollover", format!("at {} or {roll_age}", size(stream.roll_bytes))),
         ("cache", size(status.cache_quota_bytes)),
@@ -124,7 +133,7 @@ fn show(status: &StreamStatus) -> String {
     let facts = facts.into_iter().chain(status.problem.clone().map(|problem| ("problem", problem)));
     let row = |shard: &ShardStatus| {
         let [bytes, durable, lag] =
-            [shard.bytes, shard.durable_bytes, shard.lag_bytes].map(|bytes| bytes.to_string());
+            [shard.bytes, shard.durable_bytes, shard.health.lag_bytes].map(|bytes| bytes.to_string());
         [
             shard.shard.to_string(),
             shard.owner.to_string(),
@@ -133,9 +142,12 @@ fn show(status: &StreamStatus) -> String {
             durable,
             lag,
             shard.files.to_string(),
+            milliseconds(shard.health.staleness_ms),
+            word(&shard.health.state),
         ]
     };
-    let header = ["SHARD", "OWNER", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES"].map(String::from);
+    let header = ["SHARD", "OWNER", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES", "STALENESS", "STATE"]
+        .map(String::from);
     let shards = output::table(std::iter::once(header).chain(status.shard_status.iter().map(row)));
     output::table(facts.map(|(name, fact)| [name.into(), fact])) + "\n" + &shards
 }

@@ -2,8 +2,7 @@
 
 use super::{ALL_ROLES, Config, PortKind, allowed_cores};
 use ipnet::IpNet;
-use std::{collections::HashSet, time::Duration};
-use tailcast_api::Caller;
+use std::time::Duration;
 use tailcast_engine::MAX_LOOPS;
 use tailcast_hugepages::PAGE_BYTES;
 
@@ -14,12 +13,14 @@ fn require(holds: bool, key: &'static str, mistake: impl Into<String>) -> Result
     if holds { Ok(()) } else { Err((key, mistake.into())) }
 }
 
-fn is_distinct<T: Eq + std::hash::Hash>(items: &[T]) -> bool {
-    items.iter().collect::<HashSet<_>>().len() == items.len()
-}
-
 pub fn check(config: &Config) -> Result<(), Mistake> {
-    for (key, path) in [("data", &config.data), ("storage", &config.storage), ("socket", &config.socket)] {
+    for (key, path) in [
+        ("data", &config.data),
+        ("storage", &config.storage),
+        ("socket", &config.socket),
+        ("topology", &config.topology_file),
+        ("lab.links", &config.lab.links),
+    ] {
         let Some(text) = path.as_ref().map(|path| path.to_string_lossy()) else { continue };
         require(!text.is_empty(), key, "the path is empty; give one or leave the key out")?;
         require(
@@ -40,14 +41,19 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
         "cache.repair_rate",
         "use 64KiB or more, or 0 for no repair",
     )?;
-    cluster(config)?;
-    topology(config)
+    require(config.copy.catch_up_rate.0 >= 64 << 10, "copy.catch_up_rate", "use 64KiB or more")?;
+    require(config.scheduler.starts_per_second > 0, "scheduler.starts_per_second", "use 1 or more")?;
+    cluster(config)
 }
 
 fn cluster(config: &Config) -> Result<(), Mistake> {
     let (membership, autoscale) = (&config.membership, &config.autoscale);
     let are_known = !config.roles.is_empty() && config.roles.iter().all(|role| ALL_ROLES.contains(role));
-    require(are_known, "roles", "choose one or more of ingest, writer, data_cache and metadata_cache")?;
+    require(
+        are_known,
+        "roles",
+        "choose one or more of ingest, writer, reader, scheduler, data_cache and metadata_cache",
+    )?;
     require((1..=16).contains(&config.cache.replicas), "cache.replicas", "use 1 to 16")?;
     require((1..=256).contains(&config.cache.metadata_replicas), "cache.metadata_replicas", "use 1 to 256")?;
     require(membership.dead_after >= Duration::from_secs(1), "membership.dead_after", "use 1s or more")?;
@@ -123,26 +129,4 @@ fn port(config: &Config) -> Result<(), Mistake> {
     require(address.port() != 0, "port.udp_port", "a DPDK port needs a fixed UDP port")?;
     let is_reachable = port.gateway.is_none_or(|gateway| subnet.contains(&std::net::IpAddr::from(gateway)));
     require(is_reachable, "port.gateway", format!("the gateway must lie in {}", subnet.trunc()))
-}
-
-fn topology(config: &Config) -> Result<(), Mistake> {
-    let (chain, servers, cluster) = (&config.topology.chain, &config.topology.servers, &config.cluster);
-    require(is_distinct(chain), "topology.chain", "a cluster is listed twice")?;
-    require(
-        chain.is_empty() || chain.contains(cluster),
-        "topology.chain",
-        format!("add this node's cluster, {cluster}"),
-    )?;
-    for other in chain.iter().filter(|other| *other != cluster) {
-        require(servers.contains_key(other), "topology.servers", format!("add `{other} = \"HOST:PORT\"`"))?;
-    }
-    for (name, address) in servers {
-        require(
-            chain.contains(name),
-            "topology.servers",
-            format!("cluster {name} is not in `topology.chain`; add it"),
-        )?;
-        Caller::new(address).map_err(|error| ("topology.servers", error.to_string()))?;
-    }
-    Ok(())
 }

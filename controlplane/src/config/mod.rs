@@ -1,27 +1,30 @@
 //! A node's config file. docs/config.md describes each key.
 
 mod check;
+pub mod links;
 mod source;
 #[cfg(test)]
 mod tests;
+pub mod topology;
 
 use crate::units;
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de::Error};
 use source::Source;
 use std::{
-    collections::BTreeMap,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     time::Duration,
 };
+use tailcast_api::Topology;
 use tailcast_proto::{
     Name,
     placement::{Replicas, Role},
 };
 
-const ALL_ROLES: [Role; 4] = [Role::Ingest, Role::Writer, Role::DataCache, Role::MetadataCache];
+const ALL_ROLES: [Role; 6] =
+    [Role::Ingest, Role::Writer, Role::Reader, Role::Scheduler, Role::DataCache, Role::MetadataCache];
 
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -41,6 +44,13 @@ pub struct Config {
     pub port: Port,
     pub cache: Cache,
     pub disk: Disk,
+    pub copy: Copying,
+    pub scheduler: Scheduler,
+    pub lab: Lab,
+    #[serde(rename = "topology")]
+    pub topology_file: Option<PathBuf>,
+    /// What that file holds.
+    #[serde(skip)]
     pub topology: Topology,
 }
 
@@ -67,6 +77,10 @@ impl Default for Config {
             port: Port::default(),
             cache: Cache::default(),
             disk: Disk::default(),
+            copy: Copying::default(),
+            scheduler: Scheduler::default(),
+            lab: Lab::default(),
+            topology_file: None,
             topology: Topology::default(),
         }
     }
@@ -221,11 +235,34 @@ pub enum DiskIo {
     Threads,
 }
 
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Copying {
+    pub catch_up_rate: Size,
+}
+
+impl Default for Copying {
+    fn default() -> Self {
+        Self { catch_up_rate: Size(64 << 20) }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Scheduler {
+    pub starts_per_second: u32,
+}
+
+impl Default for Scheduler {
+    fn default() -> Self {
+        Self { starts_per_second: 200 }
+    }
+}
+
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Topology {
-    pub chain: Vec<Name>,
-    pub servers: BTreeMap<Name, String>,
+pub struct Lab {
+    pub links: Option<PathBuf>,
 }
 
 /// Bytes, given as a number or as text with a unit.
@@ -259,12 +296,18 @@ fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<IpNet>, 
 impl Config {
     /// Reads and checks a config file. Relative paths in it start from its directory.
     pub fn load(path: &Path) -> Result<Self> {
-        let bytes =
-            source::read(path).with_context(|| format!("cannot read the config {}", path.display()))?;
-        let mut config =
-            Self::parse(&bytes).map_err(|mistake| anyhow::anyhow!("{}, {mistake}", path.display()))?;
-        for relative in [&mut config.data, &mut config.storage, &mut config.socket].into_iter().flatten() {
+        let mut config = source::load(path, "config", Self::parse)?;
+        let Self { data, storage, socket, topology_file, lab, .. } = &mut config;
+        for relative in [data, storage, socket, topology_file, &mut lab.links].into_iter().flatten() {
             *relative = path.parent().unwrap_or(path).join(&*relative);
+        }
+        if let Some(path) = &config.topology_file {
+            config.topology = topology::load(path)?;
+            let (cluster, path) = (&config.cluster, path.display());
+            ensure!(
+                config.topology.clusters.contains_key(cluster),
+                "{path} lacks this node's cluster, {cluster}; add it to `clusters`"
+            );
         }
         Ok(config)
     }

@@ -1,22 +1,21 @@
 //! The text of a TOML file however it was saved, and mistakes reported by line and key.
 
+use anyhow::{Context, anyhow, ensure};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::DeserializeOwned;
-use std::{
-    fs::File,
-    io::{self, Read},
-    path::Path,
-};
-use toml::de::DeTable;
+use std::{fs::File, io::Read, path::Path};
+use toml::de::{DeTable, DeValue};
 
-const MAX_BYTES: u64 = 4 << 20;
+/// Enough for a link between every two of a thousand clusters.
+const MAX_BYTES: u64 = 64 << 20;
 
-pub fn read(path: &Path) -> io::Result<Vec<u8>> {
+/// `what` is the kind of file, for messages.
+pub fn load<T>(path: &Path, what: &str, parse: impl FnOnce(&[u8]) -> Result<T, String>) -> anyhow::Result<T> {
     let mut bytes = Vec::new();
-    if File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
-        return Err(io::Error::other("it is over 4 MiB; name a config file"));
-    }
-    Ok(bytes)
+    let len = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+    let len = len.with_context(|| format!("cannot read the {what} {}", path.display()))?;
+    ensure!(len as u64 <= MAX_BYTES, "{} is over 64 MiB; name a {what} file", path.display());
+    parse(&bytes).map_err(|mistake| anyhow!("{}, {mistake}", path.display()))
 }
 
 pub struct Source(String);
@@ -52,11 +51,20 @@ impl Source {
 
     /// Reports a mistake at a dotted `key`, or at its table if the key is absent.
     pub fn blame(&self, key: &str, mistake: &str) -> String {
-        let document = DeTable::parse(&self.0).ok();
-        let (mut table, mut at) = (document.as_ref().map(|document| document.get_ref()), 0);
+        let document = DeTable::parse(&self.0).ok().map(|document| DeValue::Table(document.into_inner()));
+        let (mut value, mut at) = (document.as_ref(), 0);
         for part in key.split('.') {
-            let Some((name, value)) = table.and_then(|table| table.get_key_value(part)) else { break };
-            (table, at) = (value.get_ref().as_table(), name.span().start);
+            let found = match value {
+                Some(DeValue::Table(table)) => {
+                    table.get_key_value(part).map(|(name, value)| (name.span(), value))
+                }
+                Some(DeValue::Array(items)) => {
+                    part.parse().ok().and_then(|at: usize| items.get(at)).map(|item| (item.span(), item))
+                }
+                _ => None,
+            };
+            let Some((span, found)) = found else { break };
+            (value, at) = (Some(found.get_ref()), span.start);
         }
         format!("line {}, key `{key}`: {mistake}", self.line(at))
     }

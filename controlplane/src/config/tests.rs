@@ -38,7 +38,7 @@ fn a_mistake_is_reported_with_its_line_and_key() {
         (b"\nport.mtu = 100", "line 2, key `port.mtu`"),
         (b"\nlisten = \"192.0.2.1:7400\"", "line 2, key `listen`: anyone"),
         (b"\ndata = \"z\xfcrich\"", "line 2, key `data`: the path is in an unknown code page"),
-        (b"\n[topology]\nchain = [\"local\", \"b\"]", "line 2, key `topology.servers`: add `b ="),
+        (b"\n[copy]\ncatch_up_rate = 1", "line 3, key `copy.catch_up_rate`: use 64KiB"),
     ];
     for (text, expected) in cases {
         let mistake = Config::parse(text).unwrap_err();

@@ -3,20 +3,21 @@
 use super::{Node, changes::UnknownStream};
 use axum::{
     Json, Router,
-    extract::{Path, Query, State, rejection::JsonRejection},
+    extract::{DefaultBodyLimit, Path, Query, State, rejection::JsonRejection},
     http::StatusCode,
     response::{IntoResponse, Response},
     routing::{get, patch},
 };
 use serde::Deserialize;
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tailcast_api::{
-    Access, Catalog, Definition, Failure, NewOrder, NewStream, NodeStatus, Part, Settings, Status,
-    StreamStatus,
+    Access, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Part, Settings, Status,
+    StreamStatus, Topology, TreeStatus,
 };
 use tailcast_proto::{Name, StreamId};
 
 const MAX_WAIT: Duration = Duration::from_secs(60);
+const MAX_TOPOLOGY_BYTES: usize = 128 << 20;
 
 type Shared = State<Arc<Node>>;
 type Answer<T> = Result<Json<T>, Problem>;
@@ -51,10 +52,17 @@ pub fn router(node: Arc<Node>) -> Router {
         .route("/v1/nodes", get(nodes))
         .route("/v1/nodes/{name}", patch(order))
         .route("/v1/parts", get(parts))
-        .route("/v1/catalog", get(catalog))
+        .route("/v1/news", get(news))
+        .route("/v1/branch", get(branch))
+        .route(
+            "/v1/topology",
+            get(topology).put(set_topology).layer(DefaultBodyLimit::max(MAX_TOPOLOGY_BYTES)),
+        )
         .route("/v1/streams", get(list).post(create))
         .route("/v1/streams/{name}", get(show).patch(update).delete(delete))
         .route("/v1/streams/{name}/access", get(access))
+        .route("/v1/streams/{name}/health", get(health))
+        .route("/v1/streams/{name}/tree", get(tree))
         .with_state(node)
 }
 
@@ -133,11 +141,8 @@ struct AccessQuery {
     id: Option<StreamId>,
 }
 
-async fn access(
-    State(node): Shared,
-    Path(name): Path<Name>,
-    Query(query): Query<AccessQuery>,
-) -> Answer<Access> {
+/// The stream, if this cluster holds it.
+async fn held(node: &Arc<Node>, name: &Name, query: AccessQuery) -> Result<Definition, Problem> {
     let id = match query.id {
         Some(id) if node.state().catalog.get(id).is_some() => id,
         // This node may not have read its definition yet.
@@ -145,7 +150,7 @@ async fn access(
             return Err(unavailable(anyhow::anyhow!("the node has not heard of stream {name} yet")));
         }
         Some(id) => id,
-        None => find(&node, &name).await?,
+        None => find(node, name).await?,
     };
     let (state, cluster) = (node.state(), &node.config.cluster);
     let gone = |text| Problem(StatusCode::GONE, text);
@@ -158,30 +163,79 @@ async fn access(
             "stream {name} is not copied to cluster {cluster}; add it with `tailcast stream update {name} --to` in cluster {source}"
         )));
     }
+    Ok(stream.clone())
+}
+
+async fn access(
+    State(node): Shared,
+    Path(name): Path<Name>,
+    Query(query): Query<AccessQuery>,
+) -> Answer<Access> {
+    let (stream, state) = (held(&node, &name, query).await?, node.state());
     // Among several nodes, this one's trouble need not be the owner's.
-    let problem = state.stream_problems.get(&id).filter(|_| !node.storage.is_shared).map(String::as_str);
-    let access = node.access_to(&state.view, stream).filter(|_| problem.is_none()).ok_or_else(|| {
+    let problem =
+        state.stream_problems.get(&stream.id).filter(|_| !node.storage.is_shared).map(String::as_str);
+    let access = node.access_to(&state, &stream).filter(|_| problem.is_none()).ok_or_else(|| {
         let problem = problem.unwrap_or("no live node has the role to own its shards; start one");
         Problem(StatusCode::SERVICE_UNAVAILABLE, format!("stream {name} is not served: {problem}"))
     })?;
     Ok(Json(access))
 }
 
+async fn health(
+    State(node): Shared,
+    Path(name): Path<Name>,
+    Query(query): Query<AccessQuery>,
+) -> Answer<Health> {
+    Ok(Json(node.health(held(&node, &name, query).await?.id).await))
+}
+
+async fn tree(State(node): Shared, Path(name): Path<Name>) -> Answer<TreeStatus> {
+    find(&node, &name).await?;
+    Ok(Json(node.tree(node.named(&name)?).await))
+}
+
+async fn topology(State(node): Shared) -> Json<Topology> {
+    Json(node.state().routes.topology.clone())
+}
+
+async fn set_topology(State(node): Shared, body: Result<Json<Topology>, JsonRejection>) -> Answer<Topology> {
+    let Json(topology) = body?;
+    change(async move { node.set_topology(topology).await }).await
+}
+
+/// A cut in the lab stops the control plane too.
+fn check_link(node: &Node, cluster: &Name) -> Result<(), Problem> {
+    match node.emulation.as_ref().is_some_and(|emulation| emulation.is_cut(cluster)) {
+        true => Err(unavailable(anyhow::anyhow!("the lab has cut the link"))),
+        false => Ok(()),
+    }
+}
+
 #[derive(Deserialize)]
-struct CatalogQuery {
-    child: Name,
+struct NewsQuery {
+    cluster: Name,
     seen: Option<u64>,
     #[serde(default)]
     wait_ms: u64,
 }
 
-async fn catalog(State(node): Shared, Query(query): Query<CatalogQuery>) -> Json<Catalog> {
-    let (mut revisions, wait) =
-        (node.revision.subscribe(), Duration::from_millis(query.wait_ms).min(MAX_WAIT));
-    let _ = tokio::time::timeout(wait, revisions.wait_for(|revision| Some(*revision) != query.seen)).await;
-    let (revision, cluster) = (*revisions.borrow(), node.config.cluster.clone());
-    let state = node.state();
-    let copied = state.catalog.live().filter(|stream| stream.parents.get(&query.child) == Some(&cluster));
-    let access = copied.filter_map(|stream| node.access_to(&state.view, stream)).collect();
-    Json(Catalog { cluster, revision, streams: state.catalog.all().cloned().collect(), access })
+async fn news(State(node): Shared, Query(query): Query<NewsQuery>) -> Answer<News> {
+    node.await_change(query.seen, Duration::from_millis(query.wait_ms).min(MAX_WAIT)).await;
+    check_link(&node, &query.cluster)?;
+    Ok(Json(node.news(&query.cluster, query.seen)))
+}
+
+#[derive(Deserialize)]
+struct BranchQuery {
+    id: StreamId,
+    version: u64,
+    cluster: Name,
+    wait_ms: u64,
+}
+
+async fn branch(State(node): Shared, Query(query): Query<BranchQuery>) -> Answer<BTreeMap<Name, Health>> {
+    check_link(&node, &query.cluster)?;
+    let Some(stream) = node.state().catalog.get(query.id).cloned() else { return Ok(Json(BTreeMap::new())) };
+    Ok(Json(node.branch(&stream, query.version, &query.cluster, Duration::from_millis(query.wait_ms)).await))
 }

@@ -105,6 +105,10 @@ pub fn check(stream: &Definition) -> Result<()> {
         (1..=MAX_ROLL_BYTES).contains(&roll_bytes),
         "files roll over at 1 byte to 64GiB, not {roll_bytes} bytes"
     );
+    let tree = &stream.tree;
+    let is_tree = !tree.parents.contains_key(&stream.source)
+        && tree.parents.keys().all(|name| tree.depth(name) <= tree.parents.len());
+    ensure!(is_tree, "a copy tree has no loop");
     ensure!(stream.roll_age_ms > 0, "files roll over at an age of 1ms or more");
     ensure!(stream.cache_bytes.is_none_or(|bytes| bytes <= 1 << 42), "a stream's cache is 4TiB at most");
     Ok(())

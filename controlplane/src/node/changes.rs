@@ -1,6 +1,6 @@
 //! Changes to the catalog, from users and from other clusters.
 
-use super::{Node, catalog, chain};
+use super::{Node, catalog};
 use anyhow::{Context, Result, bail, ensure};
 use std::time::{Duration, SystemTime};
 use tailcast_api::{Definition, NewStream, Settings};
@@ -69,7 +69,7 @@ impl Node {
             source: self.config.cluster.clone(),
             shards: new.shards,
             to: Vec::new(),
-            parents: Default::default(),
+            tree: Default::default(),
             roll_bytes: DEFAULT_ROLL_BYTES,
             roll_age_ms: DEFAULT_ROLL_AGE_MS,
             cache_bytes: new.cache_bytes,
@@ -115,8 +115,8 @@ impl Node {
                 *source == self.config.cluster,
                 "only its source can change stream {name}; ask a server of cluster {source}"
             );
-            change(&mut stream)?;
             stream.version += 1;
+            change(&mut stream)?;
             Ok(Some(stream))
         };
         Ok(self.record(revised).await?.ok_or_else(|| UnknownStream(name.clone()))?)
@@ -126,8 +126,10 @@ impl Node {
         if let Some(mut to) = settings.to {
             to.sort();
             to.dedup();
-            stream.parents = chain::parents(&self.config.topology.chain, &stream.source, &to)?;
+            let unreachable = self.state().routes.clone().graph.unreachable(&stream.source, &to);
+            ensure!(unreachable.is_empty(), "{}", unreachable.join(". "));
             stream.to = to;
+            stream.tree = self.plan_tree(stream);
         }
         stream.roll_bytes = settings.roll_bytes.unwrap_or(stream.roll_bytes);
         stream.roll_age_ms = settings.roll_age_ms.unwrap_or(stream.roll_age_ms);
@@ -152,7 +154,7 @@ impl Node {
 
     /// Adds the definition that `decide` makes from the current catalog, if any, and acts on it. If another node adds one
     /// first, it decides again. The caller holds `changing`.
-    async fn record(
+    pub async fn record(
         &self,
         mut decide: impl FnMut() -> Result<Option<Definition>>,
     ) -> Result<Option<Definition>> {

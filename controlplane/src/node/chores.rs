@@ -1,6 +1,6 @@
 //! Keeps the node in line with the catalog and the view.
 
-use super::{Node, catalog, served::rollover};
+use super::{Node, State, catalog, routing::Topic, served::rollover};
 use anyhow::Result;
 use std::{
     collections::BTreeMap,
@@ -45,8 +45,15 @@ impl Node {
         };
         self.note(stream, result);
         self.settle(stream).await;
-        self.state().catalog.insert(stream.clone());
-        self.revision.send_modify(|revision| *revision += 1);
+        let state = &mut *self.state();
+        state.catalog.insert(stream.clone());
+        self.announce(state, Topic::Stream(stream.id));
+    }
+
+    /// Has every stream's shards and upstreams looked at again.
+    pub(super) fn rearrange(&self, state: &mut State) {
+        state.arrangement += 1;
+        self.chores.notify_one();
     }
 
     async fn settle(&self, stream: &Definition) {

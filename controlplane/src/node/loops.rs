@@ -1,6 +1,6 @@
 //! The control plane's hold on the loops.
 
-use super::{ports, view::View};
+use super::{emulation::Emulation, ports, view::View};
 use crate::config::{self, Config, DiskIo};
 use anyhow::{Context, Result, ensure};
 use std::{net::SocketAddr, task::Waker, time::Duration};
@@ -19,7 +19,11 @@ pub struct Loops {
 
 impl Loops {
     /// Also returns a task for each loop, which ends when the loop does.
-    pub async fn start(config: &Config, identity: &Identity) -> Result<(Self, JoinSet<()>)> {
+    pub async fn start(
+        config: &Config,
+        identity: &Identity,
+        emulation: Option<&Emulation>,
+    ) -> Result<(Self, JoinSet<()>)> {
         let sleepers = config.loops.cores.iter().map(|_| Sleeper::new()).collect::<Result<Vec<_>, _>>()?;
         let wakers: Vec<Waker> = sleepers.iter().cloned().map(Waker::from).collect();
         let (ports, packet_pool_bytes) = ports::open(config, &wakers)?;
@@ -30,8 +34,13 @@ impl Loops {
             (Vec::new(), JoinSet::new(), config.disk.io != DiskIo::Threads);
         for (index, (port, &core)) in ports.into_iter().zip(&config.loops.cores).enumerate() {
             let (sleepers, identity) = (sleepers.clone(), identity.clone());
-            let [disk_read_rate, repair_rate] =
-                [config.disk.read_rate, config.cache.repair_rate].map(|rate| rate.0 / wakers.len() as u64);
+            let port = match emulation {
+                Some(emulation) => emulation.wrap(port),
+                None => port,
+            };
+            let [disk_read_rate, repair_rate, catch_up_rate] =
+                [config.disk.read_rate, config.cache.repair_rate, config.copy.catch_up_rate]
+                    .map(|rate| rate.0 / wakers.len() as u64);
             let cluster = View::new(Vec::new(), config.replicas(), 0).for_loops();
             let setup = Setup {
                 index,
@@ -44,6 +53,7 @@ impl Loops {
                 cluster,
                 disk_read_rate,
                 repair_rate,
+                catch_up_rate,
             };
             let (handle, thread) = tailcast_engine::spawn(setup).context("cannot start a loop")?;
             handles.push(handle);

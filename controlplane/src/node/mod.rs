@@ -3,17 +3,23 @@
 mod admin;
 mod autoscale;
 mod catalog;
-mod chain;
+
 mod changes;
 mod chores;
 mod data_dir;
 mod duty;
+mod emulation;
+mod health;
+mod holdings;
 mod json_file;
 mod loops;
 mod membership;
-mod neighbours;
+
 mod ownership;
 mod ports;
+mod routing;
+mod schedule;
+mod scheduler;
 mod served;
 mod share;
 mod status;
@@ -25,8 +31,11 @@ use anyhow::{Context, Result};
 use catalog::Catalog;
 use data_dir::DataDir;
 use duty::Post;
+use emulation::Emulation;
 use loops::Loops;
 use membership::Membership;
+use routing::{Neighbour, Routes, Topic};
+use schedule::Schedule;
 use served::Served;
 use std::{
     collections::BTreeMap,
@@ -34,7 +43,7 @@ use std::{
     time::Instant,
 };
 use storage::Storage;
-use tailcast_api::{Load, NodeAccess, NodeStatus, Order};
+use tailcast_api::{LinkReport, Load, NodeAccess, NodeStatus, Order};
 use tailcast_engine::Command;
 use tailcast_hugepages::{Backing, Pool};
 use tailcast_proto::{Name, StreamId, placement::Duty};
@@ -52,7 +61,16 @@ struct State {
     served: BTreeMap<StreamId, Served>,
     /// Why a stream could not be opened or removed. It is tried again.
     stream_problems: BTreeMap<StreamId, String>,
-    neighbour_problems: BTreeMap<Name, String>,
+    routes: Arc<Routes>,
+    neighbours: BTreeMap<Name, Neighbour>,
+    reports: BTreeMap<Name, LinkReport>,
+    schedule: Arc<Schedule>,
+    /// The schedule is this node's own work.
+    is_scheduling: bool,
+    /// The revision at which each topic last changed.
+    stamps: BTreeMap<Topic, u64>,
+    /// Advances with the view, the schedule and the neighbours' feeds: all that says who holds a shard, and its upstream.
+    arrangement: u64,
     member_problems: Vec<String>,
     catalog_problem: Option<String>,
     view: Arc<View>,
@@ -65,13 +83,19 @@ struct State {
 }
 
 impl State {
-    fn new(config: &Config, pool: Pool) -> Self {
+    fn new(config: &Config, pool: Pool, routes: Routes) -> Self {
         Self {
             catalog: Catalog::default(),
             pool,
             served: BTreeMap::new(),
             stream_problems: BTreeMap::new(),
-            neighbour_problems: BTreeMap::new(),
+            routes: Arc::new(routes),
+            neighbours: BTreeMap::new(),
+            reports: BTreeMap::new(),
+            schedule: Arc::default(),
+            is_scheduling: false,
+            stamps: BTreeMap::new(),
+            arrangement: 0,
             member_problems: Vec::new(),
             catalog_problem: None,
             view: Arc::new(View::new(Vec::new(), config.replicas(), 0)),
@@ -95,8 +119,10 @@ struct Node {
     changing: tokio::sync::Mutex<()>,
     /// There may be something to bring into line.
     chores: Notify,
-    /// Advances when the catalog, the view or the set of served streams does.
+    /// Advances with each change that is news to other nodes. It begins at the node's instance.
     revision: watch::Sender<u64>,
+    health: health::Recent,
+    emulation: Option<Arc<Emulation>>,
 }
 
 impl Node {
@@ -126,6 +152,7 @@ impl Node {
             self.loops.send_all(|| Command::Repair).await;
         }
         tokio::spawn(autoscale::run(self.clone()));
+        tokio::spawn(scheduler::run(self.clone()));
         Ok(Some(membership))
     }
 }
@@ -156,7 +183,8 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
         Backing::Ordinary
     };
     let pool = after_predecessor(|| Pool::new(backing, config.cache.bytes()))?;
-    let (loops, mut running) = Loops::start(&config, &data.identity).await?;
+    let (routes, emulation) = (Routes::load(&config, &storage)?, Emulation::start(&config)?);
+    let (loops, mut running) = Loops::start(&config, &data.identity, emulation.as_deref()).await?;
     let share = share::Listener::bind(&config, &data)?;
     let access = NodeAccess {
         name: config.node.clone(),
@@ -169,15 +197,28 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
         certificate: data.identity.certificate.clone(),
         socket: share.as_ref().map(|share| share.path.clone()),
     };
-    let (state, revision) = (Mutex::new(State::new(&config, pool)), watch::Sender::new(access.instance));
-    let (changing, chores) = Default::default();
-    let node = Arc::new(Node { config, data, storage, loops, access, state, changing, chores, revision });
+    let (state, revision) =
+        (Mutex::new(State::new(&config, pool, routes)), watch::Sender::new(access.instance));
+    let (changing, chores, health) = Default::default();
+    let node = Arc::new(Node {
+        config,
+        data,
+        storage,
+        loops,
+        access,
+        state,
+        changing,
+        chores,
+        revision,
+        health,
+        emulation,
+    });
 
     let (leave, left) = oneshot::channel::<()>();
     let membership = node.join().await?.map(|membership| tokio::spawn(membership.run(left)));
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     tokio::spawn(node.clone().do_chores());
-    neighbours::follow_all(&node)?;
+    routing::start(&node);
     tracing::info!("{}", node.greeting().await?);
     let mut admin = tokio::spawn(axum::serve(listener, admin::router(node.clone())).into_future());
     tokio::select! {

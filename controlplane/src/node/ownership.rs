@@ -1,16 +1,18 @@
-//! Takes the shards that the view gives this node, and lets go of the others.
+//! Takes the shards that the view and the schedule give this node, lets go of the others, and says where copies
+//! come from.
 
-use super::{Node, served::rollover, view::View};
+use super::{Node, State, holdings::Work, served::rollover};
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
 use std::{
-    sync::{Arc, Weak},
+    sync::Arc,
     time::{Duration, Instant},
 };
-use tailcast_api::Definition;
-use tailcast_engine::{Command, Ownership};
-use tailcast_proto::{Offset, ShardId, ShardKey, placement::loop_of};
-use tailcast_store::{Lease, Origin, recover};
+use tailcast_api::{Definition, Operation, Owner};
+use tailcast_engine::{Command, Ownership, Task, Upstream};
+use tailcast_proto::{Mark, Offset, ShardId, ShardKey, lease::Claimant, placement::loop_of};
+use tailcast_quic::Remote;
+use tailcast_store::{Log, Origin, Recovered, recover};
 use tokio::task::spawn_blocking;
 
 /// The least time between two takings of a stream's shards, which slows two nodes that each claim one.
@@ -19,96 +21,149 @@ const RETAKE_AFTER: Duration = Duration::from_secs(1);
 const MAX_WARM_BYTES: usize = 32 << 20;
 const PARALLEL_RECOVERIES: usize = 8;
 
-#[derive(Clone, Default)]
-struct Holding {
-    is_mine: bool,
-    tenure: Weak<()>,
-    lease: Option<Lease>,
-}
-
-/// This node's hold on a stream's shards.
-pub struct Holdings {
-    shards: Vec<Holding>,
-    /// The view that `is_mine` follows.
-    view: Weak<View>,
-    take_at: Instant,
-}
-
-impl Holdings {
-    pub fn new(shards: u32) -> Self {
-        Self { shards: vec![Holding::default(); shards as usize], view: Weak::new(), take_at: Instant::now() }
-    }
-
-    fn chosen(&self, chosen: impl Fn(bool, bool) -> bool) -> Vec<ShardId> {
-        let shards = (0..).map(ShardId).zip(&self.shards);
-        shards
-            .filter(|(_, holding)| chosen(holding.is_mine, holding.tenure.strong_count() > 0))
-            .map(|(shard, _)| shard)
-            .collect()
-    }
+struct Moves {
+    release: Vec<ShardId>,
+    take: Vec<(ShardId, Work)>,
+    is_rearranged: bool,
 }
 
 impl Node {
     /// Returns whether it took any shard. The caller holds `changing`.
     pub async fn settle_shards(&self, stream: &Definition) -> Result<bool> {
-        let Some((to_release, to_take)) = self.plan(stream) else { return Ok(false) };
-        for shard in to_release {
+        let Some(Moves { release, take, is_rearranged }) = self.moves(stream) else { return Ok(false) };
+        for shard in release {
             self.release(ShardKey { stream: stream.id, shard }).await;
         }
-        if to_take.is_empty() {
-            return Ok(false);
+        let mut results = Vec::new();
+        if !take.is_empty() {
+            let cached = self.cached_lengths(stream).await;
+            let takings =
+                stream::iter(take).map(|(shard, work)| self.take(stream, shard, work, cached[shard.index()]));
+            results = takings.buffer_unordered(PARALLEL_RECOVERIES).collect().await;
+            self.loops.ask_all(|_, reply| Command::Flush(reply)).await?;
         }
-        let cached = self.cached_lengths(stream).await;
-        let takings = stream::iter(to_take).map(|shard| self.take(stream, shard, cached[shard.index()]));
-        let results: Vec<Result<()>> = takings.buffer_unordered(PARALLEL_RECOVERIES).collect().await;
-        self.loops.ask_all(|_, reply| Command::Flush(reply)).await?;
-        self.point_upstream(stream.id).await;
-        results.into_iter().collect::<Result<()>>().map(|()| true)
+        let has_taken = !results.is_empty();
+        if is_rearranged || has_taken {
+            let shards = self.upstreams(stream);
+            self.loops.send_all(|| Command::Upstream { stream: stream.id, shards: shards.clone() }).await;
+        }
+        results.into_iter().collect::<Result<()>>().map(|()| has_taken)
     }
 
-    /// The shards to let go of and to take.
-    fn plan(&self, stream: &Definition) -> Option<(Vec<ShardId>, Vec<ShardId>)> {
-        let (mut state, now) = (self.state(), Instant::now());
-        let view = Some(state.view.clone()).filter(|_| state.has_joined)?;
+    fn moves(&self, stream: &Definition) -> Option<Moves> {
+        let (state, now) = (&mut *self.state(), Instant::now());
+        let follows = Some((state.arrangement, stream.version));
+        let is_rearranged =
+            state.served.get(&stream.id).filter(|_| state.has_joined)?.holdings.follows != follows;
+        let wanted = if is_rearranged { self.wanted_work(state, stream) } else { Vec::new() };
         let holdings = &mut state.served.get_mut(&stream.id)?.holdings;
-        if !std::mem::replace(&mut holdings.view, Arc::downgrade(&view)).ptr_eq(&holdings.view) {
-            for (holding, owner) in holdings.shards.iter_mut().zip(self.owners(&view, stream)) {
-                holding.is_mine = owner.is_some_and(|owner| Some(owner.node) == view.me);
+        holdings.follows = follows;
+        for (holding, wanted) in holdings.shards.iter_mut().zip(wanted) {
+            if std::mem::replace(&mut holding.wanted, wanted) != wanted {
+                holdings.take_at = now;
             }
-            holdings.take_at = now;
         }
-        let to_take = holdings.chosen(|is_mine, is_held| is_mine && !is_held && now >= holdings.take_at);
-        if !to_take.is_empty() {
+        let take = holdings
+            .iter()
+            .filter(|_| now >= holdings.take_at)
+            .filter_map(|(shard, holding)| Some((shard, holding.to_take()?)));
+        let release = holdings.iter().filter(|(_, holding)| holding.should_release()).map(|(shard, _)| shard);
+        let moves = Moves { release: release.collect(), take: take.collect(), is_rearranged };
+        if !moves.take.is_empty() {
             holdings.take_at = now + RETAKE_AFTER;
         }
-        Some((holdings.chosen(|is_mine, is_held| is_held && !is_mine), to_take))
+        Some(moves)
+    }
+
+    fn wanted_work(&self, state: &State, stream: &Definition) -> Vec<Option<Work>> {
+        let me = self.access.instance;
+        let own = |(shard, owner): (u32, Option<Owner>)| match stream.source == self.config.cluster {
+            true => owner.filter(|owner| Some(owner.node) == state.view.me).map(|_| Work::Source),
+            false if !self.storage.is_shared => Some(Work::Copy(None)),
+            false => {
+                let given = state.schedule.get(&Operation { stream: stream.id, shard, child: None });
+                given.filter(|given| given.node == me).map(|given| Work::Copy(Some(given)))
+            }
+        };
+        let mut wanted: Vec<Option<Work>> = (0..).zip(self.owners(state, stream)).map(own).collect();
+        for (operation, _) in state.schedule.readers(stream.id, me) {
+            wanted.get_mut(operation.shard as usize).map(|work| work.get_or_insert(Work::Mirror));
+        }
+        wanted
+    }
+
+    /// A mirror follows the shard's owner, and a copy its parent.
+    fn upstreams(&self, stream: &Definition) -> Arc<[Upstream]> {
+        let (state, here) = (self.state(), &self.config.cluster);
+        let parent = stream.tree.parents.get(here).and_then(|parent| state.neighbours.get(parent));
+        let (feeds, owners) =
+            (parent.map(|parent| parent.feeds(stream.id)).unwrap_or_default(), self.owners(&state, stream));
+        let holdings = state.served.get(&stream.id).into_iter().flat_map(|served| served.holdings.iter());
+        let upstreams = holdings.map(|(shard, holding)| {
+            let remote = match holding.taken {
+                Some(Work::Mirror) => {
+                    owners[shard.index()].filter(|owner| Some(owner.node) != state.view.me).map(|owner| {
+                        let node = &state.view.nodes[owner.node];
+                        Remote {
+                            address: node.loops[owner.loop_index],
+                            certificate: node.certificate[..].into(),
+                        }
+                    })
+                }
+                _ => feeds.get(shard.index()).cloned().flatten(),
+            };
+            Upstream { remote, version: stream.version, is_joining: stream.tree.joining.contains_key(here) }
+        });
+        upstreams.collect()
     }
 
     async fn release(&self, key: ShardKey) {
         self.loops.send(loop_of(key, self.loops.count()), Command::Release(key)).await;
     }
 
-    async fn take(&self, stream: &Definition, shard: ShardId, cached: Option<Offset>) -> Result<()> {
-        let (key, is_source) = (ShardKey { stream: stream.id, shard }, stream.source == self.config.cluster);
+    async fn take(
+        &self,
+        stream: &Definition,
+        shard: ShardId,
+        work: Work,
+        cached: Option<Offset>,
+    ) -> Result<()> {
+        let (key, nonce) = (ShardKey { stream: stream.id, shard }, getrandom::u64()?);
         let (path, is_shared) =
             (self.storage.stream(stream).join(shard.0.to_string()), self.storage.is_shared);
-        let holder = format!("{}-{:x}", self.config.node, getrandom::u64()?);
+        let holder = format!("{}-{nonce:x}", self.config.node);
         let recovering = move || {
             ensure!(path.is_dir(), "{} is missing; restore it, or delete the stream", path.display());
-            let origin = match (is_source, is_shared) {
-                (true, true) => Origin::Leased(&holder),
-                (true, false) => Origin::Source,
-                (false, _) => Origin::Copy,
+            let origin = match work {
+                Work::Source if is_shared => Origin::Leased(&holder),
+                Work::Source => Origin::Source,
+                Work::Copy(_) => Origin::Copy,
+                Work::Mirror => {
+                    let (tail, producers) = Default::default();
+                    return Ok(Recovered {
+                        log: Log::of_another(path),
+                        latest: Mark::default(),
+                        tail,
+                        producers,
+                    });
+                }
             };
             Ok(recover(&path, key, origin, cached.unwrap_or(Offset::MAX), MAX_WARM_BYTES)?)
         };
         let (recovered, tenure) = (spawn_blocking(recovering).await??, Arc::new(()));
         if let Some(served) = self.state().served.get_mut(&stream.id) {
             let holding = &mut served.holdings.shards[shard.index()];
+            holding.taken = Some(work);
             (holding.tenure, holding.lease) = (Arc::downgrade(&tenure), recovered.log.lease().cloned());
         }
-        let (published, rollover) = (cached.unwrap_or(Offset::MAX), is_source.then(|| rollover(stream)));
-        let ownership = Ownership { key, recovered, published, rollover, tenure };
+        let task = match work {
+            Work::Source => Task::Source(rollover(stream)),
+            Work::Copy(given) => {
+                Task::Copy(given.map(|given| Claimant { epoch: given.epoch, writer: given.node, nonce }))
+            }
+            Work::Mirror => Task::Mirror,
+        };
+        let ownership = Ownership { key, recovered, published: cached.unwrap_or(Offset::MAX), task, tenure };
         self.loops.send(loop_of(key, self.loops.count()), Command::Own(Box::new(ownership))).await;
         Ok(())
     }
@@ -129,10 +184,7 @@ impl Node {
     pub async fn check_leases(&self) {
         let mut leases = Vec::new();
         for (stream, served) in &self.state().served {
-            let held = (0..)
-                .map(ShardId)
-                .zip(&served.holdings.shards)
-                .filter(|(_, holding)| holding.tenure.strong_count() > 0);
+            let held = served.holdings.iter().filter(|(_, holding)| holding.running().is_some());
             leases.extend(held.filter_map(|(shard, holding)| {
                 Some((ShardKey { stream: *stream, shard }, holding.lease.clone()?))
             }));

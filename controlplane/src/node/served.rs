@@ -1,6 +1,6 @@
 //! Opening and closing a stream on this node: its memory, its directories and its place in the loops.
 
-use super::{Node, data_dir::make_directory, ownership::Holdings};
+use super::{Node, data_dir::make_directory, holdings::Holdings};
 use crate::units;
 use anyhow::{Context, Result};
 use std::{
@@ -13,7 +13,7 @@ use tailcast_cache::{LaneWriter, Layout};
 use tailcast_engine::{Command, SharedCache};
 use tailcast_hugepages::Region;
 use tailcast_proto::{ShardId, ShardKey, placement::loop_of};
-use tailcast_quic::Remote;
+
 use tailcast_store::{Rollover, sync_directory};
 use tokio::{sync::watch, task::spawn_blocking};
 
@@ -26,8 +26,6 @@ pub struct Served {
     /// Its end tells the holders of mappings that the region is stale.
     pub open: watch::Sender<()>,
     pub holdings: Holdings,
-    /// Where each shard of a copy comes from, once the parent has said.
-    pub upstream: Option<Arc<[Remote]>>,
 }
 
 pub fn rollover(stream: &Definition) -> Rollover {
@@ -53,7 +51,7 @@ impl Node {
             self.loops.send(index, Command::Attach { cache: cache.clone(), lane }).await;
         }
         let (open, holdings) = (watch::Sender::new(()), Holdings::new(stream.shards));
-        self.state().served.insert(stream.id, Served { region, cache, open, holdings, upstream: None });
+        self.state().served.insert(stream.id, Served { region, cache, open, holdings });
         Ok(())
     }
 
@@ -98,13 +96,5 @@ impl Node {
             result => result.with_context(|| format!("cannot remove {}", directory.display())),
         };
         spawn_blocking(removing).await?
-    }
-
-    /// Tells the loops where the stream's shards come from, if that is known.
-    pub async fn point_upstream(&self, stream: tailcast_proto::StreamId) {
-        let upstream = self.state().served.get(&stream).and_then(|served| served.upstream.clone());
-        if let Some(shards) = upstream {
-            self.loops.send_all(|| Command::Upstream { stream, shards: shards.clone() }).await;
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! What the node says about itself and its streams.
 
-use super::{Node, served::Served};
+use super::{Node, health, served::Served};
 use crate::config::{Memory, Polling, PortKind};
 use anyhow::Result;
 use futures_util::future::join_all;
@@ -20,7 +20,12 @@ fn totals(reports: &[Report]) -> BTreeMap<String, u64> {
     totals
 }
 
+fn shards(reports: &[Report], is_mirror: bool) -> impl Iterator<Item = &ShardReport> {
+    reports.iter().flat_map(|report| &report.shards).filter(move |shard| shard.is_mirror == is_mirror)
+}
+
 fn shard_status(report: &ShardReport, owner: &Name) -> ShardStatus {
+    let health = health::of_shard(report);
     ShardStatus {
         shard: report.key.shard.0,
         owner: owner.clone(),
@@ -28,8 +33,8 @@ fn shard_status(report: &ShardReport, owner: &Name) -> ShardStatus {
         bytes: report.head.end().0,
         durable_bytes: report.head.durable_len.0,
         files: report.files,
-        lag_bytes: report.lag_bytes as u64,
-        problem: report.problem.clone(),
+        health,
+        problem: report.problem.clone().or_else(|| health::problem(&health)),
     }
 }
 
@@ -43,17 +48,30 @@ impl Node {
     /// This node's part of each stream that it serves.
     pub fn parts(&self, reports: &[Report]) -> Vec<Part> {
         let mut owned: BTreeMap<StreamId, Vec<ShardStatus>> = BTreeMap::new();
-        for report in reports.iter().flat_map(|report| &report.shards) {
+        for report in shards(reports, false) {
             owned.entry(report.key.stream).or_default().push(shard_status(report, &self.config.node));
         }
+        let state = self.state();
         let mut part = |(id, served): (&StreamId, &Served)| {
             let cache = &served.cache.reader;
             let cached = (0..cache.layout().shards)
                 .map(|shard| cache.head(ShardId(shard)).map(|head| head.cache_len.0))
                 .collect();
-            Part { id: *id, owned: owned.remove(id).unwrap_or_default(), cached }
+            let readers = state
+                .schedule
+                .readers(*id, self.access.instance)
+                .map(|(operation, given)| (operation.clone(), *given));
+            let epochs = (0..cache.layout().shards).map(|shard| cache.lease(ShardId(shard)).greatest().epoch);
+            Part {
+                id: *id,
+                owned: owned.remove(id).unwrap_or_default(),
+                cached,
+                running: served.holdings.writers(*id, true).chain(readers).collect(),
+                lost: served.holdings.writers(*id, false).collect(),
+                epoch: epochs.max().unwrap_or(0),
+            }
         };
-        self.state().served.iter().map(&mut part).collect()
+        state.served.iter().map(&mut part).collect()
     }
 
     /// The parts of every node that answers in time.
@@ -70,6 +88,7 @@ impl Node {
     pub async fn all_streams(&self) -> Vec<StreamStatus> {
         let mut streams = self.streams(self.all_parts().await);
         for stream in streams.iter_mut().filter(|stream| stream.definition.is_held_by(&self.config.cluster)) {
+            stream.health = Some(health::of_stream(stream));
             let unowned = stream.definition.shards as usize
                 - stream.shard_status.len().min(stream.definition.shards as usize);
             stream.problem = stream
@@ -97,7 +116,8 @@ impl Node {
         for stream in state.catalog.live() {
             let mut shard_status = shards.remove(&stream.id).unwrap_or_default();
             // While a shard moves, two nodes may report it.
-            shard_status.sort_by_key(|shard| (shard.shard, std::cmp::Reverse(shard.bytes)));
+            shard_status
+                .sort_by_key(|shard| (shard.shard, shard.health.state, std::cmp::Reverse(shard.bytes)));
             shard_status.dedup_by_key(|shard| shard.shard);
             let of_shard = shard_status
                 .iter()
@@ -108,8 +128,14 @@ impl Node {
                     .served
                     .get(&stream.id)
                     .map_or(0, |served| served.cache.reader.layout().bytes()),
-                problem: state.stream_problems.get(&stream.id).cloned().or(of_shard),
+                problem: state
+                    .stream_problems
+                    .get(&stream.id)
+                    .or(stream.tree.problems.first())
+                    .cloned()
+                    .or(of_shard),
                 shard_status,
+                health: None,
             });
         }
         streams.sort_by(|a, b| a.definition.name.cmp(&b.definition.name));
@@ -131,14 +157,26 @@ impl Node {
             )
         });
         let state = self.state();
-        let of_neighbours =
-            state.neighbour_problems.iter().map(|(cluster, problem)| format!("cluster {cluster}: {problem}"));
+        let of_neighbours = state.neighbours.iter().filter_map(|(cluster, neighbour)| {
+            Some(format!("cluster {cluster}: {}", neighbour.problem.as_ref()?))
+        });
+        let down = state.reports.get(&self.config.cluster).into_iter().flat_map(|report| &report.down);
+        let down = down.filter(|cluster| state.routes.links.contains_key(cluster)).map(|cluster| {
+            format!(
+                "the link to cluster {cluster} is down; check that cluster, and that UDP reaches its ports"
+            )
+        });
+        let roles = self.missing_roles(&state).into_iter().map(|role| {
+            format!("copies wait for a node with the role {}; start one", serde_json::json!(role))
+        });
         state
             .member_problems
             .iter()
             .chain(&state.catalog_problem)
             .cloned()
             .chain(of_neighbours)
+            .chain(down)
+            .chain(roles)
             .chain(of_streams)
             .chain(clashes)
             .collect()
@@ -169,7 +207,15 @@ impl Node {
             streams: state.served.len(),
             nodes: state.view.nodes.len(),
             duty: state.post.duty,
-            owned_shards: reports.iter().map(|report| report.shards.len()).sum(),
+            owned_shards: shards(&reports, false).count(),
+            mirrored_shards: shards(&reports, true).count(),
+            scheduler: state
+                .view
+                .scheduler()
+                .filter(|_| self.storage.is_shared)
+                .map(|node| node.name.clone()),
+            topology_version: state.routes.topology.version,
+            emulation: self.emulation.as_ref().map(|emulation| emulation.revision()),
             is_repairing: reports.iter().any(|report| report.is_repairing),
             commit_micros: commit_micros(&reports)?,
             counters: totals(&reports),

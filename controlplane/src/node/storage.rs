@@ -51,7 +51,7 @@ impl Storage {
         }
         let storage = Self { root, is_shared, _lock: lock };
         storage.claim(&config.cluster)?;
-        for directory in ["catalog", "streams"].into_iter().chain(is_shared.then_some("nodes")) {
+        for directory in ["catalog", "streams", "topology"].into_iter().chain(is_shared.then_some("nodes")) {
             make_directory(&storage.root.join(directory))
                 .with_context(|| format!("cannot make {directory} in {}", storage.root.display()))?;
         }

@@ -1,11 +1,11 @@
 //! The live nodes of the cluster as this node sees them. Other nodes may see differently for a moment.
 
-use super::Node;
+use super::{Node, State, routing::Topic};
 use std::sync::Arc;
-use tailcast_api::{Access, Definition, NodeAccess, Owner};
+use tailcast_api::{Access, Definition, NodeAccess, Operation, Owner};
 use tailcast_engine::{Cluster, Command};
 use tailcast_proto::{
-    ShardId, ShardKey,
+    Name, ShardId, ShardKey,
     placement::{Placement, Replicas, Role, loop_of},
 };
 
@@ -22,37 +22,78 @@ impl View {
         Self { placement: tailcast_api::placement(&nodes, replicas).into(), nodes, me }
     }
 
+    pub fn scheduler(&self) -> Option<&NodeAccess> {
+        self.nodes.iter().find(|node| node.roles.contains(&Role::Scheduler))
+    }
+
+    /// The node that deals with other clusters.
+    pub fn envoy(&self) -> Option<&NodeAccess> {
+        self.scheduler().or(self.nodes.first())
+    }
+
+    fn is_me(&self, node: Option<&NodeAccess>) -> bool {
+        node.zip(self.me).is_some_and(|(node, me)| node.instance == self.nodes[me].instance)
+    }
+
+    pub fn is_scheduler(&self) -> bool {
+        self.is_me(self.scheduler())
+    }
+
+    pub fn is_envoy(&self) -> bool {
+        self.is_me(self.envoy())
+    }
+
+    fn loop_on(&self, node: usize, key: ShardKey) -> Owner {
+        Owner { node, loop_index: loop_of(key, self.nodes[node].loops.len()) }
+    }
+
     pub fn for_loops(&self) -> Arc<Cluster> {
         let nodes = self.nodes.iter().map(|node| (node.loops.clone(), node.certificate[..].into())).collect();
         Arc::new(Cluster { placement: self.placement.clone(), nodes, me: self.me })
     }
 }
 
+fn keys(stream: &Definition) -> impl Iterator<Item = ShardKey> {
+    (0..stream.shards).map(|shard| ShardKey { stream: stream.id, shard: ShardId(shard) })
+}
+
+/// The live member that has the operation.
+fn scheduled(state: &State, key: ShardKey, child: Option<&Name>) -> Option<usize> {
+    let given =
+        state.schedule.get(&Operation { stream: key.stream, shard: key.shard.0, child: child.cloned() })?;
+    state.view.nodes.iter().position(|node| node.instance == given.node)
+}
+
 impl Node {
-    /// The member that should write each shard, if any has the role.
-    pub fn owners<'a>(
-        &self,
-        view: &'a View,
-        stream: &Definition,
-    ) -> impl Iterator<Item = Option<Owner>> + use<'a> {
-        let (id, role) =
-            (stream.id, if stream.source == self.config.cluster { Role::Ingest } else { Role::Writer });
-        (0..stream.shards).map(move |shard| {
-            let key = ShardKey { stream: id, shard: ShardId(shard) };
-            let node = view.placement.owner(key, role)?;
-            Some(Owner { node, loop_index: loop_of(key, view.nodes[node].loops.len()) })
-        })
+    /// The member that should write each shard, if any has the role. Until a copy's shard is scheduled, it is a guess.
+    pub(super) fn owners(&self, state: &State, stream: &Definition) -> Vec<Option<Owner>> {
+        let role = if stream.source == self.config.cluster { Role::Ingest } else { Role::Writer };
+        let owner = |key: ShardKey| {
+            let node = scheduled(state, key, None).or_else(|| state.view.placement.owner(key, role))?;
+            Some(state.view.loop_on(node, key))
+        };
+        keys(stream).map(owner).collect()
+    }
+
+    /// The member that sends each shard to `child`: its owner, or if that has no such role, a scheduled reader.
+    pub(super) fn senders(&self, state: &State, stream: &Definition, child: &Name) -> Vec<Option<Owner>> {
+        let sender = |(key, owner): (ShardKey, Option<Owner>)| {
+            let owner = owner.filter(|owner| state.view.nodes[owner.node].roles.contains(&Role::Reader));
+            owner.or_else(|| Some(state.view.loop_on(scheduled(state, key, Some(child))?, key)))
+        };
+        keys(stream).zip(self.owners(state, stream)).map(sender).collect()
     }
 
     /// `None` while no node can own the stream's shards.
-    pub fn access_to(&self, view: &View, stream: &Definition) -> Option<Access> {
+    pub(super) fn access_to(&self, state: &State, stream: &Definition) -> Option<Access> {
         Some(Access {
             cluster: self.config.cluster.clone(),
             stream: stream.clone(),
-            nodes: view.nodes.clone(),
-            replicas: view.placement.replicas,
+            nodes: state.view.nodes.clone(),
+            replicas: state.view.placement.replicas,
             is_shared: self.storage.is_shared,
-            owners: self.owners(view, stream).collect::<Option<_>>()?,
+            owners: self.owners(state, stream).into_iter().collect::<Option<_>>()?,
+            alternatives: state.routes.alternatives(stream, &self.config.cluster),
         })
     }
 
@@ -70,7 +111,8 @@ impl Node {
             changed.for_each(|node| tracing::info!("node {} has {word}", node.name));
         }
         self.loops.send_all(|| Command::Place(cluster.clone())).await;
-        self.revision.send_modify(|revision| *revision += 1);
-        self.chores.notify_one();
+        let state = &mut *self.state();
+        self.announce(state, Topic::Nodes);
+        self.rearrange(state);
     }
 }

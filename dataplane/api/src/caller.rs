@@ -1,8 +1,8 @@
 //! Calls a node's admin API over HTTP/1.1, one connection per call.
 
 use crate::{
-    Access, Catalog, DEFAULT_PORT, Definition, Failure, NewOrder, NewStream, NodeStatus, Order, Part,
-    Settings, Status, StreamStatus,
+    Access, DEFAULT_PORT, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Order, Part,
+    Settings, Status, StreamStatus, Topology, TreeStatus,
 };
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
@@ -10,6 +10,7 @@ use hyper::{Method, Request, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use serde::{Serialize, de::DeserializeOwned};
 use std::{
+    collections::BTreeMap,
     net::{IpAddr, SocketAddr},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
@@ -22,7 +23,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 /// A change may have to make and sync a directory for every shard.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(120);
-const CATALOG_WAIT: Duration = Duration::from_secs(5);
+const NEWS_WAIT: Duration = Duration::from_secs(3);
 const MAX_RESPONSE_BYTES: usize = 256 << 20;
 
 /// Why a call failed. Each text names the cause and the remedy.
@@ -69,10 +70,9 @@ impl Caller {
     }
 
     /// Also tries the cluster's other nodes from now on, so that any one of them is enough to start from.
-    pub fn learn(&self, access: &Access) {
-        let nodes = access.nodes.iter().filter(|_| access.is_shared);
+    pub fn learn(&self, nodes: impl Iterator<Item = SocketAddr>) {
         let (mut live, mut servers): (Vec<String>, _) =
-            (nodes.map(|node| node.server.to_string()).collect(), self.servers());
+            (nodes.map(|node| node.to_string()).collect(), self.servers());
         servers.retain(|server| live.contains(server) || self.given.contains(server));
         live.retain(|server| !servers.contains(server));
         servers.extend(live);
@@ -110,11 +110,45 @@ impl Caller {
         self.get(&format!("/v1/streams/{name}/access{query}"), Duration::ZERO).await
     }
 
-    /// Waits a few seconds for a revision other than `seen`. `child` is the caller's cluster.
-    pub async fn catalog(&self, child: &Name, seen: Option<u64>) -> Result<Catalog, Error> {
-        let wait =
-            seen.map(|seen| format!("&seen={seen}&wait_ms={}", CATALOG_WAIT.as_millis())).unwrap_or_default();
-        self.get(&format!("/v1/catalog?child={child}{wait}"), CATALOG_WAIT).await
+    pub async fn health(&self, stream: &Definition) -> Result<Health, Error> {
+        self.get(&format!("/v1/streams/{}/health?id={}", stream.name, stream.id), Duration::ZERO).await
+    }
+
+    pub async fn tree(&self, name: &Name) -> Result<TreeStatus, Error> {
+        self.get(&format!("/v1/streams/{name}/tree"), ANSWER_TIMEOUT).await
+    }
+
+    /// The health of the answering cluster, and of those beyond it in the tree as seen from `cluster`, that answer
+    /// within `wait`.
+    pub async fn branch(
+        &self,
+        stream: &Definition,
+        cluster: &Name,
+        wait: Duration,
+    ) -> Result<BTreeMap<Name, Health>, Error> {
+        let query = format!(
+            "id={}&version={}&cluster={cluster}&wait_ms={}",
+            stream.id,
+            stream.version,
+            wait.as_millis()
+        );
+        self.get(&format!("/v1/branch?{query}"), wait).await
+    }
+
+    pub async fn topology(&self) -> Result<Topology, Error> {
+        self.get("/v1/topology", Duration::ZERO).await
+    }
+
+    /// The node sets the version and the author.
+    pub async fn set_topology(&self, topology: &Topology) -> Result<Topology, Error> {
+        self.change(Method::PUT, "/v1/topology", topology).await
+    }
+
+    /// Waits a few seconds for a revision other than `seen`. `cluster` is the caller's.
+    pub async fn news(&self, cluster: &Name, seen: Option<u64>) -> Result<News, Error> {
+        let wait = seen.map(|seen| format!("&seen={seen}&wait_ms={}", NEWS_WAIT.as_millis()));
+        let held = seen.map_or(Duration::ZERO, |_| NEWS_WAIT);
+        self.get(&format!("/v1/news?cluster={cluster}{}", wait.unwrap_or_default()), held).await
     }
 
     pub async fn create(&self, stream: &NewStream) -> Result<Definition, Error> {

@@ -3,9 +3,15 @@
 //! No record passes through it. Readers ignore fields that they do not know, so later releases can add some.
 
 mod caller;
+mod news;
+mod topology;
+mod tree;
 mod types;
 
 pub use caller::{Caller, Error, with_port};
+pub use news::*;
+pub use topology::{Link, Topology};
+pub use tree::*;
 pub use types::*;
 
 /// Where a node with no config listens.

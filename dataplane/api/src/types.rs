@@ -1,5 +1,6 @@
 //! Requests and responses.
 
+use crate::{Alternative, Assignment, Health, Operation, Tree};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
 use tailcast_proto::{
@@ -19,8 +20,7 @@ pub struct Definition {
     pub shards: u32,
     /// The clusters that were asked for.
     pub to: Vec<Name>,
-    /// The copy tree: every cluster that holds a copy, relays too, and the one it copies from.
-    pub parents: BTreeMap<Name, Name>,
+    pub tree: Tree,
     pub roll_bytes: u64,
     pub roll_age_ms: u64,
     /// The stream's cache quota on each node, in place of the node's default.
@@ -30,8 +30,12 @@ pub struct Definition {
 }
 
 impl Definition {
+    /// A destination that no link leads to any more keeps what it has.
     pub fn is_held_by(&self, cluster: &Name) -> bool {
-        !self.deleted && (self.source == *cluster || self.parents.contains_key(cluster))
+        !self.deleted
+            && (self.source == *cluster
+                || self.to.contains(cluster)
+                || self.tree.parents.contains_key(cluster))
     }
 }
 
@@ -128,6 +132,11 @@ pub struct Part {
     pub owned: Vec<ShardStatus>,
     /// By shard: the cached length in its head, if it has that.
     pub cached: Vec<Option<u64>>,
+    /// The operations that it runs, and those that it gave up to a successor.
+    pub running: Vec<(Operation, Assignment)>,
+    pub lost: Vec<(Operation, Assignment)>,
+    /// The highest in the leases that it holds for others.
+    pub epoch: u64,
 }
 
 /// The loop that writes a shard, as indexes into [`Access::nodes`] and [`NodeAccess::loops`].
@@ -149,6 +158,8 @@ pub struct Access {
     pub is_shared: bool,
     /// By shard.
     pub owners: Vec<Owner>,
+    /// Nearest first.
+    pub alternatives: Vec<Alternative>,
 }
 
 impl Access {
@@ -160,17 +171,6 @@ impl Access {
     }
 }
 
-/// What a neighbouring cluster needs to know.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Catalog {
-    pub cluster: Name,
-    /// Pass it back to wait for the next change.
-    pub revision: u64,
-    pub streams: Vec<Definition>,
-    /// The streams that the caller copies from this cluster, once they are served.
-    pub access: Vec<Access>,
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ShardStatus {
     pub shard: u32,
@@ -180,7 +180,8 @@ pub struct ShardStatus {
     pub bytes: u64,
     pub durable_bytes: u64,
     pub files: usize,
-    pub lag_bytes: u64,
+    #[serde(flatten)]
+    pub health: Health,
     pub problem: Option<String>,
 }
 
@@ -192,6 +193,8 @@ pub struct StreamStatus {
     /// The size of the stream's cache on this node.
     pub cache_quota_bytes: u64,
     pub shard_status: Vec<ShardStatus>,
+    /// `None` if the cluster holds no copy.
+    pub health: Option<Health>,
     /// Why the stream is not served, or the first problem of a shard.
     pub problem: Option<String>,
 }
@@ -231,6 +234,13 @@ pub struct Status {
     pub nodes: usize,
     pub duty: Duty,
     pub owned_shards: usize,
+    /// Shards that it sends to other clusters for their owners.
+    pub mirrored_shards: usize,
+    /// The node that hands out the cluster's operations. A sole node needs none.
+    pub scheduler: Option<Name>,
+    pub topology_version: u64,
+    /// The revision of the lab's emulated links that is in force, if the config asks for any.
+    pub emulation: Option<u64>,
     /// Whether it is refilling its cache after a restart.
     pub is_repairing: bool,
     pub commit_micros: Percentiles,

@@ -70,7 +70,7 @@ impl Layout {
         pair(self.bell(ShardId(self.shards)).next_multiple_of(64) + lane as usize * pair(0).1.end())
     }
 
-    /// The key of a chunk, or with `chunk` 0 of a head.
+    /// The key of a chunk, or in the head table of a head (`chunk` 0) or a lease (1).
     #[inline]
     pub(crate) fn key(&self, shard: ShardId, chunk: u64) -> Key {
         [self.stream.0 as u64, (self.stream.0 >> 64) as u64, shard.0.into(), chunk]

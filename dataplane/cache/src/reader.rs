@@ -7,7 +7,9 @@ use crate::{
 };
 use std::{io, os::fd::OwnedFd, sync::Arc, time::Duration};
 use tailcast_hugepages::{Found, View};
-use tailcast_proto::{Head, Offset, ShardId, datagram::Page, limits::CHUNK_BYTES, message::ChunkList};
+use tailcast_proto::{
+    Head, Offset, ShardId, datagram::Page, lease::Lease, limits::CHUNK_BYTES, message::ChunkList,
+};
 
 /// A counter that advances when a head does, and can be slept on.
 #[derive(Clone, Copy, Debug)]
@@ -53,6 +55,13 @@ impl CacheReader {
         let mut bytes = [0; HEAD_SLOT_BYTES];
         let found = self.tables(shard).0.read(&self.view, &self.layout.key(shard, 0), 0, &mut bytes)?;
         Head::decode(&bytes[..found.len]).ok()
+    }
+
+    /// Vacant if there is none. Only the lane's own writer can be sure of that.
+    pub fn lease(&self, shard: ShardId) -> Lease {
+        let mut bytes = [0; Lease::BYTES];
+        let found = self.tables(shard).0.read(&self.view, &self.layout.key(shard, 1), 0, &mut bytes);
+        found.and_then(|_| Lease::decode(&bytes).ok()).unwrap_or_default()
     }
 
     /// The heads from `first` on.

@@ -3,7 +3,7 @@
 use crate::{Bell, CacheReader, Layout, table::TableWriter};
 use std::time::{Duration, Instant};
 use tailcast_hugepages::Writable;
-use tailcast_proto::{Head, ShardId};
+use tailcast_proto::{Head, ShardId, lease::Lease};
 
 const HEAD_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -75,6 +75,10 @@ impl LaneWriter {
             self.memory.ring(self.reader.bell_at(bell));
         }
         held.map(|held| held.progress()) != Some(head.progress())
+    }
+
+    pub fn put_lease(&mut self, shard: ShardId, lease: Lease, now: Instant) {
+        self.heads.replace(&self.reader.layout().key(shard, 1), &lease.encode(), now);
     }
 
     /// Drops what has outlived its lifetime.

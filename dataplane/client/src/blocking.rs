@@ -14,7 +14,7 @@
 //! # Ok::<(), tailcast_client::Error>(())
 //! ```
 
-use crate::{Ack, ConsumerOptions, Error, ReadStats, Record, Via};
+use crate::{Ack, Checkpoint, ConsumerOptions, Error, ReadStats, Record, Via};
 use std::{sync::LazyLock, time::Duration};
 use tokio::runtime::{Builder, Runtime};
 
@@ -120,6 +120,16 @@ impl Consumer {
     /// See [`crate::Consumer::via`].
     pub fn via(&self) -> Via {
         self.0.via()
+    }
+
+    /// See [`crate::Consumer::cluster`].
+    pub fn cluster(&self) -> &str {
+        self.0.cluster()
+    }
+
+    /// See [`crate::Consumer::checkpoint`].
+    pub fn checkpoint(&self) -> Checkpoint {
+        self.0.checkpoint()
     }
 
     /// See [`crate::Consumer::stats`].

@@ -8,7 +8,9 @@ use tailcast_proto::{Name, limits::MAX_SHARDS};
 /// A cluster, as seen from this process. Clones share connections and mappings.
 #[derive(Clone)]
 pub struct Client {
-    caller: Caller,
+    pub(crate) caller: Caller,
+    /// It stands in for the cluster that the user named.
+    pub(crate) is_away: bool,
     pub(crate) retry_for: Duration,
     pub(crate) connections: Arc<Connections>,
     pub(crate) sources: Arc<Sources>,
@@ -21,6 +23,7 @@ impl Client {
         let caller = Caller::new(servers).map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         Ok(Self {
             caller,
+            is_away: false,
             retry_for: Duration::from_secs(30),
             connections: Arc::default(),
             sources: Arc::default(),
@@ -59,7 +62,7 @@ impl Client {
         if (1..=MAX_SHARDS).contains(&shards)
             && (0..shards as usize).all(|shard| access.owner(shard).is_some())
         {
-            self.caller.learn(&access);
+            self.caller.learn(access.nodes.iter().filter(|_| access.is_shared).map(|node| node.server));
             return Ok(access);
         }
         Err(Error::new(

@@ -28,12 +28,13 @@ mod channel;
 mod client;
 mod consumer;
 mod error;
+mod failover;
 mod patience;
 mod producer;
 mod source;
 
 pub use client::Client;
-pub use consumer::{Consumer, ConsumerOptions, ReadStats, Record, Start, Via};
+pub use consumer::{Checkpoint, Consumer, ConsumerOptions, ReadStats, Record, Start, Via};
 pub use error::{Error, ErrorKind};
 pub use producer::{Ack, Producer, Receipt};
 

@@ -23,6 +23,11 @@ impl Patience {
         Self { limit, outage: None }
     }
 
+    /// How long it has lasted.
+    pub fn outage(&self) -> Duration {
+        self.outage.as_ref().map_or(Duration::ZERO, |outage| outage.began.elapsed())
+    }
+
     /// Ends the outage.
     pub fn progress(&mut self) {
         self.outage = None;

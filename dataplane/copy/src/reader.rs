@@ -3,7 +3,10 @@
 use crate::Shard;
 use bytes::Bytes;
 use tailcast_cache::CacheReader;
-use tailcast_proto::{Mark, Offset, message::Message};
+use tailcast_proto::{
+    Mark, Offset,
+    message::{Follow, Message},
+};
 use tailcast_store::Job;
 
 /// The most that one message carries, and so the most that one step copies.
@@ -29,12 +32,28 @@ pub struct Reader {
     at: Offset,
     to: Offset,
     told: Option<Mark>,
+    /// For the first step of one that follows.
+    jump_after: Option<u64>,
 }
 
 impl Reader {
-    /// With `to` at [`Offset::MAX`] it follows the shard.
-    pub fn new(from: Offset, to: Offset) -> Self {
-        Self { at: from, to, told: None }
+    pub fn range(from: Offset, to: Offset) -> Self {
+        Self { at: from, to, told: None, jump_after: None }
+    }
+
+    pub fn following(follow: &Follow) -> Self {
+        Self { jump_after: Some(follow.jump_after), ..Self::range(follow.from, Offset::MAX) }
+    }
+
+    /// Skips to the live tail if the follower begins far behind, or if its next bytes have not been copied here yet.
+    fn jump(&mut self, shard: &Shard, out: &mut impl FnMut(Bytes)) {
+        let is_far = self.jump_after.take().is_some_and(|most| shard.end().since(self.at) as u64 > most);
+        let tail = Offset::of_chunk(shard.latest.offset.chunk()).max(shard.floor);
+        if (is_far || (shard.log.end()..shard.floor).contains(&self.at)) && self.at < tail {
+            shard.log.files_in(self.at..tail).for_each(|file| out(Message::File(file).encode()));
+            out(Message::Jump(tail).encode());
+            self.at = tail;
+        }
     }
 
     pub fn follows(&self) -> bool {
@@ -46,8 +65,11 @@ impl Reader {
         if self.at >= self.to {
             return Step::Finished;
         }
-        if self.follows() && self.told.replace(shard.latest) != Some(shard.latest) {
-            out(Message::Mark(shard.latest).encode());
+        if self.follows() {
+            self.jump(shard, &mut out);
+            if self.told.replace(shard.latest) != Some(shard.latest) {
+                out(Message::Mark(shard.latest).encode());
+            }
         }
         if self.at >= shard.end() {
             return Step::Wait;

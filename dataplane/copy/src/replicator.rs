@@ -49,13 +49,21 @@ impl Replicator {
         (0..self.links.len()).filter(move |member| Some(*member) != me)
     }
 
+    pub fn head_holders(&self) -> &Holders {
+        &self.head_holders
+    }
+
     pub fn published(&self) -> Offset {
         self.published
     }
 
     /// The shard's head, with the length as far as a quorum has come.
-    pub fn head(&mut self, shard: &Shard) -> Head {
-        while self.published < shard.end() {
+    pub fn head(&mut self, shard: &Shard, beat: u64) -> Head {
+        // After a jump the length waits for a mark in the live tail, where consumers can begin.
+        if shard.latest.offset >= shard.floor {
+            self.published = self.published.max(shard.floor);
+        }
+        while (shard.floor..shard.end()).contains(&self.published) {
             let holders = self.placement.holders(Item::chunk(self.key, self.published.chunk()));
             let stored_on = |member: &usize| {
                 if Some(*member) == self.me { shard.end() } else { self.links[*member].stored }
@@ -75,12 +83,14 @@ impl Replicator {
             cache_len: self.published,
             durable_len: shard.log.end(),
             placement: self.placement.digest(),
+            beat,
         }
     }
 
     /// The next chunks for `member`.
     pub fn next_chunks(&mut self, member: usize, shard: &Shard, cache: &CacheReader) -> Option<Message> {
         let link = &mut self.links[member];
+        link.sent = link.sent.max(shard.floor);
         while link.sent < shard.end() {
             let first = link.sent.chunk();
             link.sent = shard.end().min(Offset::of_chunk(first + BATCH_CHUNKS));

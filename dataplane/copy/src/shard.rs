@@ -12,6 +12,8 @@ pub struct Shard {
     pub shadow: Shadow,
     /// The last known mark at or below `end`.
     pub latest: Mark,
+    /// Where the cache operation last jumped to. Bytes from the end of the files up to here are still to come.
+    pub floor: Offset,
 }
 
 impl Shard {
@@ -27,10 +29,14 @@ impl Shard {
         let start = Offset(log.end().0 - tail.len() as u64);
         let mut shadow = Shadow::new(key.shard, start);
         shadow.write(lane, start, tail, now);
-        Self { key, shadow, log, latest }
+        Self { key, shadow, log, latest, floor: Offset(0) }
     }
 
-    /// The end of the bytes that the owner has.
+    pub fn history_bytes(&self) -> usize {
+        self.floor.since(self.log.end())
+    }
+
+    /// The end of the newest bytes that the owner has.
     pub fn end(&self) -> Offset {
         self.shadow.end()
     }

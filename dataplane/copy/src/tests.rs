@@ -10,7 +10,7 @@ use tailcast_cache::{LaneWriter, Layout};
 use tailcast_hugepages::{Backing, Region};
 use tailcast_proto::{
     FileName, Mark, Offset, ShardId, ShardKey, StreamId, Time,
-    message::Message,
+    message::{Follow, Message},
     placement::{Duty, Member, Placement, Replicas, Role},
 };
 use tailcast_store::{Disk, Done, Job, Origin, recover};
@@ -63,10 +63,9 @@ impl Cluster {
             .1
     }
 
-    /// Every message that a reader sends for `request` before it has to wait.
-    fn serve(&mut self, request: Message) -> Vec<Message> {
-        let Message::Read { from, to, .. } = request else { panic!("{request:?}") };
-        let (mut reader, mut wire) = (Reader::new(from, to), BytesMut::new());
+    /// Every message that `reader` sends before it has to wait.
+    fn serve(&mut self, mut reader: Reader) -> Vec<Message> {
+        let mut wire = BytesMut::new();
         loop {
             match reader.step(&self.shard, self.lane.reader(), |bytes| wire.extend(bytes)) {
                 Step::Sent(_) => {}
@@ -98,15 +97,20 @@ impl Hop {
         let (down, now) = (Cluster::empty(), Instant::now());
         Self {
             up: Cluster::filled(),
-            writer: Writer::new(&down.shard, down.lane.reader(), now),
+            writer: Writer::new(&down.shard, down.lane.reader(), true, now),
             down,
             now,
             link_bytes: 0,
         }
     }
 
-    fn deliver(&mut self, operation: Operation, request: Message) {
-        for message in self.up.serve(request) {
+    fn follow(&mut self, jump_after: u64) {
+        let follow = Follow { key: KEY, from: self.down.shard.end(), jump_after, version: 1, is_fed: false };
+        self.deliver(Operation::Cache, Reader::following(&follow));
+    }
+
+    fn deliver(&mut self, operation: Operation, reader: Reader) {
+        for message in self.up.serve(reader) {
             while !self.writer.wants(operation, &self.down.shard, self.now) {
                 assert!(self.step(), "a paused operation has a disk to wait for");
             }
@@ -121,7 +125,10 @@ impl Hop {
                 let done = self.down.run(job);
                 let _ = self.writer.appended(&mut self.down.shard, done, self.now);
             }
-            Some(Action::Fetch(request)) => self.deliver(Operation::Durable, request),
+            Some(Action::Fetch) => {
+                let range = self.writer.fetch(&self.down.shard, self.down.lane.reader(), 1 << 20);
+                self.deliver(Operation::Durable, Reader::range(range.start, range.end));
+            }
             None => return false,
         }
         true
@@ -131,7 +138,7 @@ impl Hop {
 #[test]
 fn a_backlog_larger_than_the_cache_crosses_the_link_once() {
     let mut hop = Hop::new();
-    hop.deliver(Operation::Cache, hop.writer.follow(&hop.down.shard));
+    hop.follow(u64::MAX);
     while hop.step() {}
     assert_eq!(hop.link_bytes, TOTAL);
     assert!(hop.down.files() == hop.up.files());
@@ -141,7 +148,7 @@ fn a_backlog_larger_than_the_cache_crosses_the_link_once() {
 fn the_cache_operation_outruns_a_failed_disk_which_then_fetches_only_what_the_cache_lost() {
     let mut hop = Hop::new();
     fs::remove_dir(hop.down.directory.path()).unwrap();
-    hop.deliver(Operation::Cache, hop.writer.follow(&hop.down.shard));
+    hop.follow(u64::MAX);
     assert_eq!((hop.down.shard.end(), hop.down.shard.log.end()), (Offset(TOTAL as u64), Offset(0)));
 
     fs::create_dir(hop.down.directory.path()).unwrap();
@@ -149,6 +156,22 @@ fn the_cache_operation_outruns_a_failed_disk_which_then_fetches_only_what_the_ca
     while hop.step() {}
     let cached = hop.down.lane.reader().layout().shard_bytes();
     assert!((hop.link_bytes - TOTAL).abs_diff(TOTAL - cached) < 4096, "{}", hop.link_bytes);
+    assert!(hop.down.files() == hop.up.files());
+}
+
+#[test]
+fn a_late_writer_begins_at_the_tail_and_so_does_its_child_while_the_history_is_fetched() {
+    let mut hop = Hop::new();
+    hop.up.shard.latest.offset = Offset(TOTAL as u64 - 5000);
+    hop.follow(64 << 10);
+    assert_eq!((hop.down.shard.end(), hop.down.shard.latest), (hop.up.shard.end(), hop.up.shard.latest));
+    assert!(hop.link_bytes < 10_000 && hop.down.shard.history_bytes() == TOTAL - hop.link_bytes);
+
+    let child = Follow { key: KEY, from: Offset(0), jump_after: u64::MAX, version: 1, is_fed: false };
+    assert!(hop.down.serve(Reader::following(&child)).contains(&Message::Jump(hop.down.shard.floor)));
+
+    while hop.step() {}
+    assert_eq!(hop.link_bytes, TOTAL);
     assert!(hop.down.files() == hop.up.files());
 }
 
@@ -182,12 +205,12 @@ fn the_length_is_published_only_over_chunks_that_a_quorum_has_stored() {
     assert_eq!((send(1), send(2), last), (first, first, shard.end()));
 
     replicator.stored(0, last);
-    assert_eq!(replicator.head(&shard).cache_len, start);
+    assert_eq!(replicator.head(&shard, 0).cache_len, start);
     replicator.stored(1, last);
-    assert_eq!(replicator.head(&shard).cache_len, first, "a replica cannot confirm more than it was sent");
+    assert_eq!(replicator.head(&shard, 0).cache_len, first, "a replica cannot confirm more than it was sent");
     replicator.rewind(2);
     while let Some(Message::Chunks { upto, .. }) = replicator.next_chunks(2, &shard, lane.reader()) {
         replicator.stored(2, upto);
     }
-    assert_eq!(replicator.head(&shard).cache_len, last);
+    assert_eq!(replicator.head(&shard, 0).cache_len, last);
 }

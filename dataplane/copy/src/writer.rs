@@ -6,10 +6,15 @@
 //!
 //! A working disk paces the cache operation, which keeps a backlog from being sent twice. A stalled or failing
 //! disk does not, so consumers keep getting new records.
+//!
+//! A writer that starts far behind has its cache operation jump to the live tail, and fetches the history between.
 
 use crate::Shard;
-use std::time::{Duration, Instant};
-use tailcast_cache::{CacheReader, LaneWriter};
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
+use tailcast_cache::{CacheReader, LaneWriter, Shadow};
 use tailcast_proto::{Malformed, Mark, Offset, message::Message};
 use tailcast_store::{Done, Job, WriteFailed};
 
@@ -31,14 +36,17 @@ pub enum Operation {
 pub enum Action {
     /// Run the job and pass its result to [`Writer::appended`].
     Append(Job),
-    /// Open a channel with this request, unless one is open, and pass its messages to [`Writer::receive`].
-    Fetch(Message),
+    /// Open a channel with [`Writer::fetch`], unless one is open, and pass its messages to [`Writer::receive`].
+    Fetch,
 }
 
 #[derive(Debug)]
 pub struct Writer {
-    /// The newest mark that upstream has told of.
+    /// The newest mark that upstream has told of, and an older one that is reached sooner.
     upstream: Mark,
+    awaited: Mark,
+    /// Whether it runs the durable operation too.
+    is_durable: bool,
     /// Bytes for the next appends. They begin at `pending_at`.
     pending: Vec<u8>,
     pending_at: Offset,
@@ -49,9 +57,11 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(shard: &Shard, cache: &CacheReader, now: Instant) -> Self {
+    pub fn new(shard: &Shard, cache: &CacheReader, is_durable: bool, now: Instant) -> Self {
         Self {
             upstream: Mark::default(),
+            awaited: Mark::default(),
+            is_durable,
             pending: Vec::new(),
             pending_at: shard.log.end(),
             pending_limit: (cache.layout().shard_bytes() / 2).clamp(MIN_PENDING_BYTES, MAX_PENDING_BYTES),
@@ -60,9 +70,21 @@ impl Writer {
         }
     }
 
-    /// The request that starts or resumes the cache operation.
-    pub fn follow(&self, shard: &Shard) -> Message {
-        Message::Read { key: shard.key, from: shard.end(), to: Offset::MAX }
+    /// The range that the durable operation lacks next, up to `most` bytes.
+    pub fn fetch(&self, shard: &Shard, cache: &CacheReader, most: usize) -> Range<Offset> {
+        let from = self.pending_end();
+        let limit = shard.end().min(from + most.min(MAX_FETCH_BYTES));
+        let mut chunks = (from.chunk() + 1..limit.chunks_below()).map(Offset::of_chunk);
+        from..chunks.find(|at| is_cached(shard, cache, *at)).unwrap_or(limit)
+    }
+
+    /// Whether the durable operation has, or is writing, all that the cache operation has.
+    pub fn is_in_step(&self, shard: &Shard) -> bool {
+        self.pending_end() >= shard.end()
+    }
+
+    fn pending_end(&self) -> Offset {
+        self.pending_at + self.pending.len()
     }
 
     /// Bytes that upstream is known to have and this cluster lacks.
@@ -74,7 +96,8 @@ impl Writer {
     pub fn wants(&self, operation: Operation, shard: &Shard, now: Instant) -> bool {
         let disk_is_working =
             !self.has_failed && (!shard.log.is_writing() || now < self.since + DISK_PATIENCE);
-        self.pending.len() < self.pending_limit || (operation == Operation::Cache && !disk_is_working)
+        let is_paced = disk_is_working && self.pending_end() >= shard.floor;
+        self.pending.len() < self.pending_limit || (operation == Operation::Cache && !is_paced)
     }
 
     /// Takes a message of either operation. Returns the number of the shard's bytes in it.
@@ -87,18 +110,24 @@ impl Writer {
     ) -> Result<usize, Malformed> {
         let mut received = 0;
         match message {
-            Message::Mark(mark) => self.upstream = mark,
+            Message::Mark(mark) => self.upstream = self.upstream.max(mark),
             Message::File(file) if file.start.offset < shard.end() => {}
-            Message::File(file) if file.start.offset == shard.end() => {
+            Message::File(file) => {
                 shard.log.announce(file);
-                shard.latest = file.start;
+                if file.start.offset == shard.end() {
+                    shard.latest = file.start;
+                }
+            }
+            Message::Jump(to) if to <= shard.end() => {}
+            Message::Jump(to) if to.within_chunk() == 0 && shard.log.file_at(shard.end()).is_some() => {
+                (shard.shadow, shard.floor) = (Shadow::new(shard.key.shard, to), to);
             }
             Message::Data { offset, bytes }
                 if offset <= shard.end() && shard.log.file_at(offset).is_some() =>
             {
                 shard.shadow.write(lane, offset, &bytes, now);
-                let pending_end = self.pending_at + self.pending.len();
-                if offset <= pending_end && self.pending.len() < self.pending_limit {
+                let pending_end = self.pending_end();
+                if self.is_durable && offset <= pending_end && self.pending.len() < self.pending_limit {
                     self.pending
                         .extend_from_slice(bytes.get(pending_end.since(offset)..).unwrap_or_default());
                 }
@@ -106,8 +135,10 @@ impl Writer {
             }
             _ => return Err(Malformed),
         }
-        if self.upstream.offset <= shard.end() {
-            shard.latest = shard.latest.max(self.upstream);
+        for mark in [self.awaited, self.upstream] {
+            if mark.offset <= shard.end() {
+                (shard.latest, self.awaited) = (shard.latest.max(mark), self.upstream);
+            }
         }
         Ok(received)
     }
@@ -116,15 +147,19 @@ impl Writer {
     pub fn poll(&mut self, shard: &mut Shard, cache: &CacheReader, now: Instant) -> Option<Action> {
         let is_resting = self.has_failed && now < self.since + DISK_PATIENCE;
         let (at, behind) = (shard.log.end(), shard.end().since(shard.log.end()));
-        if behind == 0 || is_resting || shard.log.is_writing() || shard.log.broken().is_some() {
+        if !self.is_durable
+            || behind == 0
+            || is_resting
+            || shard.log.is_writing()
+            || shard.log.broken().is_some()
+        {
             return None;
         }
-        if self.pending.is_empty() {
+        if self.pending.is_empty() && is_cached(shard, cache, at) {
             cache.read_prefix(shard.key.shard, at, behind.min(self.pending_limit), &mut self.pending);
         }
         if self.pending.is_empty() {
-            let to = end_of_miss(shard, cache, at + behind.min(MAX_FETCH_BYTES));
-            return Some(Action::Fetch(Message::Read { key: shard.key, from: at, to }));
+            return Some(Action::Fetch);
         }
         let (_, file_end) = shard.log.file_at(at)?;
         let rest = self.pending.split_off(file_end.since(at).min(self.pending.len()));
@@ -144,9 +179,6 @@ impl Writer {
     }
 }
 
-/// The first cached chunk after the durable end, or `limit`.
-fn end_of_miss(shard: &Shard, cache: &CacheReader, limit: Offset) -> Offset {
-    let chunks = shard.log.end().chunk() + 1..limit.chunks_below();
-    let is_cached = |at: &Offset| cache.read_chunk(shard.key.shard, *at, &mut [0]).is_some();
-    chunks.map(Offset::of_chunk).find(is_cached).unwrap_or(limit)
+fn is_cached(shard: &Shard, cache: &CacheReader, at: Offset) -> bool {
+    cache.read_chunk(shard.key.shard, at, &mut [0]).is_some()
 }

@@ -3,7 +3,7 @@
 use crate::{ingest::Session, ranges::Range, turn::Loop};
 use tailcast_proto::{
     ShardKey, StreamId,
-    message::{Message, Refusal},
+    message::{Follow, Message, Refusal},
 };
 use tailcast_quic::{ChannelId, Closed, Event};
 
@@ -75,7 +75,8 @@ impl Loop {
                 self.take_replicated(channel, key);
             }
             Message::Replicate(_) => self.refuse(channel, Refusal::Unavailable, NOT_HERE),
-            Message::Produce { key, .. }
+            Message::Follow(Follow { key, .. })
+            | Message::Produce { key, .. }
             | Message::Read { key, .. }
             | Message::Locate { key, .. }
             | Message::Stat(key) => self.greet_as_owner(channel, key, message),
@@ -84,12 +85,15 @@ impl Loop {
     }
 
     fn greet_as_owner(&mut self, channel: ChannelId, key: ShardKey, message: Message) {
-        let Some((owned, _)) = self.streams.owned(key) else {
+        let is_for_bytes = matches!(message, Message::Follow(_) | Message::Read { .. });
+        let Some((owned, _)) = self.streams.owned(key).filter(|(owned, _)| is_for_bytes || !owned.is_mirror)
+        else {
             return self.refuse(channel, Refusal::Unavailable, NOT_HERE);
         };
         let answer = match message {
             Message::Produce { producer, .. } => return self.begin_session(channel, key, producer),
             Message::Read { from, to, .. } => return self.begin_range(channel, key, from, to),
+            Message::Follow(follow) => return self.begin_following(channel, &follow),
             Message::Locate { target, .. } => Message::Mark(owned.shard.log.locate(target)),
             _ => Message::Head(owned.head),
         };
@@ -125,7 +129,8 @@ impl Loop {
         if let Some(Purpose::Read(range)) = self.channels.remove(&channel)
             && let Some((owned, _)) = self.streams.owned(range.key)
         {
-            owned.waiting.retain(|waiting| *waiting != channel);
+            owned.waiting.remove(channel);
+            owned.followers.retain(|follower| *follower != channel);
         }
         self.hub.close(channel);
     }

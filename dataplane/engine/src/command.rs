@@ -13,6 +13,7 @@ use std::{
 use tailcast_cache::{CacheReader, LaneWriter};
 use tailcast_proto::{
     Offset, ShardKey, StreamId,
+    lease::Claimant,
     placement::{Placement, loop_of},
 };
 use tailcast_quic::Remote;
@@ -53,14 +54,32 @@ impl Cluster {
     }
 }
 
+/// What a loop does with a shard.
+pub enum Task {
+    Source(Rollover),
+    /// Copies it in. Among several nodes that takes a lease.
+    Copy(Option<Claimant>),
+    /// Follows its owner in this cluster, to send it to other clusters.
+    Mirror,
+}
+
+/// Where a shard is to come from.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Upstream {
+    /// `None` until the parent has said.
+    pub remote: Option<Remote>,
+    /// Of the tree that names the parent.
+    pub version: u64,
+    pub is_joining: bool,
+}
+
 /// A shard for a loop to write.
 pub struct Ownership {
     pub key: ShardKey,
     pub recovered: Recovered,
     /// How far the cluster's cache has the shard already.
     pub published: Offset,
-    /// `None` where the stream is a copy.
-    pub rollover: Option<Rollover>,
+    pub task: Task,
     /// Dropped when the loop stops owning the shard, which is how the control plane learns that it was fenced.
     pub tenure: Arc<()>,
 }
@@ -83,11 +102,16 @@ pub enum Command {
     /// Says where each shard of a copy comes from.
     Upstream {
         stream: StreamId,
-        shards: Arc<[Remote]>,
+        shards: Arc<[Upstream]>,
     },
     Rollover {
         stream: StreamId,
         rollover: Rollover,
+    },
+    /// Sends each id to its address, and replies with the ids that have come back since the last time.
+    Probe {
+        targets: Vec<(u64, SocketAddr)>,
+        reply: Reply<Vec<u64>>,
     },
     /// Refills the cache of every stream from the other nodes.
     Repair,

@@ -1,55 +1,112 @@
-//! Keeps a copied shard's channels to its upstream open, and feeds its writer from them.
+//! Keeps a copied shard fed from its upstream, and moves it to a new one without a break.
+//!
+//! A feed carries the version of the tree that made it, and a parent takes only children whose version is no higher
+//! than its own. Versions thus never fall toward the source, so a loop would have to lie within one tree.
 
 use crate::{
+    STALE, Upstream,
     channels::Purpose,
     stream::{Owned, Role},
     turn::Loop,
 };
 use std::time::{Duration, Instant};
 use tailcast_cache::CacheReader;
-use tailcast_copy::{Action, Operation, Shard, Writer};
-use tailcast_proto::{ShardKey, StreamId, message::Message};
+use tailcast_copy::{Action, Freshness, Operation, Shard, Writer};
+use tailcast_proto::{
+    Offset, Pulse, ShardId, ShardKey, StreamId,
+    message::{Follow, Message},
+};
 use tailcast_quic::{ChannelId, Closed, Remote};
 use tailcast_store::Job;
 
 const RETRY: Duration = Duration::from_millis(200);
 /// Bytes that one shard takes from a channel in one turn.
 const TURN_BYTES: usize = 1 << 20;
+/// A joining cluster or a mirror that is further behind begins at the live tail. Others do only if the backlog
+/// would not fit the cache.
+const SHORT_BACKLOG: usize = 64 << 10;
+const UNEXPECTED: &str = "the upstream cluster sent something unexpected";
+
+pub(crate) struct Feed {
+    channel: ChannelId,
+    pub remote: Remote,
+    version: u64,
+}
 
 pub(crate) struct Hop {
     pub writer: Writer,
+    pub freshness: Freshness,
     pub problem: Option<String>,
     /// An append failed, so the bytes on the fetch channel are no longer the next.
     pub must_refetch: bool,
-    upstream: Option<Remote>,
-    follow: Option<ChannelId>,
-    fetch: Option<ChannelId>,
+    wanted: Upstream,
+    pub feed: Option<Feed>,
+    /// To the wanted upstream. It replaces the feed once that has agreed.
+    next: Option<ChannelId>,
+    pub fetch: Option<ChannelId>,
+    /// It waits for its turn to fetch.
+    pub is_queued: bool,
+    /// Bytes that have arrived live while history was missing, and that no fetch has matched yet.
+    pub live_bytes: usize,
+    upstream_durable_len: Offset,
     retry_at: Instant,
 }
 
 impl Hop {
-    pub fn new(shard: &Shard, cache: &CacheReader, now: Instant) -> Self {
+    pub fn new(shard: &Shard, cache: &CacheReader, is_durable: bool, now: Instant) -> Self {
         Self {
-            writer: Writer::new(shard, cache, now),
+            writer: Writer::new(shard, cache, is_durable, now),
+            freshness: Freshness::default(),
             problem: Some("the upstream cluster has not answered yet".into()),
             must_refetch: false,
-            upstream: None,
-            follow: None,
+            wanted: Upstream::default(),
+            feed: None,
+            next: None,
             fetch: None,
+            is_queued: false,
+            live_bytes: 0,
+            upstream_durable_len: Offset(0),
             retry_at: now,
         }
     }
 
-    /// Whether time alone can give it something to do.
-    pub fn needs_tick(&self, shard: &Shard) -> bool {
-        self.follow.is_none() || shard.log.end() < shard.end()
+    pub fn version(&self) -> u64 {
+        self.feed.as_ref().map_or(self.wanted.version, |feed| feed.version)
     }
 
-    fn channel(&mut self, operation: Operation) -> &mut Option<ChannelId> {
-        match operation {
-            Operation::Cache => &mut self.follow,
-            Operation::Durable => &mut self.fetch,
+    /// The upstream that it should have and has not.
+    fn lacks(&self) -> Option<&Remote> {
+        self.wanted
+            .remote
+            .as_ref()
+            .filter(|remote| self.feed.as_ref().is_none_or(|feed| feed.remote != **remote))
+    }
+
+    /// Whether time alone can give it something to do.
+    pub fn needs_tick(&self, shard: &Shard) -> bool {
+        self.lacks().is_some() || shard.log.end() < shard.end()
+    }
+
+    fn hear(&mut self, pulse: Pulse, round_trip: Duration, now: Instant) {
+        if let Some((end, age)) = pulse.source
+            && let Some(at) = now.checked_sub(age.saturating_add(round_trip / 2))
+        {
+            self.freshness.hear(end, at);
         }
+        if let Some(feed) =
+            self.feed.as_mut().filter(|feed| Some(&feed.remote) == self.wanted.remote.as_ref())
+        {
+            feed.version = feed.version.max(self.wanted.version.min(pulse.version));
+        }
+        (self.upstream_durable_len, self.problem) = (pulse.durable_len, None);
+    }
+}
+
+fn trouble(answer: Result<Message, Closed>) -> String {
+    match answer {
+        Ok(Message::Refused { text, .. }) => format!("the upstream cluster refused: {text}"),
+        Err(Closed::Lost(why)) => format!("the link to the upstream cluster is down: {why}"),
+        _ => UNEXPECTED.into(),
     }
 }
 
@@ -61,13 +118,12 @@ impl Loop {
         }
     }
 
-    pub fn set_upstream(&mut self, stream: StreamId, remotes: &[Remote]) {
-        for (shard, remote) in (0..).map(tailcast_proto::ShardId).zip(remotes) {
-            let key = ShardKey { stream, shard };
-            if self.hop(key).is_some_and(|hop| hop.upstream.replace(remote.clone()).as_ref() != Some(remote))
-            {
-                self.hang_up(key, Operation::Cache);
-                self.hang_up(key, Operation::Durable);
+    pub fn set_upstream(&mut self, stream: StreamId, upstreams: &[Upstream]) {
+        for (shard, upstream) in (0..).map(ShardId).zip(upstreams) {
+            let (key, now) = (ShardKey { stream, shard }, self.now);
+            if let Some(hop) = self.hop(key).filter(|hop| hop.wanted != *upstream) {
+                (hop.wanted, hop.retry_at) = (upstream.clone(), now);
+                hop.next.take().into_iter().for_each(|channel| self.end(channel));
                 self.streams.mark_due(key);
             }
         }
@@ -78,51 +134,111 @@ impl Loop {
         if std::mem::take(&mut self.hop(key)?.must_refetch) {
             self.hang_up(key, Operation::Durable);
         }
+        self.take_answer(key);
         self.take_messages(key, Operation::Durable);
         self.take_messages(key, Operation::Cache);
-        let (Owned { shard, role: Role::Copy(hop), .. }, lane) = self.streams.owned(key)? else {
+        self.take_pulse(key);
+        self.call(key);
+        let (Owned { shard, role: Role::Copy(hop), is_mirror, .. }, lane) = self.streams.owned(key)? else {
             return None;
         };
-        let (follow, action) = (hop.writer.follow(shard), hop.writer.poll(shard, lane.reader(), self.now));
-        self.call(key, Operation::Cache, &follow);
-        match action? {
-            Action::Fetch(request) => self.call(key, Operation::Durable, &request),
+        hop.freshness.reach(shard.end());
+        if *is_mirror {
+            shard.log.confirm(hop.upstream_durable_len.min(shard.end()));
+        }
+        match hop.writer.poll(shard, lane.reader(), self.now)? {
             Action::Append(job) => {
                 // The append has made room for messages that were left unread.
                 self.streams.mark_due(key);
                 return Some(job);
             }
+            Action::Fetch
+                if hop.is_queued || hop.fetch.is_some() || hop.feed.is_none() || self.now < hop.retry_at => {}
+            Action::Fetch => {
+                hop.is_queued = true;
+                self.history.queue.push_back(key);
+            }
         }
         None
     }
 
-    /// Opens the operation's channel unless it is open, or failed a moment ago.
-    fn call(&mut self, key: ShardKey, operation: Operation, request: &Message) {
-        let Some((Owned { role: Role::Copy(hop), .. }, _)) = self.streams.owned(key) else { return };
-        if hop.channel(operation).is_none()
-            && let Some(upstream) = hop.upstream.as_ref().filter(|_| self.now >= hop.retry_at)
-        {
-            let channel = self.hub.open(self.now, upstream, request);
-            *hop.channel(operation) = Some(channel);
-            self.channels.insert(channel, Purpose::Outgoing(key));
+    /// Asks the wanted upstream, unless it is the feed, has been asked, or failed a moment ago.
+    fn call(&mut self, key: ShardKey) {
+        let Some((Owned { shard, role: Role::Copy(hop), is_mirror, .. }, lane)) = self.streams.owned(key)
+        else {
+            return;
+        };
+        let Some(remote) = hop.lacks().filter(|_| hop.next.is_none() && self.now >= hop.retry_at) else {
+            return;
+        };
+        let is_short = hop.wanted.is_joining || *is_mirror;
+        let jump_after = if is_short { SHORT_BACKLOG } else { lane.reader().layout().shard_bytes() } as u64;
+        let is_fed =
+            hop.feed.is_some() && hop.freshness.staleness(self.now).is_some_and(|stale| stale <= STALE);
+        let follow = Follow { key, from: shard.end(), jump_after, version: hop.wanted.version, is_fed };
+        let channel = self.hub.open(self.now, remote, &Message::Follow(follow));
+        hop.next = Some(channel);
+        self.channels.insert(channel, Purpose::Outgoing(key));
+    }
+
+    fn take_answer(&mut self, key: ShardKey) {
+        let (now, Some(channel)) = (self.now, self.hop(key).and_then(|hop| hop.next)) else { return };
+        let Some(answer) = self.hub.read(channel).transpose() else { return };
+        if let Ok(Message::Following(_)) = answer {
+            self.hang_up(key, Operation::Cache);
+        } else {
+            self.end(channel);
+        }
+        let round_trip = self.hub.round_trip(channel);
+        let Some(hop) = self.hop(key) else { return };
+        hop.next = None;
+        match (answer, hop.wanted.remote.clone()) {
+            (Ok(Message::Following(pulse)), Some(remote)) => {
+                hop.feed = Some(Feed { channel, remote, version: hop.wanted.version });
+                hop.hear(pulse, round_trip, now);
+                self.counters.feeds_opened += 1;
+            }
+            (answer, _) => {
+                hop.retry_at = now + RETRY;
+                if hop.feed.is_none() {
+                    hop.problem = Some(trouble(answer));
+                }
+            }
         }
     }
 
-    fn hang_up(&mut self, key: ShardKey, operation: Operation) {
-        if let Some(channel) = self.hop(key).and_then(|hop| hop.channel(operation).take()) {
-            self.end(channel);
+    fn take_pulse(&mut self, key: ShardKey) {
+        let Some((owned, _)) = self.streams.owned(key) else { return };
+        if let Role::Copy(hop) = &mut owned.role
+            && let Some(Feed { channel, .. }) = hop.feed
+            && let Some(signal) = self.hub.take_signal(channel)
+        {
+            match Pulse::get(&mut &signal[..]) {
+                Ok(pulse) => hop.hear(pulse, self.hub.round_trip(channel), self.now),
+                Err(_) => self.counters.malformed += 1,
+            }
+            owned.send_pulse(&mut self.hub, self.now);
         }
+    }
+
+    /// A fetch goes with the feed that it was made beside.
+    fn hang_up(&mut self, key: ShardKey, operation: Operation) {
+        let Some(hop) = self.hop(key) else { return };
+        let feed = hop.feed.take_if(|_| operation == Operation::Cache).map(|feed| feed.channel);
+        feed.into_iter().chain(hop.fetch.take()).for_each(|channel| self.end(channel));
     }
 
     fn take_messages(&mut self, key: ShardKey, operation: Operation) {
         let Some((Owned { shard, role: Role::Copy(hop), .. }, lane)) = self.streams.owned(key) else {
             return;
         };
-        let Some(channel) = *hop.channel(operation) else { return };
-        let (counter, mut taken) = match operation {
-            Operation::Cache => (&mut self.counters.copy_cache_bytes, 0),
-            Operation::Durable => (&mut self.counters.copy_fetched_bytes, 0),
+        let (channel, counter) = match operation {
+            Operation::Cache => {
+                (hop.feed.as_ref().map(|feed| feed.channel), &mut self.counters.copy_cache_bytes)
+            }
+            Operation::Durable => (hop.fetch, &mut self.counters.copy_fetched_bytes),
         };
+        let (Some(channel), mut taken) = (channel, 0) else { return };
         let problem = loop {
             if taken >= TURN_BYTES {
                 return self.streams.mark_due(key);
@@ -130,24 +246,21 @@ impl Loop {
             if !hop.writer.wants(operation, shard, self.now) {
                 return;
             }
-            let received = match self.hub.read(channel) {
-                Ok(None) => return,
-                Ok(Some(Message::Refused { text, .. })) => {
-                    break format!("the upstream cluster refused: {text}");
-                }
-                Ok(Some(message)) => hop.writer.receive(message, shard, lane, self.now).ok(),
-                Err(Closed::Finished) if operation == Operation::Durable => {
+            let bytes = match self.hub.read(channel).transpose() {
+                None => return,
+                Some(Err(Closed::Finished)) if operation == Operation::Durable => {
                     return self.hang_up(key, operation);
                 }
-                Err(Closed::Lost(why)) => break format!("the link to the upstream cluster is down: {why}"),
-                Err(Closed::Finished | Closed::Malformed) => None,
+                Some(answer @ (Ok(Message::Refused { .. }) | Err(_))) => break trouble(answer),
+                Some(Ok(message)) => hop.writer.receive(message, shard, lane, self.now),
             };
-            let Some(bytes) = received else {
-                self.counters.malformed += 1;
-                break "the upstream cluster sent something unexpected".into();
-            };
-            (taken, *counter, hop.problem) = (taken + bytes, *counter + bytes as u64, None);
+            let Ok(bytes) = bytes else { break UNEXPECTED.into() };
+            (taken, *counter) = (taken + bytes, *counter + bytes as u64);
+            if operation == Operation::Cache {
+                hop.live_bytes = if hop.writer.is_in_step(shard) { 0 } else { hop.live_bytes + bytes };
+            }
         };
+        self.counters.malformed += u64::from(problem == UNEXPECTED);
         (hop.problem, hop.retry_at) = (Some(problem), self.now + RETRY);
         self.hang_up(key, operation);
     }

@@ -8,10 +8,14 @@
 mod blocks;
 mod channels;
 mod command;
+mod history;
 mod hop;
 mod ingest;
+mod lease;
 mod obey;
 mod poller;
+mod probe;
+mod pulse;
 mod ranges;
 mod repair;
 mod replica;
@@ -23,8 +27,9 @@ mod stream;
 mod turn;
 mod write;
 
-pub use command::{Cluster, Command, Handle, Ownership, Reply, SharedCache};
+pub use command::{Cluster, Command, Handle, Ownership, Reply, SharedCache, Task, Upstream};
 pub use poller::{Polling, Setup, spawn};
+pub use pulse::STALE;
 pub use report::{Counters, Report, ShardReport};
 pub use sleep::Sleeper;
 

@@ -40,6 +40,7 @@ impl Loop {
                     }
                 }
             }
+            Command::Probe { targets, reply } => reply(self.probe(&targets)),
             Command::Repair => self.plan_repair(),
             Command::Flush(reply) => reply(()),
             Command::Report(reply) => reply(self.report()),
@@ -63,8 +64,10 @@ impl Loop {
 
     /// Stops writing a shard. Its producers and readers look for the new owner.
     pub fn release(&mut self, key: ShardKey) {
-        if self.streams.all.get_mut(&key.stream).and_then(|stream| stream.shards.remove(&key.shard)).is_some()
+        if let Some(owned) =
+            self.streams.all.get_mut(&key.stream).and_then(|stream| stream.shards.remove(&key.shard))
         {
+            self.give_up_lease(&owned);
             self.end_channels(|purpose| purpose.owned_shard() == Some(key));
         }
     }
@@ -100,7 +103,7 @@ impl Loop {
             is_repairing: self.repair.is_running(),
             connections: self.hub.connections(),
             cached_chunks,
-            shards: self.streams.all_owned().map(Owned::report).collect(),
+            shards: self.streams.all_owned().map(|owned| owned.report(self.now)).collect(),
         }
     }
 }

@@ -42,6 +42,7 @@ pub struct Setup {
     /// This loop's share of the node's rates, in bytes per second.
     pub disk_read_rate: u64,
     pub repair_rate: u64,
+    pub catch_up_rate: u64,
 }
 
 /// Starts a loop, and returns once it is pinned.

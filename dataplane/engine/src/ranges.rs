@@ -2,12 +2,15 @@
 
 use crate::{channels::Purpose, stream::Role, turn::Loop};
 use bytes::Bytes;
-use std::io;
+use std::{collections::VecDeque, io};
 use tailcast_copy::{Reader, Step};
-use tailcast_proto::{Offset, ShardKey, message::Refusal};
+use tailcast_proto::{
+    Offset, ShardKey,
+    message::{Follow, Message, Refusal},
+};
 use tailcast_quic::ChannelId;
 
-/// Bytes that readers copy out of the cache in one turn.
+/// Bytes that each kind of reader copies out of the cache in one turn.
 const TURN_BYTES: usize = 512 << 10;
 
 pub(crate) struct Range {
@@ -17,23 +20,82 @@ pub(crate) struct Range {
     is_blocked: bool,
 }
 
+/// Two queues, so that no number of consumers can delay a child cluster.
+#[derive(Default)]
+pub(crate) struct Readers {
+    followers: VecDeque<ChannelId>,
+    pub ranges: VecDeque<ChannelId>,
+}
+
+impl Readers {
+    fn queue(&mut self, follows: bool) -> &mut VecDeque<ChannelId> {
+        if follows { &mut self.followers } else { &mut self.ranges }
+    }
+
+    fn push(&mut self, channel: ChannelId, reader: &Reader) {
+        self.queue(reader.follows()).push_back(channel);
+    }
+
+    pub fn append(&mut self, other: &mut Self) {
+        self.followers.append(&mut other.followers);
+        self.ranges.append(&mut other.ranges);
+    }
+
+    pub fn remove(&mut self, channel: ChannelId) {
+        self.followers.retain(|other| *other != channel);
+        self.ranges.retain(|other| *other != channel);
+    }
+}
+
 impl Loop {
     pub fn begin_range(&mut self, channel: ChannelId, key: ShardKey, from: Offset, to: Offset) {
-        let Some((owned, _)) = self.streams.owned(key) else { return };
-        let (reader, end) = (Reader::new(from, to), owned.shard.end());
-        // A relay may be behind its child after a restart, but nobody can be ahead of the source.
-        if matches!(owned.role, Role::Source(_)) && end < if reader.follows() { from } else { to } {
-            let text = format!(
-                "the source has only {} bytes, fewer than were read from it; restore its files",
-                end.0
-            );
-            // Under a lease it is we who are behind: another node has taken over.
-            let why = if owned.shard.log.lease().is_some() { Refusal::Unavailable } else { Refusal::Failed };
-            return self.refuse(channel, why, &text);
+        if to == Offset::MAX {
+            return self.refuse_malformed(channel);
         }
-        self.counters.range_reads += u64::from(!reader.follows());
+        if self.may_have(channel, key, to) {
+            self.counters.range_reads += 1;
+            self.begin_reader(channel, key, Reader::range(from, to));
+        }
+    }
+
+    pub fn begin_following(&mut self, channel: ChannelId, follow: &Follow) {
+        if !self.may_have(channel, follow.key, follow.from) {
+            return;
+        }
+        let Some((owned, _)) = self.streams.owned(follow.key) else { return };
+        let pulse = owned.pulse(self.now);
+        let objection = match pulse.version < follow.version {
+            true => Some("it is not fed by the new tree yet"),
+            false => (follow.is_fed && !owned.is_fresh(self.now)).then_some("it is not current yet"),
+        };
+        if let Some(objection) = objection {
+            self.counters.feeds_refused += 1;
+            return self.refuse(channel, Refusal::Unavailable, objection);
+        }
+        owned.followers.push(channel);
+        self.hub.write(channel, Message::Following(pulse).encode());
+        self.begin_reader(channel, follow.key, Reader::following(follow));
+    }
+
+    /// A relay may be behind its child after a restart, but nobody can be ahead of the source, and is refused.
+    fn may_have(&mut self, channel: ChannelId, key: ShardKey, end: Offset) -> bool {
+        let Some((owned, _)) = self.streams.owned(key) else { return false };
+        if matches!(owned.role, Role::Copy(_)) || end <= owned.shard.end() {
+            return true;
+        }
+        let text = format!(
+            "the source has only {} bytes, fewer than were read from it; restore its files",
+            owned.shard.end().0
+        );
+        // Under a lease it is we who are behind: another node has taken over.
+        let why = if owned.shard.log.lease().is_some() { Refusal::Unavailable } else { Refusal::Failed };
+        self.refuse(channel, why, &text);
+        false
+    }
+
+    fn begin_reader(&mut self, channel: ChannelId, key: ShardKey, reader: Reader) {
+        self.runnable.push(channel, &reader);
         self.channels.insert(channel, Purpose::Read(Range { key, reader, is_blocked: false }));
-        self.runnable.push_back(channel);
         self.range_ready(channel);
     }
 
@@ -45,16 +107,19 @@ impl Loop {
         if let Some(Purpose::Read(range)) = self.channels.get_mut(&channel)
             && std::mem::take(&mut range.is_blocked)
         {
-            self.runnable.push_back(channel);
+            self.runnable.push(channel, &range.reader);
         }
     }
 
     pub fn run_readers(&mut self) -> bool {
-        let (any, mut sent) = (!self.runnable.is_empty(), 0);
-        while sent < TURN_BYTES
-            && let Some(channel) = self.runnable.pop_front()
-        {
-            sent += self.step_reader(channel);
+        let mut any = false;
+        for follows in [true, false] {
+            let mut sent = 0;
+            while sent < TURN_BYTES
+                && let Some(channel) = self.runnable.queue(follows).pop_front()
+            {
+                (any, sent) = (true, sent + self.step_reader(channel));
+            }
         }
         any
     }
@@ -69,7 +134,7 @@ impl Loop {
         match range.reader.step(&owned.shard, lane.reader(), |bytes| self.hub.write(channel, bytes)) {
             Step::Sent(bytes) => {
                 self.counters.range_cache_bytes += bytes as u64;
-                self.runnable.push_back(channel);
+                self.runnable.push(channel, &range.reader);
                 return bytes;
             }
             Step::Read(start, job) => {
@@ -79,7 +144,7 @@ impl Loop {
                 // A block that is at hand is sent at once, so a block counts toward the turn.
                 return len;
             }
-            Step::Wait => owned.waiting.push(channel),
+            Step::Wait => owned.waiting.push(channel, &range.reader),
             Step::Finished => self.end(channel),
             Step::Gap => {
                 let text = format!(
@@ -101,7 +166,7 @@ impl Loop {
                 let sent =
                     range.reader.send(&owned.shard, start, bytes, |bytes| self.hub.write(channel, bytes));
                 self.counters.range_disk_bytes += sent as u64;
-                self.runnable.push_back(channel);
+                self.runnable.push(channel, &range.reader);
             }
             Err(error) => {
                 // On a shared file system a short read below a known length means "again".

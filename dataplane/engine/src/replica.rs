@@ -15,6 +15,7 @@ impl Loop {
         while let Some(message) = self.next_message(channel) {
             match message {
                 Message::Head(head) => self.streams.put_head(key, head, self.now),
+                Message::Claim(claim, by) => self.take_claim(key, claim, by),
                 Message::Chunks { upto, chunks } => {
                     let Ok(count) = self.store_chunks(key.stream, &chunks) else {
                         return self.refuse_malformed(channel);

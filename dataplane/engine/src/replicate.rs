@@ -45,6 +45,12 @@ impl Spread {
         self.announced != Some(head) || self.links.iter().any(|link| matches!(link, Link::Failed { .. }))
     }
 
+    pub fn channels(&self) -> impl Iterator<Item = ChannelId> {
+        self.links
+            .iter()
+            .filter_map(|link| if let Link::Open(channel) = link { Some(*channel) } else { None })
+    }
+
     pub fn is_old(&self, now: Instant) -> bool {
         now - self.announced_at > REFRESH
     }
@@ -65,51 +71,56 @@ impl Spread {
 impl Loop {
     /// Starts the shard's replication afresh, by the current placement.
     pub fn respread(&mut self, key: ShardKey) {
-        let Some((Owned { spread, .. }, _)) = self.streams.owned(key) else { return };
+        let Some((Owned { spread, tenancy, .. }, _)) = self.streams.owned(key) else { return };
         let fresh = Spread::new(key, &self.cluster, spread.replicator.published(), self.now);
-        for link in std::mem::replace(spread, fresh).links {
-            if let Link::Open(channel) = link {
-                self.end(channel);
-            }
-        }
+        tenancy.iter_mut().for_each(|tenancy| tenancy.place(fresh.replicator.head_holders()));
+        std::mem::replace(spread, fresh).channels().for_each(|channel| self.end(channel));
         self.streams.mark_due(key);
     }
 
-    /// Takes the replicas' confirmations, publishes the head, and sends what is new.
-    pub fn replicate(&mut self, key: ShardKey) {
+    /// Takes the replicas' confirmations and leases.
+    pub fn hear_replicas(&mut self, key: ShardKey) {
         let Some((Owned { spread, .. }, _)) = self.streams.owned(key) else { return };
+        spread.replicator.targets().for_each(|member| self.take_confirmations(key, member));
+    }
+
+    /// Publishes the head, and sends what is new.
+    pub fn replicate(&mut self, key: ShardKey) {
+        let Some((Owned { spread, shard, head, beat, .. }, _)) = self.streams.owned(key) else { return };
         if spread.is_old(self.now) {
             return self.respread(key);
         }
-        let targets = spread.replicator.targets().collect::<Vec<_>>();
-        targets.iter().for_each(|member| self.take_confirmations(key, *member));
-        let Some((Owned { spread, shard, head, .. }, _)) = self.streams.owned(key) else { return };
-        *head = spread.replicator.head(shard);
+        let targets = spread.replicator.targets();
+        *head = spread.replicator.head(shard, *beat);
         if let head = *head
             && spread.announce(head, self.now)
         {
             self.streams.put_head(key, head, self.now);
         }
-        targets.into_iter().for_each(|member| self.send_share(key, member));
+        targets.for_each(|member| self.send_share(key, member));
     }
 
     fn take_confirmations(&mut self, key: ShardKey, member: usize) {
-        let Some((Owned { spread, .. }, _)) = self.streams.owned(key) else { return };
+        let Some((Owned { spread, tenancy, .. }, _)) = self.streams.owned(key) else { return };
         let Link::Open(channel) = spread.links[member] else { return };
         loop {
             match self.hub.read(channel) {
                 Ok(None) => return,
                 Ok(Some(Message::Stored(upto))) => spread.replicator.stored(member, upto),
+                Ok(Some(Message::Lease(lease))) => {
+                    tenancy.iter_mut().for_each(|tenancy| tenancy.hear(member, lease, self.now))
+                }
                 _ => break,
             }
         }
+        tenancy.iter_mut().for_each(|tenancy| tenancy.rewind(member));
         spread.replicator.rewind(member);
         spread.links[member] = Link::Failed { retry_at: self.now + TICK / 2 };
         self.end(channel);
     }
 
     fn send_share(&mut self, key: ShardKey, member: usize) {
-        let Some((Owned { spread, shard, .. }, lane)) = self.streams.owned(key) else { return };
+        let Some((Owned { spread, shard, tenancy, .. }, lane)) = self.streams.owned(key) else { return };
         let open = match spread.links[member] {
             Link::Open(channel) if self.hub.is_blocked(channel) => return,
             Link::Open(channel) => Some(channel),
@@ -118,7 +129,10 @@ impl Loop {
         };
         let chunks = spread.replicator.next_chunks(member, shard, lane.reader());
         let head = spread.announced.and_then(|head| spread.replicator.next_head(member, head));
-        if chunks.is_none() && head.is_none() {
+        let claim = tenancy.as_mut().and_then(|tenancy| {
+            Some(Message::Claim(tenancy.next_claim(member, self.now)?, tenancy.claimant))
+        });
+        if claim.is_none() && chunks.is_none() && head.is_none() {
             spread.links[member] = open.map_or(Link::Unused, Link::Open);
             return;
         }
@@ -130,7 +144,10 @@ impl Loop {
         });
         spread.links[member] = Link::Open(channel);
         let has_more = matches!(&chunks, Some(Message::Chunks { upto, .. }) if *upto < shard.end());
-        chunks.into_iter().chain(head).for_each(|message| self.hub.write(channel, message.encode()));
+        [claim, chunks, head]
+            .into_iter()
+            .flatten()
+            .for_each(|message| self.hub.write(channel, message.encode()));
         if has_more {
             self.streams.mark_due(key);
         }

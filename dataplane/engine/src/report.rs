@@ -1,6 +1,7 @@
 //! What a loop tells the control plane about itself.
 
 use hdrhistogram::Histogram;
+use std::time::Duration;
 use tailcast_proto::{Head, ShardKey};
 
 macro_rules! counters {
@@ -45,14 +46,26 @@ counters! {
     chunks_repaired,
     copy_cache_bytes,
     copy_fetched_bytes,
+    feeds_opened,
+    feeds_refused,
+    leases_poisoned,
+    leases_seized,
+    leases_lost,
     chunks_evicted,
     chunks_expired,
 }
 
 pub struct ShardReport {
     pub key: ShardKey,
+    pub is_mirror: bool,
     pub head: Head,
     pub files: usize,
+    /// `None`, here and below, is for as long as the loop has had the shard.
+    pub staleness: Option<Duration>,
+    /// The age of the source's last heartbeat.
+    pub silence: Option<Duration>,
+    pub idle_for: Option<Duration>,
+    pub history_bytes: usize,
     /// For a copy, bytes that upstream is known to have and this cluster lacks.
     pub lag_bytes: usize,
     /// Why the shard cannot be written or copied at present.

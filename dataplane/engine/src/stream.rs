@@ -1,11 +1,13 @@
 //! A loop's share of each stream.
 
-use crate::{Cluster, Ownership, ShardReport, SharedCache, hop::Hop, replicate::Spread};
+use crate::{
+    Cluster, Ownership, ShardReport, SharedCache, Task, hop::Hop, ranges::Readers, replicate::Spread,
+};
 use rustc_hash::FxHashMap;
 use std::{sync::Arc, time::Instant};
 use tailcast_cache::LaneWriter;
-use tailcast_copy::Shard;
-use tailcast_proto::{Head, ShardId, ShardKey, StreamId};
+use tailcast_copy::{Shard, Standing, Tenancy};
+use tailcast_proto::{Head, Offset, ShardId, ShardKey, StreamId};
 use tailcast_quic::ChannelId;
 use tailcast_store::{Appender, Recovered};
 
@@ -14,15 +16,24 @@ pub(crate) enum Role {
     Copy(Box<Hop>),
 }
 
-/// A shard that this loop writes.
+/// A shard that this loop writes or mirrors.
 pub(crate) struct Owned {
     pub shard: Shard,
     pub role: Role,
+    /// Another node of the cluster writes the files and fills the cache.
+    pub is_mirror: bool,
     pub spread: Spread,
+    pub tenancy: Option<Tenancy>,
     /// Exact, where the published head may trail in its durable length.
     pub head: Head,
+    pub beat: u64,
     /// Readers that have sent all there is.
-    pub waiting: Vec<ChannelId>,
+    pub waiting: Readers,
+    /// The channels to its children, and when they last had a pulse.
+    pub followers: Vec<ChannelId>,
+    pub pulsed_at: Instant,
+    /// Its end, and when that last moved.
+    pub growth: (Offset, Option<Instant>),
     pub is_due: bool,
     /// When the running append began.
     pub commit_began: Instant,
@@ -32,26 +43,35 @@ pub(crate) struct Owned {
 
 impl Owned {
     pub fn new(ownership: Ownership, lane: &mut LaneWriter, cluster: &Cluster, now: Instant) -> Self {
-        let Ownership {
-            key,
-            recovered: Recovered { log, latest, tail, producers },
-            published,
-            rollover,
-            tenure,
-        } = ownership;
-        let shard = Shard::new(key, log, latest, &tail, lane, now);
-        let role = match rollover {
-            Some(rollover) => Role::Source(Appender::new(key, rollover, latest.sequence, producers).into()),
-            None => Role::Copy(Hop::new(&shard, lane.reader(), now).into()),
+        let Ownership { key, recovered: Recovered { log, latest, tail, producers }, published, task, tenure } =
+            ownership;
+        let (shard, is_mirror) =
+            (Shard::new(key, log, latest, &tail, lane, now), matches!(task, Task::Mirror));
+        let role = match task {
+            Task::Source(rollover) => {
+                Role::Source(Appender::new(key, rollover, latest.sequence, producers).into())
+            }
+            Task::Copy(_) | Task::Mirror => {
+                Role::Copy(Hop::new(&shard, lane.reader(), !is_mirror, now).into())
+            }
         };
         let mut spread = Spread::new(key, cluster, published.min(shard.end()), now);
-        let (head, waiting) = (spread.replicator.head(&shard), Vec::new());
+        let tenancy = match task {
+            Task::Copy(Some(claimant)) => Some(Tenancy::new(claimant, spread.replicator.head_holders())),
+            _ => None,
+        };
         Self {
+            head: spread.replicator.head(&shard, 0),
+            growth: (shard.end(), None),
             shard,
             role,
+            is_mirror,
             spread,
-            head,
-            waiting,
+            tenancy,
+            beat: 0,
+            waiting: Readers::default(),
+            followers: Vec::new(),
+            pulsed_at: now,
             is_due: false,
             commit_began: now,
             disk_problem: None,
@@ -59,23 +79,38 @@ impl Owned {
         }
     }
 
-    /// Whether time alone can give it something to do.
-    pub fn needs_tick(&self) -> bool {
-        self.spread.needs_tick(self.head)
-            || matches!(&self.role, Role::Copy(hop) if hop.needs_tick(&self.shard))
-    }
-
-    pub fn report(&self) -> ShardReport {
-        let hop = match &self.role {
+    pub fn hop(&self) -> Option<&Hop> {
+        match &self.role {
             Role::Source(_) => None,
             Role::Copy(hop) => Some(hop),
-        };
+        }
+    }
+
+    pub fn awaits_lease(&self) -> bool {
+        self.tenancy.as_ref().is_some_and(|tenancy| tenancy.standing() != Standing::Held)
+    }
+
+    /// Whether time alone can give it something to do.
+    pub fn needs_tick(&self, now: Instant) -> bool {
+        (!self.is_mirror && (self.spread.needs_tick(self.head) || self.spread.is_old(now)))
+            || self.hop().is_some_and(|hop| hop.needs_tick(&self.shard))
+            || self.tenancy.as_ref().is_some_and(|tenancy| !tenancy.is_settled())
+    }
+
+    pub fn report(&self, now: Instant) -> ShardReport {
+        let source = self.pulse(now).source;
+        let lag = source.map_or(0, |(end, _)| end.since(self.shard.end()));
         ShardReport {
             key: self.shard.key,
+            is_mirror: self.is_mirror,
             head: self.head,
             files: self.shard.log.files_on_disk(),
-            lag_bytes: hop.map_or(0, |hop| hop.writer.lag_bytes(&self.shard)),
-            problem: self.disk_problem.clone().or_else(|| hop?.problem.clone()),
+            staleness: self.staleness(now),
+            silence: source.map(|(_, age)| age),
+            idle_for: self.growth.1.map(|at| now - at),
+            lag_bytes: self.hop().map_or(0, |hop| hop.writer.lag_bytes(&self.shard).max(lag)),
+            history_bytes: self.shard.history_bytes(),
+            problem: self.disk_problem.clone().or_else(|| self.hop()?.problem.clone()),
         }
     }
 }

@@ -4,6 +4,9 @@ use crate::{
     Cluster, Command, Counters, Reply, Setup,
     blocks::{BlockKey, Blocks},
     channels::Purpose,
+    history::History,
+    probe::Probes,
+    ranges::Readers,
     repair::Repair,
     rma::Rma,
     stream::Streams,
@@ -12,7 +15,6 @@ use crossbeam_queue::ArrayQueue;
 use hdrhistogram::Histogram;
 use rustc_hash::FxHashMap;
 use std::{
-    collections::VecDeque,
     io,
     sync::{Arc, Weak, atomic::Ordering},
     task::Waker,
@@ -20,7 +22,10 @@ use std::{
 };
 use tailcast_cache::Bell;
 use tailcast_net::Port;
-use tailcast_proto::{ShardKey, StreamId, datagram};
+use tailcast_proto::{
+    ShardKey, StreamId,
+    datagram::{self, Probe},
+};
 use tailcast_quic::{ChannelId, Hub};
 use tailcast_store::Disk;
 
@@ -52,8 +57,10 @@ pub(crate) struct Loop {
     pub streams: Streams,
     pub channels: FxHashMap<ChannelId, Purpose>,
     /// Readers that may have something to send.
-    pub runnable: VecDeque<ChannelId>,
+    pub runnable: Readers,
     pub blocks: Blocks,
+    pub history: History,
+    pub probes: Probes,
     pub repair: Repair,
     pub commands: Arc<ArrayQueue<Command>>,
     /// Appends that are running, by stream, and who waits for the last of a detached stream's.
@@ -61,6 +68,8 @@ pub(crate) struct Loop {
     pub counters: Counters,
     pub commit_micros: Histogram<u64>,
     pub now: Instant,
+    /// By the wall clock, at the last tick.
+    pub second: u64,
     pub is_stopped: bool,
     rma: Rma,
     /// By loop. Ours does nothing.
@@ -80,7 +89,10 @@ impl Loop {
             cluster: setup.cluster,
             streams: Streams::default(),
             channels: FxHashMap::default(),
-            runnable: VecDeque::new(),
+            runnable: Readers::default(),
+            history: History::new(setup.catch_up_rate, now),
+            probes: Probes::default(),
+            second: 0,
             blocks: Blocks::new(setup.disk_read_rate, now),
             repair: Repair::new(setup.repair_rate, now),
             commands,
@@ -99,6 +111,7 @@ impl Loop {
     pub fn turn(&mut self, now: Instant) -> Turn {
         self.now = now;
         let mut did_work = self.receive() | self.obey() | self.finish_disk_jobs();
+        self.answer_probes();
         if now >= self.next_tick {
             self.tick();
         }
@@ -107,6 +120,7 @@ impl Loop {
         self.wake_watchers();
         self.start_block_reads();
         self.start_repair();
+        self.start_fetches();
         let disk_took_all = self.disk.submit();
         let has_more = self.hub.transmit(now, &mut *self.port);
         let share = if self.appending.is_empty() { READ_SHARE } else { READ_SHARE_WHILE_APPENDING };
@@ -120,17 +134,25 @@ impl Loop {
 
     /// When the next turn must run if nothing arrives.
     pub fn deadline(&self) -> Instant {
-        let deadlines =
-            [self.hub.deadline(), self.rma.deadline(), self.blocks.deadline(), self.repair.deadline()];
+        let deadlines = [
+            self.hub.deadline(),
+            self.rma.deadline(),
+            self.blocks.deadline(),
+            self.repair.deadline(),
+            self.history.deadline(),
+            self.port.deadline(),
+        ];
         deadlines.into_iter().flatten().fold(self.next_tick, Instant::min)
     }
 
     fn receive(&mut self) -> bool {
         self.port.receive(self.now, &mut |route, bytes| {
-            if datagram::is_rma(bytes) {
-                self.rma.accept(route, bytes, &mut self.counters);
-            } else {
+            if !datagram::is_rma(bytes) {
                 self.hub.handle_datagram(self.now, route.remote, bytes);
+            } else if let Some(probe) = Probe::decode(bytes) {
+                self.probes.accept(route, probe);
+            } else {
+                self.rma.accept(route, bytes, &mut self.counters);
             }
         })
     }
@@ -150,13 +172,13 @@ impl Loop {
     fn tick(&mut self) {
         self.next_tick = self.now + TICK;
         self.blocks.expire(self.now);
+        self.beat();
         self.streams
             .all
             .values_mut()
             .flat_map(|stream| &mut stream.lane)
             .for_each(|lane| lane.expire(self.now));
-        let stuck =
-            self.streams.all_owned().filter(|owned| owned.needs_tick() || owned.spread.is_old(self.now));
+        let stuck = self.streams.all_owned().filter(|owned| owned.needs_tick(self.now));
         for key in stuck.map(|owned| owned.shard.key).collect::<Vec<_>>() {
             self.streams.mark_due(key);
         }

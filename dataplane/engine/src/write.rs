@@ -21,7 +21,13 @@ impl Loop {
     fn write_shard(&mut self, key: ShardKey) {
         let Some((owned, _)) = self.streams.owned(key) else { return };
         owned.is_due = false;
-        let job = if matches!(owned.role, Role::Source(_)) { self.commit(key) } else { self.copy(key) };
+        self.hear_replicas(key);
+        self.keep_lease(key);
+        let job = match self.streams.owned(key) {
+            Some((Owned { role: Role::Source(_), .. }, _)) => self.commit(key),
+            Some((owned, _)) if !owned.awaits_lease() => self.copy(key),
+            _ => None,
+        };
         let Some((owned, _)) = self.streams.owned(key) else { return };
         if owned.shard.log.lease().is_some() && owned.shard.log.broken().is_some() {
             return self.release(key);
@@ -31,8 +37,13 @@ impl Loop {
             self.appending.entry(key.stream).or_default().0 += 1;
             self.disk.push(Tag::Append(key, Arc::downgrade(&owned.tenure)), job);
         }
-        self.runnable.extend(owned.waiting.drain(..));
-        self.replicate(key);
+        if owned.growth.0 != owned.shard.end() {
+            owned.growth = (owned.shard.end(), Some(self.now));
+        }
+        self.runnable.append(&mut owned.waiting);
+        if !owned.is_mirror {
+            self.replicate(key);
+        }
     }
 
     pub fn appended(&mut self, key: ShardKey, tenure: &Weak<()>, done: Done) {

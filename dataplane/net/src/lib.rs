@@ -5,6 +5,7 @@
 
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
+pub mod emulation;
 pub mod ethernet;
 mod kernel;
 
@@ -55,6 +56,11 @@ pub trait Port: Send {
 
     /// Readable while datagrams wait. A port without one must be polled.
     fn doorbell(&self) -> Option<BorrowedFd<'_>>;
+
+    /// When `flush` must next run, for a port that holds datagrams back.
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
 
     fn counters(&self) -> PortCounters;
 

@@ -21,12 +21,14 @@ pub const PAGE_SHARDS: u32 = 16;
 
 const READ: u8 = 1;
 const HEADS: u8 = 2;
+const PROBE: u8 = 3;
 const PIECE: u8 = 128;
 const LAST_PIECE: u8 = 129;
 const MISSING: u8 = 130;
 const PAGE: u8 = 131;
 const COOKIE: u8 = 132;
 const UNKNOWN_STREAM: u8 = 133;
+const ECHO: u8 = 134;
 
 /// Whether a datagram is meant for this protocol and not for QUIC.
 pub fn is_rma(datagram: &[u8]) -> bool {
@@ -142,6 +144,26 @@ impl Request {
             _ => return Err(Malformed),
         };
         Ok(Self { id, cookie, key, ask })
+    }
+}
+
+/// Tests a link. The echo is no longer than the probe, so it needs no cookie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Probe {
+    pub id: u64,
+    pub is_echo: bool,
+}
+
+impl Probe {
+    /// Writes it into `out` and returns its length.
+    pub fn encode(&self, out: &mut [u8]) -> usize {
+        encode(out, if self.is_echo { ECHO } else { PROBE }, self.id, |_| ())
+    }
+
+    #[inline]
+    pub fn decode(datagram: &[u8]) -> Option<Self> {
+        let kind = datagram.get(1).filter(|kind| matches!(**kind, PROBE | ECHO))?;
+        Some(Self { id: open(datagram).ok()?.1, is_echo: *kind == ECHO })
     }
 }
 

@@ -34,10 +34,12 @@ pub struct Head {
     pub durable_len: Offset,
     /// The digest of the placement that the shard's owner writes by.
     pub placement: u64,
+    /// Seconds by the owner's clock. It stands still while the cluster is not current, and wakes no one.
+    pub beat: u64,
 }
 
 impl Head {
-    pub const BYTES: usize = 56;
+    pub const BYTES: usize = 64;
 
     /// How far the shard can be read, from the cache or the files.
     pub fn end(&self) -> Offset {
@@ -57,6 +59,7 @@ impl Head {
             cache_len: self.cache_len.max(arrived.cache_len),
             durable_len: self.durable_len.max(arrived.durable_len),
             placement: if arrived.end() >= self.end() { arrived.placement } else { self.placement },
+            beat: self.beat.max(arrived.beat),
         }
     }
 
@@ -68,6 +71,7 @@ impl Head {
         out.put_u64_le(self.cache_len.0);
         out.put_u64_le(self.durable_len.0);
         out.put_u64_le(self.placement);
+        out.put_u64_le(self.beat);
         bytes
     }
 
@@ -80,6 +84,7 @@ impl Head {
             cache_len: Offset::get(bytes)?,
             durable_len: Offset::get(bytes)?,
             placement: bytes.try_get_u64_le()?,
+            beat: bytes.try_get_u64_le()?,
         })
     }
 }

@@ -7,15 +7,18 @@ pub mod datagram;
 pub mod frame;
 mod head;
 mod ids;
+pub mod lease;
 pub mod limits;
 pub mod message;
 mod name;
 pub mod placement;
+mod pulse;
 mod throttle;
 
 pub use head::{Head, Mark};
 pub use ids::{Offset, ProducerId, Sequence, ShardId, ShardKey, StreamId, Time};
 pub use name::{BadName, FileName, Name};
+pub use pulse::Pulse;
 pub use throttle::Throttle;
 
 /// Bytes that are truncated, damaged or of an unknown kind.

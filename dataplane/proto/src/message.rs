@@ -1,8 +1,9 @@
 //! Messages on channels. A channel is one bidirectional QUIC stream, and its first message says what it is for.
 
 use crate::{
-    FileName, Head, Malformed, Mark, Offset, ProducerId, Sequence, ShardId, ShardKey, Time,
+    FileName, Head, Malformed, Mark, Offset, ProducerId, Pulse, Sequence, ShardId, ShardKey, Time,
     frame::Body,
+    lease::{Claim, Claimant, Lease},
     limits::{CHUNK_BYTES, MAX_MESSAGE_BYTES},
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -19,6 +20,19 @@ pub struct Append {
     pub settled: u64,
     /// Each as [`Body::put`] writes it.
     pub records: Bytes,
+}
+
+/// A request for a shard's bytes from `from` on, without end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Follow {
+    pub key: ShardKey,
+    pub from: Offset,
+    /// If it is further behind than this, it is sent the live tail instead.
+    pub jump_after: u64,
+    /// The version of the tree in which the sender is its parent.
+    pub version: u64,
+    /// It has a working feed, and will give that up only for a sender that is current.
+    pub is_fed: bool,
 }
 
 /// Consecutive sequences.
@@ -87,7 +101,15 @@ pub enum Message {
     Append(Append),
     /// The producer is done, and the shard may forget it.
     Goodbye,
-    /// Opens a channel that carries a byte range. With `to` at [`Offset::MAX`] it follows the shard.
+    /// Opens a channel that is answered with [`Message::Following`], and then carries the shard.
+    Follow(Follow),
+    Following(Pulse),
+    /// The next bytes are at the start of this chunk. The files before it have been named.
+    Jump(Offset),
+    /// From a writer to a replica of its head, which answers with the lease, and again whenever that changes.
+    Claim(Claim, Claimant),
+    Lease(Lease),
+    /// Opens a channel that carries a byte range.
     Read {
         key: ShardKey,
         from: Offset,
@@ -163,6 +185,30 @@ impl Message {
                 out.put_u64_le(append.first);
                 out.put_u64_le(append.settled);
                 out.put_slice(&append.records);
+            }
+            Self::Follow(follow) => {
+                out.put_u8(10);
+                follow.key.put(out);
+                [follow.from.0, follow.jump_after, follow.version]
+                    .into_iter()
+                    .for_each(|word| out.put_u64_le(word));
+                out.put_u8(follow.is_fed.into());
+            }
+            Self::Claim(claim, claimant) => {
+                out.put_slice(&[11, *claim as u8]);
+                claimant.put(out);
+            }
+            Self::Following(pulse) => {
+                out.put_u8(136);
+                pulse.put(out);
+            }
+            Self::Jump(to) => {
+                out.put_u8(137);
+                out.put_u64_le(to.0);
+            }
+            Self::Lease(lease) => {
+                out.put_u8(138);
+                out.put_slice(&lease.encode());
             }
             Self::Goodbye => out.put_u8(3),
             Self::Read { key, from, to } => {
@@ -282,6 +328,20 @@ impl Message {
                 member: fields.try_get_u64_le()?,
                 position: Offset::get(fields)?,
             },
+            10 => Self::Follow(Follow {
+                key: ShardKey::get(fields)?,
+                from: Offset::get(fields)?,
+                jump_after: fields.try_get_u64_le()?,
+                version: fields.try_get_u64_le()?,
+                is_fed: fields.try_get_u8()? != 0,
+            }),
+            11 => {
+                let claims = [Claim::Acquire, Claim::Seize, Claim::Release];
+                Self::Claim(
+                    *claims.get(usize::from(fields.try_get_u8()?)).ok_or(Malformed)?,
+                    Claimant::get(fields)?,
+                )
+            }
             128 => {
                 let mut runs = Vec::new();
                 while fields.has_remaining() {
@@ -304,6 +364,9 @@ impl Message {
             133 => Self::Chunks { upto: Offset::get(fields)?, chunks: ChunkList(bytes.into()) },
             134 => Self::Stored(Offset::get(fields)?),
             135 => Self::Head(Head::decode(fields)?),
+            136 => Self::Following(Pulse::get(fields)?),
+            137 => Self::Jump(Offset::get(fields)?),
+            138 => Self::Lease(Lease::decode(fields)?),
             _ => return Err(Malformed),
         })
     }
@@ -321,7 +384,15 @@ mod tests {
         Body::value(b"one").put(&mut records);
         let mut chunks = ChunkList::default();
         chunks.push(key.shard, 1, b"prefix");
+        let holder = Claimant { epoch: 1, writer: 2, nonce: 3 };
+        let source = Some((Offset(2), std::time::Duration::from_micros(3)));
         vec![
+            Message::Follow(Follow { key, from: Offset(1), jump_after: 2, version: 3, is_fed: true }),
+            Message::Following(Pulse { version: 1, source, durable_len: Offset(4) }),
+            Message::Following(Pulse { version: 1, source: None, durable_len: Offset(4) }),
+            Message::Jump(Offset(4096)),
+            Message::Claim(Claim::Seize, holder),
+            Message::Lease(Lease { holder, successor: Claimant { epoch: 4, ..holder } }),
             Message::Stat(key),
             Message::Replicate(key),
             Message::Repair { key, stride: 2, member: 3, position: Offset(4) },

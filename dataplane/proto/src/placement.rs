@@ -32,6 +32,10 @@ pub enum Role {
     Ingest,
     /// Owns shards that are copied in.
     Writer,
+    /// Sends shards to other clusters.
+    Reader,
+    /// May hand out the cluster's reader and writer operations.
+    Scheduler,
     DataCache,
     MetadataCache,
     /// From a later version.

@@ -36,11 +36,21 @@ pub(crate) struct Channel {
     pub backlog: usize,
     /// The owner is done, and the channel goes once its outbox is empty.
     pub closing: bool,
+    /// The newest that has arrived.
+    pub signal: Option<Bytes>,
 }
 
 impl Channel {
     pub fn new(peer: ConnectionHandle, stream: Option<StreamId>) -> Self {
-        Self { peer, stream, inbox: BytesMut::new(), outbox: VecDeque::new(), backlog: 0, closing: false }
+        Self {
+            peer,
+            stream,
+            inbox: BytesMut::new(),
+            outbox: VecDeque::new(),
+            backlog: 0,
+            closing: false,
+            signal: None,
+        }
     }
 
     /// Reads no further than the next message needs, so a channel that is left alone pushes back on its sender.
@@ -65,6 +75,15 @@ impl Channel {
                 Err(ReadError::Blocked) => return Ok(None),
                 Err(ReadError::Reset(_)) => return Err(Closed::Lost("the peer reset the channel".into())),
             }
+        }
+    }
+
+    /// As a QUIC datagram, which begins with the number of the stream.
+    pub fn send_signal(&self, connection: &mut Connection, signal: &[u8]) {
+        if let Some(stream) = self.stream {
+            let datagram = [&u64::from(stream).to_le_bytes(), signal].concat();
+            // A signal may be lost anyway.
+            let _ = connection.datagrams().send(datagram.into(), true);
         }
     }
 

@@ -13,7 +13,7 @@ use std::{
     io,
     net::SocketAddr,
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 use tailcast_net::Port;
 use tailcast_proto::message::Message;
@@ -167,6 +167,21 @@ impl Hub {
     /// Queues bytes without limit. A bulk sender waits for [`Event::Ready`] while the channel `is_blocked`.
     pub fn write(&mut self, id: ChannelId, bytes: Bytes) {
         self.with_channel(id, |channel, _| channel.queue(bytes));
+    }
+
+    /// Sends a few bytes that overtake what was written, and may be lost.
+    pub fn signal(&mut self, id: ChannelId, signal: &[u8]) {
+        self.with_channel(id, |channel, connection| channel.send_signal(connection, signal));
+    }
+
+    /// The newest signal, once.
+    pub fn take_signal(&mut self, id: ChannelId) -> Option<Bytes> {
+        self.channels.open.get_mut(&id)?.signal.take()
+    }
+
+    pub fn round_trip(&self, id: ChannelId) -> Duration {
+        let peer = self.channels.open.get(&id).and_then(|channel| self.peers.get(&channel.peer));
+        peer.map_or(Duration::ZERO, |peer| peer.connection.rtt())
     }
 
     /// Whether flow control holds back some of what was written.

@@ -5,7 +5,8 @@ use crate::{
     channel::{Channel, ChannelId, Event},
     settings::FIRST_CHANNELS,
 };
-use quinn_proto::{Connection, ConnectionHandle, Dir, StreamEvent, StreamId};
+use bytes::Buf;
+use quinn_proto::{Connection, ConnectionHandle, Dir, StreamEvent, StreamId, VarInt};
 use rustc_hash::FxHashMap;
 use std::{collections::VecDeque, time::Instant};
 
@@ -74,6 +75,7 @@ impl Peer {
                         channels.events.push_back(Event::Ready(channel));
                     }
                 }
+                quinn_proto::Event::DatagramReceived => self.take_signals(channels),
                 quinn_proto::Event::ConnectionLost { reason } => self.lose_all(channels, &reason.to_string()),
                 _ => {}
             }
@@ -87,6 +89,19 @@ impl Peer {
             self.unopened.pop_front();
             self.streams.insert(stream, id);
             self.flush(id, channels);
+        }
+    }
+
+    fn take_signals(&mut self, channels: &mut Channels) {
+        while let Some(mut signal) = self.connection.datagrams().recv() {
+            if let Some(stream) =
+                signal.try_get_u64_le().ok().and_then(|stream| VarInt::from_u64(stream).ok())
+                && let Some(id) = self.streams.get(&stream.into())
+                && let Some(channel) = channels.open.get_mut(id)
+            {
+                channel.signal = Some(signal);
+                channels.events.push_back(Event::Ready(*id));
+            }
         }
     }
 

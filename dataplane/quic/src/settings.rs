@@ -16,6 +16,8 @@ pub(crate) const FIRST_CHANNELS: u32 = 64;
 /// Enough for 1.3 Gbps on one shard over a 100 ms round trip.
 const CHANNEL_WINDOW: u32 = 16 << 20;
 const CONNECTION_WINDOW: u32 = 64 << 20;
+/// Beyond this the oldest signals are dropped.
+const SIGNAL_BUFFER_BYTES: usize = 1 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const IDLE_TIMEOUT_MS: u32 = 8000;
 
@@ -38,7 +40,8 @@ fn transport(max_datagram: usize, channels: u32) -> Arc<TransportConfig> {
     config
         .max_concurrent_bidi_streams(channels.into())
         .max_concurrent_uni_streams(0u8.into())
-        .datagram_receive_buffer_size(None)
+        .datagram_receive_buffer_size(Some(SIGNAL_BUFFER_BYTES))
+        .datagram_send_buffer_size(SIGNAL_BUFFER_BYTES)
         .stream_receive_window(CHANNEL_WINDOW.into())
         .receive_window(CONNECTION_WINDOW.into())
         .send_window((CONNECTION_WINDOW / 2).into())

@@ -1,7 +1,7 @@
 //! A shard's files as one run of bytes. Each file ends where the next begins.
 
 use crate::{Done, Job, Lease, disk::Work, lease};
-use std::{fmt, fs::File, path::PathBuf};
+use std::{fmt, fs::File, ops::Range, path::PathBuf};
 use tailcast_proto::{FileName, Mark, Offset, message::Target};
 
 /// Why an append did not become durable. It names the file and the remedy.
@@ -48,6 +48,22 @@ pub struct Log {
 impl Log {
     pub(crate) fn new(directory: PathBuf, files: Vec<FileName>, end: Offset, sharing: Sharing) -> Self {
         Self { sharing, directory, files, end, open: None, is_writing: false, broken: None }
+    }
+
+    /// For reading files that another node writes. They are made known by `announce` and `confirm`.
+    pub fn of_another(directory: PathBuf) -> Self {
+        Self::new(directory, Vec::new(), Offset(0), Sharing::Copiers)
+    }
+
+    /// The other node has synced this much.
+    pub fn confirm(&mut self, end: Offset) {
+        self.end = self.end.max(end);
+    }
+
+    /// The files that begin in `range`.
+    pub fn files_in(&self, range: Range<Offset>) -> impl Iterator<Item = FileName> {
+        let first = self.files.partition_point(|file| file.start.offset < range.start);
+        self.files[first..].iter().copied().take_while(move |file| file.start.offset < range.end)
     }
 
     /// The oldest byte kept.

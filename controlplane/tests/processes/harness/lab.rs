@@ -34,6 +34,13 @@ impl Lab {
         lab
     }
 
+    /// Runs a command of `scripts/lab`, such as `cut a b`.
+    #[track_caller]
+    pub fn does(&self, command: &str) {
+        let (verb, options) = command.split_once(' ').unwrap_or((command, ""));
+        self.script(verb, options).succeeds();
+    }
+
     fn script(&self, verb: &str, options: &str) -> Process {
         let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/lab"));
         Process::start(
@@ -96,7 +103,8 @@ impl Lab {
         let nodes = self.nodes();
         for node in &nodes {
             for via in ["shm", "net"] {
-                let got = node.ok(&format!("consume {stream} --via {via} --count {}", count(expected)));
+                let got = node
+                    .ok(&format!("consume {stream} --via {via} --no-failover --count {}", count(expected)));
                 assert_same(&got, expected, &format!("{} by {via}", node.name));
             }
             assert_same(&node.ok(&format!("consume {stream} --no-follow")), expected, &node.name);

@@ -45,6 +45,10 @@ impl Cursor {
         self.next.sequence
     }
 
+    pub fn place(&self) -> (ShardId, Mark, Skip) {
+        (self.shard, self.next, self.skip)
+    }
+
     /// The first byte that has not been read.
     pub fn end(&self) -> Offset {
         self.next.offset + (self.filled - self.parsed)

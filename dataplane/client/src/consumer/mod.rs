@@ -1,13 +1,16 @@
 //! Reading records.
 
+mod checkpoint;
 mod cursor;
 mod lag;
 mod open;
 mod options;
+mod reconnect;
 
+pub use checkpoint::Checkpoint;
 pub use options::{ConsumerOptions, Start, Via};
 
-use crate::{Client, Error, ErrorKind, patience::Patience, source::Source};
+use crate::{Client, Error, ErrorKind, failover::Refuge, patience::Patience, source::Source};
 use cursor::{Cursor, Found};
 use std::{
     sync::Arc,
@@ -62,7 +65,9 @@ pub struct ReadStats {
 
 /// Reads each of its shards in order, taking them in turn.
 pub struct Consumer {
+    /// Of the cluster that it reads from.
     client: Client,
+    refuge: Option<Arc<Refuge>>,
     options: ConsumerOptions,
     source: Arc<Source>,
     cursors: Vec<Cursor>,
@@ -101,6 +106,20 @@ impl Consumer {
     /// The path in use: never [`Via::Auto`].
     pub fn via(&self) -> Via {
         self.source.via()
+    }
+
+    /// The cluster that it reads from, which is not the client's own after a failover.
+    pub fn cluster(&self) -> &str {
+        self.source.access().cluster.as_str()
+    }
+
+    /// The place after the last record that was handed out. Save it once those records have been dealt with.
+    pub fn checkpoint(&self) -> Checkpoint {
+        Checkpoint::new(
+            &self.source.access().stream,
+            self.options.resume.as_deref(),
+            self.cursors.iter().map(Cursor::place),
+        )
     }
 
     /// What each path has served so far.
@@ -205,25 +224,6 @@ impl Consumer {
             Some(head) => Err(gap(cursor.shard, cursor.next_sequence().0, head.start.sequence.0)),
             None => Ok(()),
         }
-    }
-
-    async fn reconnect(&mut self, mut error: Error) -> Result<(), Error> {
-        let shards: Vec<ShardId> = self.cursors.iter().map(|cursor| cursor.shard).collect();
-        let mut is_outage = !self.source.is_superseded();
-        loop {
-            if std::mem::replace(&mut is_outage, true) {
-                self.patience.endure(error).await?;
-            }
-            let attempt = async {
-                let access = self.client.look_up_again(&self.source.access().stream).await?;
-                Source::attach(&self.client, access, &self.options, &shards).await
-            };
-            match attempt.await {
-                Ok(source) => break self.source = source,
-                Err(failed) => error = failed,
-            }
-        }
-        Ok(())
     }
 }
 

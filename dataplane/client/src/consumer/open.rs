@@ -5,7 +5,9 @@ use super::{
     cursor::{Cursor, Skip},
     gap,
 };
-use crate::{Client, Error, ErrorKind, client::check_shard, patience::Patience, source::Source};
+use crate::{
+    Client, Error, ErrorKind, client::check_shard, failover::Refuge, patience::Patience, source::Source,
+};
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -28,13 +30,16 @@ impl Consumer {
     ) -> Result<Self, Error> {
         let mut access = await_arrival(&client, stream).await?;
         let (stream, shards) = (access.stream.clone(), chosen_shards(&access.stream, &options)?);
+        options.resume.iter().try_for_each(|checkpoint| checkpoint.check(&stream))?;
+        let refuge =
+            options.failover_after.map(|after| Arc::new(Refuge::new(client.clone(), &access, after)));
         let mut patience = Patience::new(if access.is_shared {
             client.retry_for.min(FAILOVER_WAIT)
         } else {
             Duration::ZERO
         });
         let (source, cursors) = loop {
-            match place_all(&client, access, &shards, &options).await {
+            match place_all(&client, access, &shards, &options, refuge.as_ref()).await {
                 Ok(placed) => break placed,
                 Err(error) => patience.endure(error).await?,
             }
@@ -44,6 +49,7 @@ impl Consumer {
         let (current, patience) = (cursors.len() - 1, Patience::new(client.retry_for));
         Ok(Self {
             client,
+            refuge,
             options,
             source,
             cursors,
@@ -84,8 +90,9 @@ async fn place_all(
     access: Access,
     shards: &[ShardId],
     options: &ConsumerOptions,
+    refuge: Option<&Arc<Refuge>>,
 ) -> Result<(Arc<Source>, Vec<Cursor>), Error> {
-    let (source, mut cursors) = (Source::attach(client, access, options, shards).await?, Vec::new());
+    let (source, mut cursors) = (Source::attach(client, access, options, shards, refuge).await?, Vec::new());
     for shard in shards {
         cursors.push(place(&source, *shard, options).await?);
     }
@@ -94,6 +101,18 @@ async fn place_all(
 
 async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Result<Cursor, Error> {
     let head = source.first_head(shard).await?;
+    let stop = if options.stop_at_head { head.end() } else { Offset::MAX };
+    if let Some((mark, skip)) = options.resume.as_ref().and_then(|checkpoint| checkpoint.place(shard)) {
+        let Access { cluster, stream, .. } = source.access();
+        if mark.offset > head.end() && *cluster == stream.source {
+            let text = format!(
+                "the checkpoint is at record {} of shard {}, and the source has only {}; restore the source's files",
+                mark.sequence.0, shard.0, head.latest.sequence.0
+            );
+            return Err(Error::new(ErrorKind::Refused, text));
+        }
+        return Ok(Cursor::new(shard, mark, skip, stop));
+    }
     let (mark, skip) = match options.start {
         Start::Oldest => (head.start, Skip::Nothing),
         Start::End => (head.latest, Skip::EndingBy(head.end())),
@@ -110,5 +129,5 @@ async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Re
             (source.locate(shard, Target::Time(time.into())).await?, Skip::OlderThan(time.into()))
         }
     };
-    Ok(Cursor::new(shard, mark, skip, if options.stop_at_head { head.end() } else { Offset::MAX }))
+    Ok(Cursor::new(shard, mark, skip, stop))
 }

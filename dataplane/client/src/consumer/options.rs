@@ -1,6 +1,10 @@
 //! What to read, and how.
 
-use std::time::{Duration, SystemTime};
+use super::Checkpoint;
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 /// Where a consumer begins in each of its shards.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,6 +45,8 @@ pub struct ConsumerOptions {
     pub(crate) hedge_after: Duration,
     pub(crate) max_cache_lag: Duration,
     pub(crate) max_rate: Option<u64>,
+    pub(crate) failover_after: Option<Duration>,
+    pub(crate) resume: Option<Arc<Checkpoint>>,
 }
 
 /// Longer waits are as good as endless, and would overflow a deadline.
@@ -57,6 +63,8 @@ impl Default for ConsumerOptions {
             hedge_after: Duration::from_millis(30),
             max_cache_lag: Duration::from_secs(1),
             max_rate: None,
+            failover_after: Some(Duration::from_secs(5)),
+            resume: None,
         }
     }
 }
@@ -70,6 +78,17 @@ impl ConsumerOptions {
     /// Where to begin.
     pub fn start(self, start: Start) -> Self {
         Self { start, ..self }
+    }
+
+    /// Goes on after a checkpoint from any cluster. Shards that it does not cover begin at `start`.
+    pub fn resume(self, checkpoint: Checkpoint) -> Self {
+        Self { resume: Some(checkpoint.into()), ..self }
+    }
+
+    /// How long its cluster may be down or stale before the consumer moves to the nearest one that is current, until
+    /// its own is well again: five seconds unless set, and three at least. With `None` it stays.
+    pub fn failover_after(self, limit: Option<Duration>) -> Self {
+        Self { failover_after: limit.map(|limit| limit.clamp(Duration::from_secs(3), LONGEST_WAIT)), ..self }
     }
 
     /// Reads only these shards.

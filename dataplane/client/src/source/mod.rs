@@ -9,10 +9,11 @@ mod heads;
 mod mapped;
 mod owner;
 mod rma;
+mod roam;
 mod signal;
 mod view;
 
-use crate::{Client, ConsumerOptions, Error, ReadStats, Via};
+use crate::{Client, ConsumerOptions, Error, ReadStats, Via, failover::Refuge};
 use heads::Heads;
 use std::{
     collections::HashMap,
@@ -21,7 +22,7 @@ use std::{
 };
 use tailcast_api::Access;
 use tailcast_cache::Bell;
-use tailcast_proto::{Head, Mark, Offset, ShardId, StreamId, message::Target};
+use tailcast_proto::{Head, Mark, Name, Offset, ShardId, StreamId, message::Target};
 use tokio::{sync::Mutex, task::JoinSet, time::timeout};
 use view::View;
 
@@ -31,7 +32,8 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const PLACEMENT_WAIT: Duration = Duration::from_secs(1);
 const FIRST_HEAD_WAIT: Duration = Duration::from_secs(5);
 
-type SourceKey = (StreamId, Via, Option<Duration>);
+/// A stream, its cluster and whether that is away from home, the path, the poll interval and the wait to fail over.
+type SourceKey = (StreamId, Name, bool, Via, Option<Duration>, Option<Duration>);
 
 #[derive(Default)]
 pub(crate) struct Sources(Mutex<HashMap<SourceKey, Weak<Source>>>);
@@ -41,7 +43,7 @@ pub(crate) struct Source {
     /// Unused while the heads can be read from a mapping.
     heads: Heads,
     poll: Option<Duration>,
-    _follower: JoinSet<()>,
+    _followers: JoinSet<()>,
 }
 
 impl Source {
@@ -51,14 +53,24 @@ impl Source {
         access: Access,
         options: &ConsumerOptions,
         shards: &[ShardId],
+        refuge: Option<&Arc<Refuge>>,
     ) -> Result<Arc<Self>, Error> {
-        let (key, mut sources) =
-            ((access.stream.id, options.via, options.poll), client.sources.0.lock().await);
+        // Another cluster is seldom on this host.
+        let via = if client.is_away && options.via == Via::SharedMemory { Via::Auto } else { options.via };
+        let key = (
+            access.stream.id,
+            access.cluster.clone(),
+            client.is_away,
+            via,
+            options.poll,
+            options.failover_after,
+        );
+        let mut sources = client.sources.0.lock().await;
         sources.retain(|_, source| source.strong_count() > 0);
-        let is_current = |source: &Arc<Self>| source.check().is_ok() && source.access().nodes == access.nodes;
+        let is_current = |source: &Arc<Self>| source.check().is_ok() && source.view.agrees_with(&access);
         let source = match sources.get(&key).and_then(Weak::upgrade).filter(is_current) {
             Some(source) => source,
-            None => Arc::new(Self::open(client, access, options).await?),
+            None => Self::start(View::open(client.clone(), access, via).await?.into(), options.poll, refuge),
         };
         sources.insert(key, Arc::downgrade(&source));
         drop(sources);
@@ -68,17 +80,16 @@ impl Source {
         Ok(source)
     }
 
-    async fn open(client: &Client, access: Access, options: &ConsumerOptions) -> Result<Self, Error> {
-        let (view, mut follower) =
-            (Arc::new(View::open(client.clone(), access, options.via).await?), JoinSet::new());
-        if view.access.is_shared {
-            follower.spawn(view.clone().follow_cluster());
-        }
-        Ok(Self {
-            heads: Heads::new(view.clone(), options.poll),
-            view,
-            poll: options.poll,
-            _follower: follower,
+    fn start(view: Arc<View>, poll: Option<Duration>, refuge: Option<&Arc<Refuge>>) -> Arc<Self> {
+        Arc::new_cyclic(|source| {
+            let mut followers = JoinSet::new();
+            if view.access.is_shared {
+                followers.spawn(view.clone().follow_cluster());
+            }
+            if let Some(refuge) = refuge {
+                followers.spawn(roam::watch(source.clone(), view.clone(), refuge.clone()));
+            }
+            Self { heads: Heads::new(view.clone(), poll), view, poll, _followers: followers }
         })
     }
 
@@ -99,9 +110,9 @@ impl Source {
         self.view.signal.check()
     }
 
-    /// Whether it failed only because the cluster has changed.
-    pub fn is_superseded(&self) -> bool {
-        self.view.is_superseded()
+    /// The cluster to go on in, if it ended with no failure.
+    pub fn successor(&self) -> Option<&Client> {
+        self.view.successor.get()
     }
 
     pub fn head(&self, shard: ShardId) -> Option<Head> {

@@ -51,7 +51,7 @@ impl View {
         let mut channel = self.ask(shard, Message::Read { key: self.key(shard), from, to }).await?;
         while !out.is_empty() {
             match self.answer(&mut channel).await? {
-                Message::File(_) => {}
+                Message::File(_) | Message::Mark(_) => {}
                 Message::Data { offset, bytes } if offset + out.len() == to => {
                     out.split_off_mut(..bytes.len())
                         .ok_or_else(|| channel.unexpected())?

@@ -4,10 +4,7 @@ use super::{mapped::Mapped, rma::Rma, signal::Signal};
 use crate::{Client, Error, ErrorKind, Via};
 use futures_util::future::{OptionFuture, join_all};
 use std::{
-    sync::{
-        Arc, Mutex, PoisonError,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, Mutex, OnceLock, PoisonError},
     time::{Duration, Instant},
 };
 use tailcast_api::Access;
@@ -36,7 +33,8 @@ pub(super) struct View {
     pub nodes: Vec<Node>,
     pub signal: Arc<Signal>,
     doubt: Notify,
-    is_superseded: AtomicBool,
+    /// Set when it ends with no failure: the cluster to go on in.
+    pub successor: OnceLock<Client>,
 }
 
 impl View {
@@ -65,8 +63,8 @@ impl View {
             };
             nodes.push(Node { mapped, rma: address.map(connect).transpose()?, slow_at: Mutex::default() });
         }
-        let (digest, doubt, is_superseded) = (placement.digest(), Notify::new(), AtomicBool::new(false));
-        Ok(Self { client, access, placement, digest, nodes, signal, doubt, is_superseded })
+        let (digest, doubt, successor) = (placement.digest(), Notify::new(), OnceLock::new());
+        Ok(Self { client, access, placement, digest, nodes, signal, doubt, successor })
     }
 
     pub fn key(&self, shard: ShardId) -> ShardKey {
@@ -96,8 +94,14 @@ impl View {
         self.doubt.notify_one();
     }
 
-    pub fn is_superseded(&self) -> bool {
-        self.is_superseded.load(Ordering::Relaxed)
+    pub fn agrees_with(&self, access: &Access) -> bool {
+        (&self.access.nodes, &self.access.owners) == (&access.nodes, &access.owners)
+    }
+
+    /// Without `elsewhere`, consumers attach to the same cluster anew.
+    pub fn supersede(&self, elsewhere: Option<Client>) {
+        self.successor.get_or_init(|| elsewhere.unwrap_or_else(|| self.client.clone()));
+        self.signal.lose(Error::unavailable("the cluster has changed"));
     }
 
     /// Ends the view once the cluster differs from it.
@@ -105,13 +109,11 @@ impl View {
         loop {
             let _ = timeout(LOOK_EVERY, self.doubt.notified()).await;
             match self.client.look_up_again(&self.access.stream).await {
-                Ok(access) if access.nodes != self.access.nodes => break,
+                Ok(access) if !self.agrees_with(&access) => return self.supersede(None),
                 Err(error) if error.kind() != ErrorKind::Unavailable => return self.signal.lose(error),
                 // Reads go on while no admin API answers.
                 _ => tokio::time::sleep(LOOK_AT_MOST_EVERY).await,
             }
         }
-        self.is_superseded.store(true, Ordering::Relaxed);
-        self.signal.lose(Error::unavailable("the cluster has changed"));
     }
 }
