@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2004,SC2154
 # The links between a lab's clusters: the topology, and cuts, delays and rates. It uses the variables of scripts/lab.
 # `cuts`, `delays` and `rates` have a key A:B for each direction.
 

@@ -102,13 +102,22 @@ fn the_port_answers_ping_and_counts_garbage() {
 }
 
 #[test]
+fn a_real_partition_is_routed_around() {
+    on_dpdk("", crate::routing::a_cut_link_is_routed_around_by_a_relay_that_leaves_afterwards);
+}
+
+#[test]
 fn a_fast_path_that_cannot_be_had_is_an_error() {
     on_dpdk("", |lab| {
         let config =
             fs::read_to_string(lab.node("a").config).unwrap().replace(&lab.node("a").server, "127.0.0.1:0");
         let serve = |config: String| {
-            let path = lab.directory.path().join("other.toml");
-            fs::write(&path, config + "port.udp_port = 7400\n").unwrap();
+            let path = lab.node("a").config.with_file_name("other.toml");
+            fs::write(
+                &path,
+                config.replace("data = \"data\"", "data = \"other\"") + "port.udp_port = 7400\n",
+            )
+            .unwrap();
             Process::start(tailcast("serve --config").arg(path))
         };
         serve(config.replace("128MiB", "2MiB").replace("iface=data", "iface=absent"))

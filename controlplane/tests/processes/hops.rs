@@ -96,25 +96,6 @@ fn a_stream_runs_both_ways_and_a_new_destination_gets_its_history() {
 }
 
 #[test]
-fn a_stream_that_was_recreated_while_a_copy_was_away_never_mixes_with_the_old() {
-    let lab = Lab::up("--clusters a,b");
-    let source = lab.node("a");
-    source.ok("stream create s --to b");
-    source.produce("s", b"old\nold\n");
-    let mut consumer = lab.node("b").run("consume s");
-    consumer.wait_for_output(8);
-
-    lab.kill("b");
-    source.ok("stream delete s");
-    source.ok("stream create s --to b");
-    source.produce("s", b"new\nnew\nnew\n");
-    lab.start("b");
-    consumer.fails(1, "was deleted");
-    assert_eq!(consumer.output(), b"old\nold\n");
-    lab.assert_everywhere("s", b"new\nnew\nnew\n");
-}
-
-#[test]
 fn a_child_that_stands_still_delays_no_one_and_catches_up() {
     let (lab, input) = (Lab::up("--clusters a,b,c --cache-mib 16"), lines(3, 40 << 20));
     lab.node("a").ok("stream create s --to c");

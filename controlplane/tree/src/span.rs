@@ -10,6 +10,8 @@ use crate::{
 
 /// How much of a parent's path from the source is charged to its children, in 16ths. More gives a flatter tree.
 const PATH_CHARGES: [Weight; 6] = [0, 2, 4, 7, 11, 16];
+/// Up to this many clusters, Prim's algorithm is also run with each single link taken for granted.
+const FEW_CLUSTERS: usize = 16;
 /// A running tree is kept unless a new one saves a tenth, since every change costs reconnections.
 const WORTH_A_CHANGE: Weight = 10;
 
@@ -31,6 +33,12 @@ pub(crate) fn span(weights: &Weights, limits: Limits, running: &[Option<usize>])
     }
     let greeds = PATH_CHARGES.map(Greed::PathCharge).into_iter().chain([Greed::Shallowest]);
     let shapes = greeds.map(|greed| improved(greed, &[]));
+    let size = if weights.size <= FEW_CLUSTERS { weights.size } else { 0 };
+    let links = (1..size).flat_map(|child| (0..size).map(move |parent| (parent, child)));
+    let forced =
+        links.map(|(parent, child)| (0..size).map(|at| (at == child).then_some(parent)).collect::<Vec<_>>());
+    let shapes =
+        shapes.chain(forced.map(|kept| shape(Greed::PathCharge(0), &kept).improved(weights, limits)));
     let best = shapes.min_by_key(|shape| shape.score(weights, limits)).unwrap_or(unlimited);
     if running.iter().all(Option::is_none) {
         return best;

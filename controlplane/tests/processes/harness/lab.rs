@@ -63,6 +63,21 @@ impl Lab {
         self.nodes().into_iter().find(|node| node.name.starts_with(name)).unwrap()
     }
 
+    pub fn topology(&self) -> String {
+        fs::read_to_string(self.directory.path().join("topology.toml")).unwrap()
+    }
+
+    pub fn nodes_of(&self, cluster: &str) -> Vec<Node> {
+        self.nodes().into_iter().filter(|node| node.name.starts_with(cluster)).collect()
+    }
+
+    /// Restarts a node with other roles. `roles` are separated by spaces, and the caches are added.
+    pub fn give_roles(&self, name: &str, roles: &str) {
+        let roles: Vec<&str> = roles.split_whitespace().chain(["data_cache", "metadata_cache"]).collect();
+        self.node(name).configure(&format!("roles = {roles:?}"));
+        self.restart(name);
+    }
+
     pub fn kill(&self, name: &str) {
         self.node(name).signal(Signal::KILL);
     }
@@ -155,9 +170,39 @@ impl Node {
         self.run(&format!("produce {stream}")).feed(lines).succeeds();
     }
 
-    /// Adds lines to its config, for its next start.
-    pub fn configure(&self, lines: &str) {
-        fs::write(&self.config, fs::read_to_string(&self.config).unwrap() + lines + "\n").unwrap();
+    #[track_caller]
+    pub fn set_topology(&self, text: &str) {
+        self.run("topology set /dev/stdin").feed(text.as_bytes()).succeeds();
+    }
+
+    /// Sets a key of its config, for its next start. `line` is `KEY = VALUE`.
+    pub fn configure(&self, line: &str) {
+        let (config, key) = (fs::read_to_string(&self.config).unwrap(), line.split('=').next().unwrap());
+        let lines: Vec<&str> = config.lines().filter(|other| !other.starts_with(key)).chain([line]).collect();
+        fs::write(&self.config, lines.join("\n") + "\n").unwrap();
+    }
+
+    /// The stream's tree as this node knows it, such as `a>b b>c`.
+    pub fn hops(&self, stream: &str) -> String {
+        let tree = self.access(stream).stream.tree;
+        tree.parents.iter().map(|(child, parent)| format!("{parent}>{child}")).collect::<Vec<_>>().join(" ")
+    }
+
+    /// `Null` until the stream has arrived.
+    pub fn health(&self, stream: &str) -> Value {
+        let streams = self.json("stream list");
+        let found = streams.as_array().unwrap().iter().find(|other| other["name"] == stream);
+        found.map_or(Value::Null, |stream| stream["health"].clone())
+    }
+
+    #[track_caller]
+    pub fn await_state(&self, stream: &str, state: &str) {
+        wait_for(&format!("{} to be {state}", self.name), || self.health(stream)["state"] == state);
+    }
+
+    #[track_caller]
+    pub fn await_problem(&self, text: &str) {
+        wait_for(text, || self.json("status")["problems"].to_string().contains(text));
     }
 
     pub fn counter(&self, name: &str) -> u64 {

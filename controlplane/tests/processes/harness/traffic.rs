@@ -45,9 +45,10 @@ pub fn replay(client: &Client, count: u64) -> ReadStats {
 struct Progress {
     read: AtomicU64,
     stats: Mutex<ReadStats>,
+    cluster: Mutex<String>,
 }
 
-/// Runs on stream `s`, which has one shard. Each client is told of one node only.
+/// Runs on a stream of one shard. Each client is told of one node only.
 pub struct Traffic {
     acknowledged: Arc<AtomicU64>,
     should_stop: Arc<AtomicBool>,
@@ -56,24 +57,30 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// One consumer reads by shared memory and one by the network.
+    /// On stream `s`, with consumers that stay in their cluster.
     pub fn start(source: &Node, destination: &Node, options: ConsumerOptions) -> Self {
+        Self::on("s", source, destination, options.failover_after(None))
+    }
+
+    /// One consumer reads by shared memory and one by the network.
+    pub fn on(stream: &str, source: &Node, destination: &Node, options: ConsumerOptions) -> Self {
         let (acknowledged, should_stop) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
         let follow = |via| {
-            let mut consumer = client(destination).consumer("s", options.clone().via(via)).unwrap();
+            let mut consumer = client(destination).consumer(stream, options.clone().via(via)).unwrap();
             let (progress, should_stop) = (Arc::new(Progress::default()), should_stop.clone());
             let shared = progress.clone();
             let reading = thread::spawn(move || {
                 for number in (0..).take_while(|_| !should_stop.load(SeqCst)) {
                     check_next(&mut consumer, number);
                     *shared.stats.lock().unwrap() = consumer.stats();
+                    consumer.cluster().clone_into(&mut shared.cluster.lock().unwrap());
                     shared.read.store(number + 1, SeqCst);
                 }
             });
             (progress, reading)
         };
         let consumers = [Via::SharedMemory, Via::Network].map(follow).into();
-        let (producer, count) = (client(source).producer("s").unwrap(), acknowledged.clone());
+        let (producer, count) = (client(source).producer(stream).unwrap(), acknowledged.clone());
         let owners = Arc::downgrade(&should_stop);
         let producer = thread::spawn(move || {
             // It outlasts the consumers, so that each has a record to wake for.
@@ -115,6 +122,15 @@ impl Traffic {
     /// How many records the consumer that is furthest behind has read.
     pub fn slowest(&self) -> u64 {
         self.consumers.iter().map(|(progress, _)| progress.read.load(SeqCst)).min().unwrap()
+    }
+
+    /// Waits until every consumer gets its records from `cluster`.
+    #[track_caller]
+    pub fn flows_from(&self, cluster: &str) {
+        let are_there =
+            || self.consumers.iter().all(|(progress, _)| *progress.cluster.lock().unwrap() == cluster);
+        self.wait_until(&format!("consumers in cluster {cluster}"), are_there);
+        self.flows();
     }
 
     /// The sum over the consumers.
