@@ -2,7 +2,10 @@
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
-use std::path::Path;
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
 use tailcast_api::{Access, Caller, NewStream, Settings};
 use tailcast_client::Client;
 use tailcast_proto::Name;
@@ -60,4 +63,18 @@ pub async fn fill(server: &str, name: &str, bytes: usize) -> Result<()> {
         producer.send(&record).await?;
     }
     Ok(producer.close().await?)
+}
+
+/// Waits until the cluster has synced at least `bytes` of the stream, and returns how many it has.
+pub async fn await_durable(server: &str, name: &Name, bytes: u64) -> Result<u64> {
+    let (caller, began) = (Caller::new(server)?, Instant::now());
+    loop {
+        let shards = caller.stream(name).await.map(|stream| stream.shard_status).unwrap_or_default();
+        let durable = shards.iter().map(|shard| shard.durable_bytes).sum();
+        if !shards.is_empty() && durable >= bytes {
+            return Ok(durable);
+        }
+        ensure!(began.elapsed() < Duration::from_secs(180), "{server} has only {durable} of {bytes} bytes");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
 }

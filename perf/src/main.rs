@@ -5,6 +5,9 @@ mod demo;
 mod dpdk_reads;
 mod idle;
 mod lab;
+mod link_bytes;
+mod long_link;
+mod plan;
 mod read_storm;
 mod shm_reads;
 mod verdict;
@@ -25,6 +28,12 @@ enum Command {
     DpdkReads { driver: dpdk_reads::Driver, tailcast: PathBuf },
     /// Acknowledgements with and without a read storm
     ReadStorm { lab: PathBuf },
+    /// Copy trees for 500 clusters against their minimum spanning trees
+    Plan,
+    /// Bytes on the link between a lab's two clusters against the payload
+    LinkBytes { lab: PathBuf },
+    /// Copies between a lab's two clusters against the rate of their link
+    LongLink { lab: PathBuf, mbps: f64 },
     /// Processor time and memory of idle nodes
     Idle { lab: PathBuf },
 }
@@ -37,6 +46,9 @@ async fn main() -> ExitCode {
         #[cfg(feature = "dpdk")]
         Command::DpdkReads { driver, tailcast } => dpdk_reads::run(driver, &tailcast).await,
         Command::ReadStorm { lab } => read_storm::run(&lab).await,
+        Command::Plan => plan::run(),
+        Command::LinkBytes { lab } => link_bytes::run(&lab).await,
+        Command::LongLink { lab, mbps } => long_link::run(&lab, mbps).await,
         Command::Idle { lab } => idle::run(&lab).await,
     };
     result.map_or_else(

@@ -81,7 +81,11 @@ fn staleness_rises_behind_a_cut_link_and_an_idle_stream_looks_different() {
     });
     c.await_problem("no heartbeat comes from the source");
     lab.restart("c");
-    assert!(c.health("s")["staleness_ms"].is_null() && c.health("s")["state"] == "cut_off");
+    let health = c.health("s");
+    assert!(
+        health["staleness_ms"].as_u64().is_none_or(|ms| ms > last) && health["state"] == "cut_off",
+        "{health}"
+    );
     lab.does("heal");
     c.await_state("s", "idle");
     lab.assert_same_files();

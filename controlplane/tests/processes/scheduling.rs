@@ -91,13 +91,13 @@ fn operations_run_on_without_a_scheduler_and_new_ones_wait_for_it() {
 
 #[test]
 fn reader_nodes_send_what_writer_nodes_own_and_stand_in_for_each_other() {
-    let (lab, history) = (Lab::up("--clusters a,b,c --nodes 3"), lines(2, 3 << 20));
+    let (lab, history) = (Lab::up("--clusters a,b,c --nodes 3"), lines(2, 8 << 20));
     for (name, roles) in [("a1", "ingest scheduler"), ("b1", "writer scheduler")] {
         lab.give_roles(name, roles);
     }
     ["a2", "a3", "b2", "b3"].into_iter().for_each(|name| lab.give_roles(name, "reader"));
     let (a, readers) = (lab.node("a"), &lab.nodes_of("b")[1..]);
-    a.ok("stream create old --shards 3 --to b --roll-bytes 100KiB");
+    a.ok("stream create old --shards 3 --to b --roll-bytes 500KiB --cache-bytes 2MiB");
     a.produce("old", &history);
     a.ok("stream create s --to c");
     let traffic = Traffic::start(&a, &lab.node("c"), ConsumerOptions::new());

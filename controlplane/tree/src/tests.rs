@@ -104,7 +104,7 @@ fn under_binding_limits_the_tree_is_close_to_the_best_there_is() {
         let (mean, worst) = (ratios.iter().sum::<f64>() / 150.0, ratios.iter().copied().fold(0.0, f64::max));
         let exact = ratios.iter().filter(|ratio| **ratio == 1.0).count();
         println!("{exact} of 150 exact, mean {mean:.3}, worst {worst:.2}");
-        assert!(mean < 1.03 && worst < 1.5 && exact >= 110 && (binding > 100 || !is_spanning));
+        assert!(mean < 1.01 && worst < 1.35 && exact >= 135 && (binding > 100 || !is_spanning));
     }
 }
 

@@ -23,6 +23,7 @@ macro_rules! counters {
 counters! {
     datagrams_received,
     datagrams_sent,
+    datagram_bytes_received,
     datagram_bytes_sent,
     datagrams_dropped,
     malformed,

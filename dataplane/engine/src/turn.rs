@@ -147,6 +147,7 @@ impl Loop {
 
     fn receive(&mut self) -> bool {
         self.port.receive(self.now, &mut |route, bytes| {
+            self.counters.datagram_bytes_received += bytes.len() as u64;
             if !datagram::is_rma(bytes) {
                 self.hub.handle_datagram(self.now, route.remote, bytes);
             } else if let Some(probe) = Probe::decode(bytes) {
