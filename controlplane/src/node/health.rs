@@ -70,6 +70,21 @@ impl Node {
         TreeStatus { stream: name, version, source, to, tree, health }
     }
 
+    /// Nodes that are known to be live come first.
+    fn caller_of(&self, cluster: &Name) -> Option<Caller> {
+        let state = self.state();
+        let live = state
+            .neighbours
+            .get(cluster)
+            .into_iter()
+            .flat_map(|neighbour| &neighbour.nodes)
+            .map(|node| node.server);
+        let live = live.filter(|server| !server.ip().is_unspecified()).map(|server| server.to_string());
+        let servers: Vec<String> =
+            live.chain(state.routes.topology.clusters.get(cluster)?.iter().cloned()).collect();
+        Caller::new(&servers.join(",")).ok()
+    }
+
     /// Asks along the tree, whose links are known to work, and away from cluster `from`. A cluster that has another
     /// `version` answers for itself alone.
     pub async fn branch(
@@ -79,15 +94,14 @@ impl Node {
         from: &Name,
         wait: Duration,
     ) -> BTreeMap<Name, Health> {
-        let (here, routes, wait) =
-            (&self.config.cluster, self.state().routes.clone(), wait.min(TREE_WAIT).saturating_sub(HOP_WAIT));
+        let (here, wait) = (&self.config.cluster, wait.min(TREE_WAIT).saturating_sub(HOP_WAIT));
         let is_held = stream.is_held_by(here);
         let source = (!is_held).then_some(&stream.source);
         let next = stream.tree.children(here).chain(stream.tree.parents.get(here)).chain(source);
         let next = next.filter(|next| *next != from && version == stream.version && !wait.is_zero());
-        let asking = next.filter_map(|next| routes.topology.clusters.get(next)).map(|servers| async {
-            timeout(wait, Caller::new(&servers.join(",")).ok()?.branch(stream, here, wait)).await.ok()?.ok()
-        });
+        let callers = next.filter_map(|next| self.caller_of(next));
+        let asking = callers
+            .map(|caller| async move { timeout(wait, caller.branch(stream, here, wait)).await.ok()?.ok() });
         let (theirs, own) = tokio::join!(join_all(asking), self.health(stream.id));
         theirs.into_iter().flatten().flatten().chain(is_held.then(|| (here.clone(), own))).collect()
     }

@@ -41,6 +41,13 @@ impl Reader {
         Self { at: from, to, told: None, jump_after: None }
     }
 
+    /// Takes on the range that follows its own. Returns false for any other.
+    pub fn extend(&mut self, from: Offset, to: Offset) -> bool {
+        let is_next = from == self.to && (from..Offset::MAX).contains(&to);
+        self.to = if is_next { to } else { self.to };
+        is_next
+    }
+
     pub fn following(follow: &Follow) -> Self {
         Self { jump_after: Some(follow.jump_after), ..Self::range(follow.from, Offset::MAX) }
     }

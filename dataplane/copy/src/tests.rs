@@ -126,7 +126,7 @@ impl Hop {
                 let _ = self.writer.appended(&mut self.down.shard, done, self.now);
             }
             Some(Action::Fetch) => {
-                let range = self.writer.fetch(&self.down.shard, self.down.lane.reader(), 1 << 20);
+                let range = self.writer.fetch(&self.down.shard, self.down.lane.reader(), None, 1 << 20);
                 self.deliver(Operation::Durable, Reader::range(range.start, range.end));
             }
             None => return false,

@@ -70,12 +70,19 @@ impl Writer {
         }
     }
 
-    /// The range that the durable operation lacks next, up to `most` bytes.
-    pub fn fetch(&self, shard: &Shard, cache: &CacheReader, most: usize) -> Range<Offset> {
-        let from = self.pending_end();
+    /// The range that the durable operation lacks next, or `after` one that it has asked for, up to `most` bytes.
+    pub fn fetch(
+        &self,
+        shard: &Shard,
+        cache: &CacheReader,
+        after: Option<Offset>,
+        most: usize,
+    ) -> Range<Offset> {
+        let from = after.unwrap_or(self.pending_end());
         let limit = shard.end().min(from + most.min(MAX_FETCH_BYTES));
-        let mut chunks = (from.chunk() + 1..limit.chunks_below()).map(Offset::of_chunk);
-        from..chunks.find(|at| is_cached(shard, cache, *at)).unwrap_or(limit)
+        let mut starts =
+            after.into_iter().chain((from.chunk() + 1..limit.chunks_below()).map(Offset::of_chunk));
+        from..starts.find(|at| is_cached(shard, cache, *at)).unwrap_or(limit)
     }
 
     /// Whether the durable operation has, or is writing, all that the cache operation has.
@@ -83,7 +90,8 @@ impl Writer {
         self.pending_end() >= shard.end()
     }
 
-    fn pending_end(&self) -> Offset {
+    /// The first byte that the durable operation does not have in hand.
+    pub fn pending_end(&self) -> Offset {
         self.pending_at + self.pending.len()
     }
 

@@ -6,13 +6,23 @@ use crate::{
     turn::Loop,
 };
 use std::{collections::VecDeque, time::Instant};
-use tailcast_proto::{ShardKey, Throttle, message::Message};
+use tailcast_proto::{Offset, ShardKey, Throttle, message::Message};
+use tailcast_quic::ChannelId;
+
+/// A channel, on which each piece is asked for before the last has arrived.
+#[derive(Clone, Copy)]
+pub(crate) struct Fetch {
+    pub channel: ChannelId,
+    pub end: Offset,
+    /// The bytes after it are in the cache.
+    pub is_last: bool,
+}
 
 pub(crate) struct History {
     pub queue: VecDeque<ShardKey>,
     throttle: Throttle,
-    /// One second's worth, so that the round trip between pieces costs little.
-    piece_bytes: usize,
+    /// One second's worth.
+    pub piece_bytes: usize,
 }
 
 impl History {
@@ -35,22 +45,27 @@ impl Loop {
                 continue;
             };
             hop.is_queued = false;
-            let Some(feed) = hop.feed.as_ref().filter(|_| hop.fetch.is_none()) else { continue };
+            let Some(feed) = &hop.feed else { continue };
             // The rate comes on top of the stream's own, or a busy stream would never be caught up with.
             let free = std::mem::take(&mut hop.live_bytes);
-            let range = hop.writer.fetch(shard, lane.reader(), self.history.piece_bytes.saturating_add(free));
+            let (after, most) =
+                (hop.fetch.map(|fetch| fetch.end), self.history.piece_bytes.saturating_add(free));
+            let range = hop.writer.fetch(shard, lane.reader(), after, most);
             if range.is_empty() {
+                hop.fetch.iter_mut().for_each(|fetch| fetch.is_last = true);
                 continue;
             }
             let len = range.end.since(range.start);
             self.history.throttle.spend(len.saturating_sub(free), self.now);
             hop.live_bytes = free.saturating_sub(len);
-            let channel = self.hub.open(
-                self.now,
-                &feed.remote,
-                &Message::Read { key, from: range.start, to: range.end },
-            );
-            hop.fetch = Some(channel);
+            let request = Message::Read { key, from: range.start, to: range.end };
+            if let Some(fetch) = &mut hop.fetch {
+                fetch.end = range.end;
+                self.hub.write(fetch.channel, request.encode());
+                continue;
+            }
+            let channel = self.hub.open(self.now, &feed.remote, &request);
+            hop.fetch = Some(Fetch { channel, end: range.end, is_last: false });
             self.channels.insert(channel, Purpose::Outgoing(key));
         }
     }

@@ -6,6 +6,7 @@
 use crate::{
     STALE, Upstream,
     channels::Purpose,
+    history::Fetch,
     stream::{Owned, Role},
     turn::Loop,
 };
@@ -43,7 +44,7 @@ pub(crate) struct Hop {
     pub feed: Option<Feed>,
     /// To the wanted upstream. It replaces the feed once that has agreed.
     next: Option<ChannelId>,
-    pub fetch: Option<ChannelId>,
+    pub fetch: Option<Fetch>,
     /// It waits for its turn to fetch.
     pub is_queued: bool,
     /// Bytes that have arrived live while history was missing, and that no fetch has matched yet.
@@ -146,20 +147,20 @@ impl Loop {
         if *is_mirror {
             shard.log.confirm(hop.upstream_durable_len.min(shard.end()));
         }
-        match hop.writer.poll(shard, lane.reader(), self.now)? {
-            Action::Append(job) => {
-                // The append has made room for messages that were left unread.
-                self.streams.mark_due(key);
-                return Some(job);
+        let action = hop.writer.poll(shard, lane.reader(), self.now);
+        let wants_piece = match hop.fetch {
+            Some(fetch) => {
+                !fetch.is_last && fetch.end.since(hop.writer.pending_end()) <= self.history.piece_bytes
             }
-            Action::Fetch
-                if hop.is_queued || hop.fetch.is_some() || hop.feed.is_none() || self.now < hop.retry_at => {}
-            Action::Fetch => {
-                hop.is_queued = true;
-                self.history.queue.push_back(key);
-            }
+            None => matches!(action, Some(Action::Fetch)) && hop.feed.is_some() && self.now >= hop.retry_at,
+        };
+        if wants_piece && !std::mem::replace(&mut hop.is_queued, true) {
+            self.history.queue.push_back(key);
         }
-        None
+        let Some(Action::Append(job)) = action else { return None };
+        // The append has made room for messages that were left unread.
+        self.streams.mark_due(key);
+        Some(job)
     }
 
     /// Asks the wanted upstream, unless it is the feed, has been asked, or failed a moment ago.
@@ -225,7 +226,9 @@ impl Loop {
     fn hang_up(&mut self, key: ShardKey, operation: Operation) {
         let Some(hop) = self.hop(key) else { return };
         let feed = hop.feed.take_if(|_| operation == Operation::Cache).map(|feed| feed.channel);
-        feed.into_iter().chain(hop.fetch.take()).for_each(|channel| self.end(channel));
+        feed.into_iter()
+            .chain(hop.fetch.take().map(|fetch| fetch.channel))
+            .for_each(|channel| self.end(channel));
     }
 
     fn take_messages(&mut self, key: ShardKey, operation: Operation) {
@@ -236,10 +239,17 @@ impl Loop {
             Operation::Cache => {
                 (hop.feed.as_ref().map(|feed| feed.channel), &mut self.counters.copy_cache_bytes)
             }
-            Operation::Durable => (hop.fetch, &mut self.counters.copy_fetched_bytes),
+            Operation::Durable => {
+                (hop.fetch.map(|fetch| fetch.channel), &mut self.counters.copy_fetched_bytes)
+            }
         };
         let (Some(channel), mut taken) = (channel, 0) else { return };
         let problem = loop {
+            if operation == Operation::Durable
+                && hop.fetch.is_some_and(|fetch| fetch.end <= hop.writer.pending_end())
+            {
+                return self.hang_up(key, operation);
+            }
             if taken >= TURN_BYTES {
                 return self.streams.mark_due(key);
             }
@@ -248,9 +258,7 @@ impl Loop {
             }
             let bytes = match self.hub.read(channel).transpose() {
                 None => return,
-                Some(Err(Closed::Finished)) if operation == Operation::Durable => {
-                    return self.hang_up(key, operation);
-                }
+
                 Some(answer @ (Ok(Message::Refused { .. }) | Err(_))) => break trouble(answer),
                 Some(Ok(message)) => hop.writer.receive(message, shard, lane, self.now),
             };

@@ -16,7 +16,7 @@ const TURN_BYTES: usize = 512 << 10;
 pub(crate) struct Range {
     pub key: ShardKey,
     reader: Reader,
-    /// Flow control stopped it. Otherwise it is runnable, waits for its shard, or waits for the disk.
+    /// Flow control stopped it, or it has sent its range. Otherwise it is runnable, waits for its shard, or waits for the disk.
     is_blocked: bool,
 }
 
@@ -99,10 +99,14 @@ impl Loop {
         self.range_ready(channel);
     }
 
-    /// The peer keeps its half of the channel open and silent for as long as it wants the bytes.
+    /// The peer keeps its half of the channel open for as long as it wants bytes.
     pub fn range_ready(&mut self, channel: ChannelId) {
-        if self.next_message(channel).is_some() {
-            return self.refuse_malformed(channel);
+        while let Some(message) = self.next_message(channel) {
+            let Some(Purpose::Read(range)) = self.channels.get_mut(&channel) else { return };
+            if !matches!(message, Message::Read { key, from, to } if key == range.key && range.reader.extend(from, to))
+            {
+                return self.refuse_malformed(channel);
+            }
         }
         if let Some(Purpose::Read(range)) = self.channels.get_mut(&channel)
             && std::mem::take(&mut range.is_blocked)
@@ -145,7 +149,7 @@ impl Loop {
                 return len;
             }
             Step::Wait => owned.waiting.push(channel, &range.reader),
-            Step::Finished => self.end(channel),
+            Step::Finished => range.is_blocked = true,
             Step::Gap => {
                 let text = format!(
                     "records before {} are gone from this cluster",

@@ -109,7 +109,7 @@ pub enum Message {
     /// From a writer to a replica of its head, which answers with the lease, and again whenever that changes.
     Claim(Claim, Claimant),
     Lease(Lease),
-    /// Opens a channel that carries a byte range.
+    /// Opens a channel that carries a byte range, or adds the next range to it.
     Read {
         key: ShardKey,
         from: Offset,
