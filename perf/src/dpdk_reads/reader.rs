@@ -113,6 +113,7 @@ impl Reader {
             self.port.flush();
         }
         ensure!(!is_missing, "a chunk was not cached");
+        ensure!(frames > 0, "no chunk came; the reader's port has {:?}", self.port.counters());
         Ok(frames as f64 / began.elapsed().as_secs_f64())
     }
 
