@@ -128,7 +128,7 @@ fn consumers_that_saturate_a_relay_leave_its_child_current() {
         while !is_done.load(Ordering::Relaxed) && began.elapsed() < PATIENCE {
             let options = ConsumerOptions::new().via(Via::Network).follow(false).failover_after(None);
             let mut consumer = client(&b).consumer(name, options).unwrap();
-            while !is_done.load(Ordering::Relaxed) && consumer.next().unwrap().is_some() {}
+            while consumer.next().unwrap().is_some() && !is_done.load(Ordering::Relaxed) {}
         }
     };
     let mut states = Vec::new();
