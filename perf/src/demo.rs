@@ -95,7 +95,7 @@ pub async fn run(demo: Demo) -> Result<()> {
     let (far_end, mut consumers) = (Client::new(&lab.last().server)?, JoinSet::new());
     for index in 0..demo.consumers {
         let via = if index < demo.remote { Via::Network } else { Via::SharedMemory };
-        let consumer = far_end.consumer(STREAM, ConsumerOptions::new().via(via)).await?;
+        let consumer = far_end.consumer(STREAM, ConsumerOptions::new().via(via).failover_after(None)).await?;
         consumers.spawn(check(consumer, open(&demo.file)?, schedule.clone()));
     }
     let producer = Client::new(&lab.first().server)?.producer(STREAM).await?;

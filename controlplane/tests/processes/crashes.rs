@@ -13,8 +13,9 @@ pub fn survives_kills_in_mid_stream(lab: &Lab, victim: &str) {
     let parts: Vec<Vec<u8>> = (0..3).map(|seed| lines(seed, 5 << 20)).collect();
     let (input, mut fed) = (parts.concat(), 0);
     lab.node("a").ok("stream create s --to c --roll-bytes 300KiB");
-    let mut consumers = ["shm", "net"]
-        .map(|via| lab.node("c").run(&format!("consume s --via {via} --count {}", count(&input))));
+    let mut consumers = ["shm", "net"].map(|via| {
+        lab.node("c").run(&format!("consume s --via {via} --no-failover --count {}", count(&input)))
+    });
     let mut producer = lab.node("a").run("produce s --print-acks --retry-for 2m");
     for part in &parts {
         let (early, late) = part.split_at(part.len() / 4);
@@ -166,7 +167,7 @@ fn a_relay_with_a_full_disk_keeps_passing_records_on_and_fills_in_its_files_late
     let disk = SmallDisk::mount(&streams);
     lab.node("a").ok("stream create s --to c --roll-bytes 100KiB");
     lab.node("c").ok("consume s --no-follow");
-    let mut consumer = lab.node("c").run(&format!("consume s --count {}", count(&input) + 1));
+    let mut consumer = lab.node("c").run(&format!("consume s --no-failover --count {}", count(&input) + 1));
     lab.node("a").produce("s", b"\n");
     consumer.wait_for_output(1);
     lab.node("a").produce("s", &input);

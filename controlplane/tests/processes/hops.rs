@@ -8,7 +8,9 @@ pub fn bytes_are_identical_at_each_hop(lab: &Lab) {
     let (source, input) = (lab.node("a"), lines(1, 6 << 20));
     source.ok("stream create s --to c --roll-bytes 200KiB");
     let follow = |node: &Node| {
-        ["shm", "net"].map(|via| node.run(&format!("consume s --via {via} --count {}", count(&input) + 1)))
+        ["shm", "net"].map(|via| {
+            node.run(&format!("consume s --via {via} --no-failover --count {}", count(&input) + 1))
+        })
     };
     let mut consumers: Vec<Process> = lab.nodes().iter().flat_map(follow).collect();
     source.produce("s", b"first\n");
@@ -33,8 +35,9 @@ pub fn shards_keep_their_order_across_loops(lab: &Lab) {
     let (source, far) = (lab.node("a"), lab.node("c"));
     let records: Vec<String> = (0..20_000).map(|number| format!("{number:0200}\n")).collect();
     source.ok(&format!("stream create s --shards {SHARDS} --to c"));
-    let mut consumers = ["shm", "net"]
-        .map(|via| far.run(&format!("consume s --format json --via {via} --count {}", records.len())));
+    let mut consumers = ["shm", "net"].map(|via| {
+        far.run(&format!("consume s --format json --via {via} --no-failover --count {}", records.len()))
+    });
     let acks = source.run("produce s --print-acks").feed(records.concat().as_bytes()).succeeds();
 
     let mut expected = vec![Vec::new(); SHARDS];
@@ -102,7 +105,15 @@ fn a_child_that_stands_still_delays_no_one_and_catches_up() {
     lab.node("c").ok("consume s --no-follow");
     lab.node("c").pause();
     lab.node("a").produce("s", &input);
-    assert_same(&lab.node("b").ok(&format!("consume s --count {}", count(&input))), &input, "the relay");
+    assert_same(
+        &lab.node("b").ok(&format!("consume s --no-failover --count {}", count(&input))),
+        &input,
+        "the relay",
+    );
     lab.node("c").signal(rustix::process::Signal::CONT);
-    assert_same(&lab.node("c").ok(&format!("consume s --count {}", count(&input))), &input, "the child");
+    assert_same(
+        &lab.node("c").ok(&format!("consume s --no-failover --count {}", count(&input))),
+        &input,
+        "the child",
+    );
 }

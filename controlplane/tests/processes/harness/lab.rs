@@ -122,7 +122,11 @@ impl Lab {
                     .ok(&format!("consume {stream} --via {via} --no-failover --count {}", count(expected)));
                 assert_same(&got, expected, &format!("{} by {via}", node.name));
             }
-            assert_same(&node.ok(&format!("consume {stream} --no-follow")), expected, &node.name);
+            assert_same(
+                &node.ok(&format!("consume {stream} --no-follow --no-failover")),
+                expected,
+                &node.name,
+            );
         }
         self.assert_same_files();
     }
