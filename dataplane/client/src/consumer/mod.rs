@@ -10,7 +10,7 @@ mod reconnect;
 pub use checkpoint::Checkpoint;
 pub use options::{ConsumerOptions, Start, Via};
 
-use crate::{Client, Error, ErrorKind, failover::Refuge, patience::Patience, source::Source};
+use crate::{Client, Error, ErrorKind, patience::Patience, source::Source};
 use cursor::{Cursor, Found};
 use std::{
     sync::Arc,
@@ -67,7 +67,7 @@ pub struct ReadStats {
 pub struct Consumer {
     /// Of the cluster that it reads from.
     client: Client,
-    refuge: Option<Arc<Refuge>>,
+
     options: ConsumerOptions,
     source: Arc<Source>,
     cursors: Vec<Cursor>,

@@ -49,7 +49,6 @@ impl Consumer {
         let (current, patience) = (cursors.len() - 1, Patience::new(client.retry_for));
         Ok(Self {
             client,
-            refuge,
             options,
             source,
             cursors,

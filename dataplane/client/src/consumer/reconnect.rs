@@ -18,7 +18,7 @@ impl Consumer {
             };
             let attempt = async {
                 let access = client.look_up_again(&self.source.access().stream).await?;
-                Source::attach(&client, access, &self.options, &shards, self.refuge.as_ref()).await
+                Source::attach(&client, access, &self.options, &shards, self.source.refuge.as_ref()).await
             };
             let source = match attempt.await {
                 Ok(source) => source,
@@ -44,7 +44,7 @@ impl Consumer {
         error: Error,
         looked_at: &mut Option<Instant>,
     ) -> Result<Client, Error> {
-        let Some(refuge) = &self.refuge else {
+        let Some(refuge) = &self.source.refuge else {
             return self.patience.endure(error).await.map(|()| self.client.clone());
         };
         // A relay may drop its copy. Only the home cluster's word ends a consumer.

@@ -43,6 +43,8 @@ pub(crate) struct Source {
     /// Unused while the heads can be read from a mapping.
     heads: Heads,
     poll: Option<Duration>,
+    /// Kept current by this source, for all its consumers.
+    pub refuge: Option<Arc<Refuge>>,
     _followers: JoinSet<()>,
 }
 
@@ -89,7 +91,13 @@ impl Source {
             if let Some(refuge) = refuge {
                 followers.spawn(roam::watch(source.clone(), view.clone(), refuge.clone()));
             }
-            Self { heads: Heads::new(view.clone(), poll), view, poll, _followers: followers }
+            Self {
+                heads: Heads::new(view.clone(), poll),
+                view,
+                poll,
+                refuge: refuge.cloned(),
+                _followers: followers,
+            }
         })
     }
 
