@@ -28,5 +28,5 @@ pub struct Link {
 }
 
 pub fn load(path: &Path) -> anyhow::Result<Links> {
-    source::load(path, "list of links", |bytes| Source::decode(bytes).deserialize())
+    source::load(path, "list of links", super::MAX_MIB, |bytes| Source::decode(bytes).deserialize())
 }

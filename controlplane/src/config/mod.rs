@@ -23,6 +23,7 @@ use tailcast_proto::{
     placement::{Replicas, Role},
 };
 
+const MAX_MIB: u64 = 4;
 const ALL_ROLES: [Role; 6] =
     [Role::Ingest, Role::Writer, Role::Reader, Role::Scheduler, Role::DataCache, Role::MetadataCache];
 
@@ -296,7 +297,7 @@ fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<IpNet>, 
 impl Config {
     /// Reads and checks a config file. Relative paths in it start from its directory.
     pub fn load(path: &Path) -> Result<Self> {
-        let mut config = source::load(path, "config", Self::parse)?;
+        let mut config = source::load(path, "config", MAX_MIB, Self::parse)?;
         let Self { data, storage, socket, topology_file, lab, .. } = &mut config;
         for relative in [data, storage, socket, topology_file, &mut lab.links].into_iter().flatten() {
             *relative = path.parent().unwrap_or(path).join(&*relative);

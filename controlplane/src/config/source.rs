@@ -6,15 +6,17 @@ use serde::de::DeserializeOwned;
 use std::{fs::File, io::Read, path::Path};
 use toml::de::{DeTable, DeValue};
 
-/// Enough for a link between every two of a thousand clusters.
-const MAX_BYTES: u64 = 64 << 20;
-
 /// `what` is the kind of file, for messages.
-pub fn load<T>(path: &Path, what: &str, parse: impl FnOnce(&[u8]) -> Result<T, String>) -> anyhow::Result<T> {
+pub fn load<T>(
+    path: &Path,
+    what: &str,
+    max_mib: u64,
+    parse: impl FnOnce(&[u8]) -> Result<T, String>,
+) -> anyhow::Result<T> {
     let mut bytes = Vec::new();
-    let len = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+    let len = File::open(path).and_then(|file| file.take((max_mib << 20) + 1).read_to_end(&mut bytes));
     let len = len.with_context(|| format!("cannot read the {what} {}", path.display()))?;
-    ensure!(len as u64 <= MAX_BYTES, "{} is over 64 MiB; name a {what} file", path.display());
+    ensure!(len as u64 <= max_mib << 20, "{} is over {max_mib} MiB; name a {what} file", path.display());
     parse(&bytes).map_err(|mistake| anyhow!("{}, {mistake}", path.display()))
 }
 

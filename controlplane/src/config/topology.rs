@@ -9,6 +9,9 @@ use std::{collections::BTreeMap, fmt::Write, path::Path, time::Duration};
 use tailcast_api::{Link, Topology};
 use tailcast_proto::Name;
 
+/// Enough for a link between every two of a thousand clusters.
+const MAX_MIB: u64 = 64;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
@@ -29,7 +32,7 @@ struct FileLink {
 }
 
 pub fn load(path: &Path) -> anyhow::Result<Topology> {
-    source::load(path, "topology", parse)
+    source::load(path, "topology", MAX_MIB, parse)
 }
 
 fn parse(bytes: &[u8]) -> Result<Topology, String> {
