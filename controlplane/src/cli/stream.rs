@@ -125,7 +125,7 @@ fn show(status: &StreamStatus) -> String {
         ("id", stream.id.to_string()),
         ("source", stream.source.to_string()),
         ("to", output::list(&stream.to)),
-        ("hops", output::list(stream.tree.parents.iter().map(|(child, parent)| format!("{parent}>{child}")))),
+        ("hops", output::list(stream.tree.hops())),
         ("shards", stream.shards.to_string()),
         ("rollover", format!("at {} or {roll_age}", size(stream.roll_bytes))),
         ("cache", size(status.cache_quota_bytes)),

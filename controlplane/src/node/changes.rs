@@ -126,7 +126,8 @@ impl Node {
         if let Some(mut to) = settings.to {
             to.sort();
             to.dedup();
-            let unreachable = self.state().routes.clone().graph.unreachable(&stream.source, &to);
+            let routes = self.state().routes.clone();
+            let unreachable = routes.graph.unreachable(&stream.source, &to);
             ensure!(unreachable.is_empty(), "{}", unreachable.join(". "));
             stream.to = to;
             stream.tree = self.plan_tree(stream);

@@ -73,13 +73,8 @@ impl Node {
     /// Nodes that are known to be live come first.
     fn caller_of(&self, cluster: &Name) -> Option<Caller> {
         let state = self.state();
-        let live = state
-            .neighbours
-            .get(cluster)
-            .into_iter()
-            .flat_map(|neighbour| &neighbour.nodes)
-            .map(|node| node.server);
-        let live = live.filter(|server| !server.ip().is_unspecified()).map(|server| server.to_string());
+        let live = state.neighbours.get(cluster).into_iter().flat_map(|neighbour| &neighbour.nodes);
+        let live = live.filter_map(|node| Some(node.admin_address()?.to_string()));
         let servers: Vec<String> =
             live.chain(state.routes.topology.clusters.get(cluster)?.iter().cloned()).collect();
         Caller::new(&servers.join(",")).ok()

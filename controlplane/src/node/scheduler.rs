@@ -66,10 +66,14 @@ impl Node {
     async fn schedule(&self, allowance: usize) -> usize {
         let has_work = {
             let state = &mut *self.state();
-            state.is_scheduling &= state.view.is_scheduler();
-            state.view.is_scheduler() && !self.wanted_operations(state).is_empty()
+            if !state.view.is_scheduler() {
+                state.is_scheduling = false;
+                return 0;
+            }
+            !self.wanted_operations(state).is_empty()
         };
         let parts = if has_work { self.all_parts().await } else { Vec::new() };
+        // The view and the catalog may have changed meanwhile.
         let state = &mut *self.state();
         let (wanted, mut schedule) = (self.wanted_operations(state), Schedule::clone(&state.schedule));
         if !state.view.is_scheduler() || (!has_work && !wanted.is_empty()) {

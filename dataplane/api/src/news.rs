@@ -43,6 +43,13 @@ pub struct Sender {
     pub certificate: Vec<u8>,
 }
 
+impl Sender {
+    /// `None` if it listens on every address, and so has named none.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        Some(self.server).filter(|server| !server.ip().is_unspecified())
+    }
+}
+
 /// `nodes` and `feeds` are whole. The rest is what has changed since the revision that the caller had seen.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct News {

@@ -21,6 +21,11 @@ impl Tree {
         self.parents.iter().filter(move |(_, parent)| *parent == cluster).map(|(child, _)| child)
     }
 
+    /// Each as `parent>child`.
+    pub fn hops(&self) -> Vec<String> {
+        self.parents.iter().map(|(child, parent)| format!("{parent}>{child}")).collect()
+    }
+
     /// Hops from the source. On a loop it is more than the number of clusters.
     pub fn depth(&self, cluster: &Name) -> usize {
         let path = std::iter::successors(self.parents.get(cluster), |parent| self.parents.get(*parent));

@@ -4,7 +4,7 @@
 //! than its own. Versions thus never fall toward the source, so a loop would have to lie within one tree.
 
 use crate::{
-    STALE, Upstream,
+    Upstream,
     channels::Purpose,
     history::Fetch,
     stream::{Owned, Role},
@@ -165,17 +165,15 @@ impl Loop {
 
     /// Asks the wanted upstream, unless it is the feed, has been asked, or failed a moment ago.
     fn call(&mut self, key: ShardKey) {
-        let Some((Owned { shard, role: Role::Copy(hop), is_mirror, .. }, lane)) = self.streams.owned(key)
-        else {
-            return;
-        };
+        let Some((owned, lane)) = self.streams.owned(key) else { return };
+        let is_fresh = owned.is_fresh(self.now);
+        let Owned { shard, role: Role::Copy(hop), is_mirror, .. } = owned else { return };
         let Some(remote) = hop.lacks().filter(|_| hop.next.is_none() && self.now >= hop.retry_at) else {
             return;
         };
         let is_short = hop.wanted.is_joining || *is_mirror;
         let jump_after = if is_short { SHORT_BACKLOG } else { lane.reader().layout().shard_bytes() } as u64;
-        let is_fed =
-            hop.feed.is_some() && hop.freshness.staleness(self.now).is_some_and(|stale| stale <= STALE);
+        let is_fed = hop.feed.is_some() && is_fresh;
         let follow = Follow { key, from: shard.end(), jump_after, version: hop.wanted.version, is_fed };
         let channel = self.hub.open(self.now, remote, &Message::Follow(follow));
         hop.next = Some(channel);

@@ -29,6 +29,9 @@ impl Owned {
     }
 
     pub fn send_pulse(&mut self, hub: &mut Hub, now: Instant) {
+        if self.followers.is_empty() {
+            return;
+        }
         let mut signal = Vec::new();
         self.pulse(now).put(&mut signal);
         self.followers.iter().for_each(|channel| hub.signal(*channel, &signal));
@@ -43,7 +46,7 @@ impl Loop {
         let (is_new_second, mut due) =
             (std::mem::replace(&mut self.second, second) != second, Vec::<ShardKey>::new());
         for owned in self.streams.all.values_mut().flat_map(|stream| stream.shards.values_mut()) {
-            if !owned.followers.is_empty() && (owned.hop().is_none() || now - owned.pulsed_at >= 2 * TICK) {
+            if owned.hop().is_none() || now - owned.pulsed_at >= 2 * TICK {
                 owned.send_pulse(&mut self.hub, now);
             }
             // A range may lie in history that takes long to arrive, and its reader would give up on silence.

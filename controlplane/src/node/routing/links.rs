@@ -39,6 +39,9 @@ impl Node {
         let (id_of, mut targets) = (|name: &Name| Member::id_of(name) ^ self.access.instance, Vec::new());
         let routes = {
             let state = self.state();
+            if !state.view.is_envoy() || state.routes.links.is_empty() {
+                return None;
+            }
             let neighbours =
                 state.neighbours.iter().filter(|(name, _)| state.routes.links.contains_key(name));
             for (name, neighbour) in
@@ -49,7 +52,7 @@ impl Node {
                     .map(|at| &neighbour.nodes[(round * NODES_PER_ROUND + at) % count]);
                 targets.extend(nodes.filter_map(|node| Some((id_of(name), *node.loops.first()?))));
             }
-            Some(state.routes.clone()).filter(|routes| state.view.is_envoy() && !routes.links.is_empty())?
+            state.routes.clone()
         };
         // Any loop of a DPDK port may get an echo.
         let echoes =

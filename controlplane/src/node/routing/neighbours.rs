@@ -70,9 +70,7 @@ async fn follow(node: Arc<Node>, name: Name, caller: Caller, mut is_wanted: ones
             let news = result?;
             ensure!(news.cluster == name, "its server is of cluster {}; correct the topology", news.cluster);
             if name != node.config.cluster {
-                caller.learn(
-                    news.nodes.iter().map(|node| node.server).filter(|server| !server.ip().is_unspecified()),
-                );
+                caller.learn(news.nodes.iter().filter_map(Sender::admin_address));
             }
             node.learn(news).await
         };
@@ -95,20 +93,15 @@ impl Node {
     /// Returns the servers of each.
     pub(super) fn choose_neighbours(&self) -> BTreeMap<Name, Vec<String>> {
         let (state, here) = (&mut *self.state(), &self.config.cluster);
-        let mut topology = &state.routes.topology;
+        // A cluster that has lost all its links would never hear that it has new ones, so it asks its first neighbours.
+        let is_stranded = state.view.is_envoy() && state.routes.links.is_empty();
+        let topology = if is_stranded { &self.config.topology } else { &state.routes.topology };
         let mut names: BTreeSet<&Name> =
             state.catalog.live().filter_map(|stream| stream.tree.parents.get(here)).collect();
-        if state.view.is_envoy() {
-            // A cluster that has lost all its links would never hear that it has new ones.
-            topology = if state.routes.links.is_empty() { &self.config.topology } else { topology };
+        if is_stranded {
+            names.extend(topology.neighbours(here).map(|(name, _)| name));
+        } else if state.view.is_envoy() {
             names.extend(state.routes.links.keys());
-            names.extend(
-                self.config
-                    .topology
-                    .neighbours(here)
-                    .take_while(|_| state.routes.links.is_empty())
-                    .map(|(name, _)| name),
-            );
         }
         let servers = |name: &Name| Some((name.clone(), topology.clusters.get(name)?.clone()));
         let mut wanted: BTreeMap<Name, Vec<String>> = names.into_iter().filter_map(servers).collect();

@@ -20,10 +20,15 @@ const SETTLE: Duration = Duration::from_secs(5);
 
 type Links = BTreeSet<[Name; 2]>;
 
+struct Inputs {
+    routes: Arc<Routes>,
+    down_links: Links,
+}
+
 /// What a stream's tree was last planned from.
 struct Planned {
     version: u64,
-    inputs: Arc<(Arc<Routes>, Links)>,
+    inputs: Arc<Inputs>,
     again_at: Option<Instant>,
 }
 
@@ -58,19 +63,19 @@ pub async fn run(node: Arc<Node>) {
                 planned.insert(id, fresh(version));
                 continue;
             };
-            let is_same = Arc::ptr_eq(&last.inputs.0, &inputs.0) && last.inputs.1 == inputs.1;
+            let is_same = Arc::ptr_eq(&last.inputs.routes, &inputs.routes)
+                && last.inputs.down_links == inputs.down_links;
             if is_same && !has_caught_up && last.again_at.is_none_or(|at| Instant::now() < at) {
                 continue;
             }
             match node.replan(id).await {
                 Ok(Some(stream)) => {
-                    let hops: Vec<_> = stream
-                        .tree
-                        .parents
-                        .iter()
-                        .map(|(child, parent)| format!("{parent}>{child}"))
-                        .collect();
-                    tracing::info!("stream {} has tree {}: {}", stream.name, stream.version, hops.join(" "));
+                    tracing::info!(
+                        "stream {} has tree {}: {}",
+                        stream.name,
+                        stream.version,
+                        stream.tree.hops().join(" ")
+                    );
                     planned.insert(id, fresh(stream.version));
                 }
                 Ok(None) => drop(planned.insert(id, Planned { again_at: None, ..fresh(version) })),
@@ -83,8 +88,7 @@ pub async fn run(node: Arc<Node>) {
 
 impl Node {
     /// The version of each stream that is ours to plan, and whether a cluster of it has caught up.
-    #[expect(clippy::type_complexity, reason = "it is taken apart at once")]
-    fn to_plan(&self) -> (Arc<(Arc<Routes>, Links)>, BTreeMap<StreamId, (u64, bool)>) {
+    fn to_plan(&self) -> (Arc<Inputs>, BTreeMap<StreamId, (u64, bool)>) {
         let state = self.state();
         let is_ours = |stream: &&Definition| {
             state.view.is_envoy()
@@ -94,7 +98,7 @@ impl Node {
         let streams = state.catalog.live().filter(is_ours);
         let streams =
             streams.map(|stream| (stream.id, (stream.version, !caught_up(&state, stream).is_empty())));
-        (Arc::new((state.routes.clone(), down_links(&state))), streams.collect())
+        (Arc::new(Inputs { routes: state.routes.clone(), down_links: down_links(&state) }), streams.collect())
     }
 
     /// The tree for `stream`, which has its next version already.

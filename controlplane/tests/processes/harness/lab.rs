@@ -107,8 +107,7 @@ impl Lab {
             owner = access.owner(0).unwrap().0.name.to_string();
             first.json(&format!("stream show {stream}"))["shard_status"][0]["owner"] == owner
         });
-        let others =
-            self.nodes().into_iter().filter(|node| node.name.starts_with(cluster) && node.name != owner);
+        let others = self.nodes_of(cluster).into_iter().filter(|node| node.name != owner);
         (self.node(&owner), others.collect())
     }
 
@@ -188,8 +187,7 @@ impl Node {
 
     /// The stream's tree as this node knows it, such as `a>b b>c`.
     pub fn hops(&self, stream: &str) -> String {
-        let tree = self.access(stream).stream.tree;
-        tree.parents.iter().map(|(child, parent)| format!("{parent}>{child}")).collect::<Vec<_>>().join(" ")
+        self.access(stream).stream.tree.hops().join(" ")
     }
 
     /// `Null` until the stream has arrived.
