@@ -2,9 +2,12 @@
 //!
 //! The control plane decides which streams a node holds and where they come from. It never touches a record.
 
+mod agent;
 mod cli;
 mod config;
 mod node;
+mod ports;
+mod process;
 mod units;
 
 use clap::Parser;
@@ -17,10 +20,12 @@ use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::Subscriber
 
 fn main() -> ExitCode {
     let arguments = cli::Arguments::parse();
-    let ours = Targets::new().with_target("tailcast", Level::INFO);
+    let ours =
+        Targets::new().with_target("tailcast", if arguments.verbose { Level::DEBUG } else { Level::INFO });
     tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_target(false)
+        .with_max_level(Level::DEBUG)
         .log_internal_errors(false)
         .finish()
         .with(ours)

@@ -14,4 +14,4 @@ mod slab;
 pub use mapping::{View, Writable};
 pub use pool::{Pool, PoolError};
 pub use region::{Backing, PAGE_BYTES, Region};
-pub use slab::{Found, Key, Slab};
+pub use slab::{Found, Key, Slab, SlotHeader};

@@ -39,6 +39,11 @@ impl View {
         Ok(Self { map: Arc::new(MmapOptions::new().map_raw_read_only(&File::from(fd))?) })
     }
 
+    /// The address of the first byte, for a device that is to read the region.
+    pub fn base(&self) -> usize {
+        self.map.as_ptr().addr()
+    }
+
     pub fn bytes(&self) -> usize {
         self.map.len()
     }

@@ -35,6 +35,11 @@ impl Pool {
         self.free
     }
 
+    /// `wanted`, but no more than a quarter of what is free, so that later regions still get some.
+    pub fn fair_share(&self, wanted: u64) -> u64 {
+        wanted.min(self.free / 4)
+    }
+
     /// Cuts a region of `bytes`, rounded up to whole pages.
     pub fn take(&mut self, bytes: u64) -> Result<Region, PoolError> {
         let bytes = bytes.next_multiple_of(PAGE_BYTES);

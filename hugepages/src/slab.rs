@@ -34,6 +34,35 @@ pub struct Found {
     pub checksum: u32,
 }
 
+/// A copy of a slot's header that a device made. Its words may have been read in any order, so a reader takes one
+/// before the value and one after, and trusts only what both say.
+#[derive(Clone, Copy, Debug)]
+pub struct SlotHeader {
+    sequence: u64,
+    len: usize,
+    key: Key,
+}
+
+impl SlotHeader {
+    pub const BYTES: usize = KEY + size_of::<Key>();
+
+    pub fn parse(bytes: &[u8; Self::BYTES]) -> Self {
+        let word = |at: usize| u64::from_le_bytes(bytes.as_chunks().0[at / 8]);
+        Self {
+            sequence: word(SEQUENCE),
+            len: word(SIZE) as u32 as usize,
+            key: std::array::from_fn(|index| word(KEY + 8 * index)),
+        }
+    }
+
+    /// The key and the length of the value that was read between this and `after`. `None` if it may be torn.
+    pub fn validate(&self, after: &Self) -> Option<(Key, usize)> {
+        let is_stable =
+            self.sequence.is_multiple_of(2) && (self.sequence, self.key) == (after.sequence, after.key);
+        is_stable.then_some((self.key, self.len.min(after.len)))
+    }
+}
+
 /// Where a run of slots lies in a region.
 #[derive(Clone, Copy, Debug)]
 pub struct Slab {
@@ -64,6 +93,11 @@ impl Slab {
     #[inline]
     fn at(&self, slot: u32) -> usize {
         self.base + slot as usize * Self::stride(self.capacity)
+    }
+
+    /// Where the header and the value of a slot begin, if there is such a slot.
+    pub fn locate(&self, slot: u32) -> Option<(usize, usize)> {
+        (slot < self.slots).then(|| (self.at(slot), self.at(slot) + HEADER_BYTES))
     }
 
     /// Copies the value from byte `from` into `out`, as far as both reach. `None` if the slot does not hold `key`.

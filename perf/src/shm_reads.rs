@@ -50,8 +50,10 @@ fn compare(access: &Access, bytes: usize) -> Result<Comparison> {
         grant::ShortPath::to(node.socket.as_ref().context("no shared memory")?)?.path.as_path(),
     )?;
     socket.write_all(&grant::request(node.instance, access.stream.id))?;
-    let (cache, plain) =
-        (CacheReader::open(grant::receive(&socket)?)?, Region::create(Backing::Hugetlb, bytes as u64)?);
+    let (cache, plain) = (
+        CacheReader::open(grant::receive(&socket)?.context("no grant")?)?,
+        Region::create(Backing::Hugetlb, bytes as u64)?,
+    );
     let chunks = (bytes / CHUNK_BYTES) as u64;
     Comparison::of(ROUNDS, || {
         let ours =

@@ -23,6 +23,14 @@ feature_flags() {
     fi
 }
 
+WITHOUT_DPDK=(--no-default-features --exclude dpdk-sys --exclude tailcast-dpdk)
+
+# Prints cargo's flags for all that can be built here, one a line.
+test_scope() {
+    printf '%s\n' --workspace --locked
+    [[ -z $(feature_flags) ]] || printf '%s\n' "${WITHOUT_DPDK[@]}"
+}
+
 # Builds `tailcast` and `tailcast-perf`.
 build_release() {
     if ! have cargo && [[ -x $RELEASE/tailcast && -x $RELEASE/tailcast-perf ]]; then

@@ -27,7 +27,9 @@ static WRITING: Mutex<()> = Mutex::new(());
 
 #[derive(Args)]
 pub struct Consume {
-    name: Name,
+    /// Several streams take turns
+    #[arg(value_name = "NAME", required = true)]
+    names: Vec<Name>,
     /// Where to begin in each shard. A time is like 2026-01-31T12:00:00Z, or 10m for ten minutes ago
     #[arg(long, value_name = "start|end|SEQUENCE|TIME", default_value = "start", value_parser = start)]
     from: Start,
@@ -54,6 +56,9 @@ pub struct Consume {
     /// The path to read by
     #[arg(long, default_value = "auto")]
     via: Path,
+    /// The agent's socket [default: TAILCAST_AGENT, else where `tailcast agent` listens]
+    #[arg(long, value_name = "PATH")]
+    agent: Option<PathBuf>,
     /// Poll the heads at this interval instead of watching them
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     poll: Option<Duration>,
@@ -63,7 +68,7 @@ pub struct Consume {
     /// Read at most this much a second [default: 512MiB, not counting shared memory]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     max_rate: Option<u64>,
-    /// At the end, print to standard error what each path served, as JSON
+    /// At the end, print to standard error the path in use, why, and what each path served, as JSON
     #[arg(long)]
     stats: bool,
 }
@@ -72,16 +77,20 @@ pub struct Consume {
 enum Format {
     /// The record's bytes
     Raw,
-    /// An object with shard, sequence, time, key and value
+    /// An object with shard, sequence, time, key and value, and with stream if there are several
     Json,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Path {
-    /// Shared memory if the node is on this host, else the network
+    /// Shared memory, from a node or an agent on this host; else RDMA; else software RMA
     Auto,
     /// Shared memory
     Shm,
+    /// This host's agent, and while there is none, the best other path
+    Agent,
+    /// RDMA reads
+    Rdma,
     /// Software RMA over UDP
     Net,
 }
@@ -102,6 +111,8 @@ impl Consume {
         let via = match self.via {
             Path::Auto => Via::Auto,
             Path::Shm => Via::SharedMemory,
+            Path::Agent => Via::Agent,
+            Path::Rdma => Via::Rdma,
             Path::Net => Via::Network,
         };
         let mut options = ConsumerOptions::new().start(self.from).follow(!self.no_follow).via(via);
@@ -112,6 +123,9 @@ impl Consume {
         if let Some(shards) = &self.shard {
             options = options.shards(shards.iter().copied());
         }
+        if let Some(path) = &self.agent {
+            options = options.agent_socket(path);
+        }
         if let Some(interval) = self.poll {
             options = options.poll_every(interval);
         }
@@ -120,7 +134,8 @@ impl Consume {
         }
         let retry_for =
             self.retry_for.unwrap_or(if self.no_follow { Duration::from_secs(30) } else { Duration::MAX });
-        Ok(Client::new(server)?.retry_for(retry_for).consumer(self.name.as_str(), options)?)
+        let names: Vec<&str> = self.names.iter().map(Name::as_str).collect();
+        Ok(Client::new(server)?.retry_for(retry_for).consumer_of(&names, options)?)
     }
 }
 
@@ -147,14 +162,12 @@ fn copy(consumer: &mut Consumer, consume: &Consume, written: impl Fn(&Consumer))
     // Not through `Stdout`, which would flush at every newline.
     let mut out = BufWriter::with_capacity(1 << 16, File::from(io::stdout().as_fd().try_clone_to_owned()?));
     while left > 0
-        && let Some(first) = consumer.next()?
+        && let Some(batch) = consumer.next_batch(left.try_into().unwrap_or(usize::MAX))?
     {
         let _writing = WRITING.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut next = Some(first);
-        while let Some(record) = next {
-            write(&mut out, consume.format, &record).map_err(output::failed)?;
-            left -= 1;
-            next = if left > 0 { consumer.next_buffered()? } else { None };
+        left -= batch.len() as u64;
+        for record in batch {
+            write(&mut out, consume, &record).map_err(output::failed)?;
         }
         out.flush().map_err(output::failed)?;
         written(consumer);
@@ -163,10 +176,10 @@ fn copy(consumer: &mut Consumer, consume: &Consume, written: impl Fn(&Consumer))
 }
 
 fn print_stats(consumer: &Consumer) -> io::Result<()> {
-    let stats = consumer.stats();
-    let stats = serde_json::json!({
-            "cluster": consumer.cluster(),
-            "shared_memory_bytes": stats.shared_memory_bytes, "network_bytes": stats.network_bytes, "durable_bytes": stats.durable_bytes, "durable_reads": stats.durable_reads, "hedged_reads": stats.hedged_reads, "consistent_reads": stats.consistent_reads, "cache_lag_waits": stats.cache_lag_waits });
+    let mut stats = serde_json::to_value(consumer.stats())?;
+    stats["cluster"] = consumer.cluster().into();
+    stats["via"] = consumer.via().to_string().into();
+    stats["why"] = consumer.why().into();
     writeln!(io::stderr(), "{stats}")
 }
 
@@ -199,6 +212,9 @@ fn exit_on_signal(is_success: bool, saver: Option<Arc<Saver>>) -> Result<()> {
 
 #[derive(Serialize)]
 struct Line<'a> {
+    /// Only if several were named.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stream: Option<&'a str>,
     shard: u32,
     sequence: u64,
     time: String,
@@ -209,8 +225,8 @@ struct Line<'a> {
     encoding: Option<&'static str>,
 }
 
-fn write<'a>(out: &mut impl Write, format: Format, record: &Record<'a>) -> io::Result<()> {
-    match format {
+fn write<'a>(out: &mut impl Write, consume: &Consume, record: &Record<'a>) -> io::Result<()> {
+    match consume.format {
         Format::Raw => out.write_all(record.value)?,
         Format::Json => {
             let is_text =
@@ -219,6 +235,7 @@ fn write<'a>(out: &mut impl Write, format: Format, record: &Record<'a>) -> io::R
                 if is_text { String::from_utf8_lossy(bytes) } else { STANDARD.encode(bytes).into() }
             };
             let line = Line {
+                stream: (consume.names.len() > 1).then_some(record.stream),
                 shard: record.shard,
                 sequence: record.sequence,
                 time: humantime::format_rfc3339_nanos(record.time).to_string(),

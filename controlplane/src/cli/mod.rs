@@ -1,5 +1,6 @@
 //! The command line. Data goes to standard output and everything else to standard error.
 
+mod agent;
 mod checkpoint;
 mod consume;
 mod drawing;
@@ -28,12 +29,17 @@ pub struct Arguments {
     /// Nodes of the cluster to talk to, tried in order
     #[arg(long, global = true, env = "TAILCAST_SERVER", value_name = "ADDR[,ADDR...]", default_value = tailcast_api::DEFAULT_SERVER, value_parser = server)]
     server: String,
+    /// Say more, such as which path a consumer reads by and why
+    #[arg(short, long, global = true)]
+    pub verbose: bool,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Run a node
     Serve(Serve),
+    /// Fetch each chunk once for all of this host's consumers
+    Agent(agent::Agent),
     /// Create, list, show, update or delete streams
     #[command(subcommand)]
     Stream(stream::Command),
@@ -47,7 +53,7 @@ enum Command {
     Topology(topology::Command),
     /// Send each line of a file or of standard input as one record
     Produce(produce::Produce),
-    /// Write each record of a stream, and a newline
+    /// Write each record of one or more streams, and a newline
     Consume(consume::Consume),
     /// Show a node's paths, counters and problems
     Status(Format),
@@ -78,7 +84,7 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()
 }
 
-pub fn run(Arguments { command, server }: Arguments) -> Result<()> {
+pub fn run(Arguments { command, server, .. }: Arguments) -> Result<()> {
     match command {
         Command::Serve(Serve { config, data }) => {
             let config = config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
@@ -88,6 +94,7 @@ pub fn run(Arguments { command, server }: Arguments) -> Result<()> {
         Command::Node(command) => runtime()?.block_on(node::run(&Caller::new(&server)?, command)),
         Command::Tree(arguments) => runtime()?.block_on(tree::run(&Caller::new(&server)?, arguments)),
         Command::Topology(command) => runtime()?.block_on(topology::run(&Caller::new(&server)?, command)),
+        Command::Agent(agent) => agent::run(&server, agent),
         Command::Produce(produce) => produce::run(&server, produce),
         Command::Consume(consume) => consume::run(&server, consume),
         Command::Status(format) => runtime()?.block_on(status::run(&Caller::new(&server)?, format)),

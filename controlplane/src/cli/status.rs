@@ -27,6 +27,7 @@ fn describe(status: &Status) -> String {
             ),
         ),
         ("port", format!("{}, at {}, MTU {}", status.port, output::list(&status.loops), status.mtu)),
+        ("rdma", output::list(&status.rdma)),
         ("polling", format!("{}, on cores {}", status.polling, output::list(&status.cores))),
         (
             "memory",
@@ -39,7 +40,13 @@ fn describe(status: &Status) -> String {
         ),
         ("disk", format!("{}, commits in {p50} µs (p50), {p99} µs (p99), {max} µs (max)", status.disk)),
         ("streams", format!("{}, with {} chunks cached", status.streams, status.cached_chunks)),
-        ("peers", format!("{} connections, {} mappings", status.connections, status.mappings)),
+        (
+            "peers",
+            format!(
+                "{} connections, {} mappings, {} queue pairs",
+                status.connections, status.mappings, status.queue_pairs
+            ),
+        ),
     ];
     let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
     let facts = output::table(facts.into_iter().chain(problems).map(|(name, fact)| [name.into(), fact]));

@@ -1,5 +1,6 @@
 //! A node's config file. docs/config.md describes each key.
 
+pub mod agent;
 mod check;
 pub mod links;
 mod source;
@@ -7,7 +8,7 @@ mod source;
 mod tests;
 pub mod topology;
 
-use crate::units;
+use crate::{process::after_predecessor, units};
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de::Error};
@@ -23,6 +24,9 @@ use tailcast_proto::{
     placement::{Replicas, Role},
 };
 
+use tailcast_hugepages::{Backing, Pool, PoolError};
+use tailcast_verbs::Choice;
+
 const MAX_MIB: u64 = 4;
 const ALL_ROLES: [Role; 6] =
     [Role::Ingest, Role::Writer, Role::Reader, Role::Scheduler, Role::DataCache, Role::MetadataCache];
@@ -37,6 +41,7 @@ pub struct Config {
     pub data: Option<PathBuf>,
     pub storage: Option<PathBuf>,
     pub socket: Option<PathBuf>,
+    pub rdma: Choice,
     pub roles: Vec<Role>,
     pub standby: bool,
     pub membership: Membership,
@@ -70,6 +75,7 @@ impl Default for Config {
             data: None,
             storage: None,
             socket: None,
+            rdma: Choice::Auto,
             roles: ALL_ROLES.into(),
             standby: false,
             membership: Membership::default(),
@@ -148,6 +154,12 @@ pub enum Polling {
     Adaptive,
 }
 
+impl From<Polling> for tailcast_net::poll::Polling {
+    fn from(polling: Polling) -> Self {
+        if polling == Polling::Busy { Self::Busy } else { Self::Adaptive }
+    }
+}
+
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Port {
@@ -205,6 +217,11 @@ impl Cache {
             Memory::Hugetlb => 1 << 30,
         };
         self.size.map_or(default, |size| size.0)
+    }
+
+    pub fn pool(&self) -> Result<Pool, PoolError> {
+        let backing = if self.memory == Memory::Hugetlb { Backing::Hugetlb } else { Backing::Ordinary };
+        after_predecessor(|| Pool::new(backing, self.bytes()))
     }
 }
 

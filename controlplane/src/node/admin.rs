@@ -3,16 +3,17 @@
 use super::{Node, changes::UnknownStream};
 use axum::{
     Json, Router,
+    body::Body,
     extract::{DefaultBodyLimit, Path, Query, State, rejection::JsonRejection},
     http::StatusCode,
     response::{IntoResponse, Response},
-    routing::{get, patch},
+    routing::{get, patch, post},
 };
 use serde::Deserialize;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tailcast_api::{
-    Access, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Part, Settings, Status,
-    StreamStatus, Topology, TreeStatus,
+    Access, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Part, RdmaRequest, Settings,
+    Status, StreamStatus, Topology, TreeStatus,
 };
 use tailcast_proto::{Name, StreamId};
 
@@ -61,6 +62,7 @@ pub fn router(node: Arc<Node>) -> Router {
         .route("/v1/streams", get(list).post(create))
         .route("/v1/streams/{name}", get(show).patch(update).delete(delete))
         .route("/v1/streams/{name}/access", get(access))
+        .route("/v1/streams/{name}/rdma", post(rdma))
         .route("/v1/streams/{name}/health", get(health))
         .route("/v1/streams/{name}/tree", get(tree))
         .with_state(node)
@@ -180,6 +182,16 @@ async fn access(
         Problem(StatusCode::SERVICE_UNAVAILABLE, format!("stream {name} is not served: {problem}"))
     })?;
     Ok(Json(access))
+}
+
+async fn rdma(
+    State(node): Shared,
+    Path(name): Path<Name>,
+    body: Result<Json<RdmaRequest>, JsonRejection>,
+) -> Result<Body, Problem> {
+    let Json(request) = body?;
+    held(&node, &name, AccessQuery { id: Some(request.id) }).await?;
+    node.grant_rdma(request).await.map_err(unavailable)
 }
 
 async fn health(

@@ -36,7 +36,7 @@ impl DataDir {
         make_directory(&root).with_context(unusable)?;
         let lock =
             File::options().create(true).append(true).open(root.join("lock")).with_context(unusable)?;
-        match super::after_predecessor(|| lock.try_lock()) {
+        match crate::process::after_predecessor(|| lock.try_lock()) {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => {
                 bail!(

@@ -1,10 +1,14 @@
 //! The control plane's hold on the loops.
 
-use super::{emulation::Emulation, ports, view::View};
-use crate::config::{self, Config, DiskIo};
+use super::{emulation::Emulation, view::View};
+use crate::{
+    config::{Config, DiskIo},
+    ports,
+};
 use anyhow::{Context, Result, ensure};
 use std::{net::SocketAddr, task::Waker, time::Duration};
-use tailcast_engine::{Command, Handle, Polling, Reply, Report, Setup, Sleeper};
+use tailcast_engine::{Command, Handle, Reply, Report, Setup};
+use tailcast_net::poll::Sleeper;
 use tailcast_quic::settings::Identity;
 use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 
@@ -28,8 +32,7 @@ impl Loops {
         let wakers: Vec<Waker> = sleepers.iter().cloned().map(Waker::from).collect();
         let (ports, packet_pool_bytes) = ports::open(config, &wakers)?;
         let addresses = ports.iter().map(|port| port.address()).collect();
-        let polling =
-            if config.loops.polling == config::Polling::Busy { Polling::Busy } else { Polling::Adaptive };
+        let polling = config.loops.polling.into();
         let (mut handles, mut running, try_io_uring) =
             (Vec::new(), JoinSet::new(), config.disk.io != DiskIo::Threads);
         for (index, (port, &core)) in ports.into_iter().zip(&config.loops.cores).enumerate() {

@@ -16,7 +16,7 @@ mod loops;
 mod membership;
 
 mod ownership;
-mod ports;
+mod rdma;
 mod routing;
 mod schedule;
 mod scheduler;
@@ -26,7 +26,7 @@ mod status;
 mod storage;
 mod view;
 
-use crate::config::Config;
+use crate::{config::Config, process::raise_file_limit};
 use anyhow::{Context, Result};
 use catalog::Catalog;
 use data_dir::DataDir;
@@ -45,12 +45,12 @@ use std::{
 use storage::Storage;
 use tailcast_api::{LinkReport, Load, NodeAccess, NodeStatus, Order};
 use tailcast_engine::Command;
-use tailcast_hugepages::{Backing, Pool};
+use tailcast_hugepages::Pool;
 use tailcast_proto::{Name, StreamId, placement::Duty};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
-    sync::{Notify, oneshot, watch},
+    sync::{Notify, Semaphore, oneshot, watch},
 };
 use view::View;
 
@@ -73,6 +73,7 @@ struct State {
     arrangement: u64,
     member_problems: Vec<String>,
     catalog_problem: Option<String>,
+    rdma_problem: Option<String>,
     view: Arc<View>,
     /// The view's nodes, with their orders and loads.
     nodes: Vec<NodeStatus>,
@@ -98,6 +99,7 @@ impl State {
             arrangement: 0,
             member_problems: Vec::new(),
             catalog_problem: None,
+            rdma_problem: None,
             view: Arc::new(View::new(Vec::new(), config.replicas(), 0)),
             nodes: Vec::new(),
             has_joined: false,
@@ -123,6 +125,8 @@ struct Node {
     revision: watch::Sender<u64>,
     health: health::Recent,
     emulation: Option<Arc<Emulation>>,
+    rdma: Option<rdma::Rdma>,
+    seats: Arc<Semaphore>,
 }
 
 impl Node {
@@ -177,15 +181,11 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     let listener = TcpListener::bind(config.listen).await.with_context(|| {
         format!("cannot listen on {}; stop what uses it, or set `listen` in a config file", config.listen)
     })?;
-    let backing = if config.cache.memory == crate::config::Memory::Hugetlb {
-        Backing::Hugetlb
-    } else {
-        Backing::Ordinary
-    };
-    let pool = after_predecessor(|| Pool::new(backing, config.cache.bytes()))?;
+    let pool = config.cache.pool()?;
     let (routes, emulation) = (Routes::load(&config, &storage)?, Emulation::start(&config)?);
     let (loops, mut running) = Loops::start(&config, &data.identity, emulation.as_deref()).await?;
     let share = share::Listener::bind(&config, &data)?;
+    let rdma = rdma::Rdma::open(&config)?;
     let access = NodeAccess {
         name: config.node.clone(),
         server: listener.local_addr()?,
@@ -196,6 +196,7 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
         loops: loops.addresses.clone(),
         certificate: data.identity.certificate.clone(),
         socket: share.as_ref().map(|share| share.path.clone()),
+        has_rdma: rdma.is_some(),
     };
     let (state, revision) =
         (Mutex::new(State::new(&config, pool, routes)), watch::Sender::new(access.instance));
@@ -212,6 +213,8 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
         revision,
         health,
         emulation,
+        rdma,
+        seats: Semaphore::new(tailcast_cache::grant::seats()).into(),
     });
 
     let (leave, left) = oneshot::channel::<()>();
@@ -236,24 +239,4 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     node.loops.stop(running).await;
     tracing::info!("stopped");
     Ok(())
-}
-
-/// Retries for a second. A node that was just killed needs a moment to let go of its lock, and its consumers to let
-/// go of its hugepages.
-fn after_predecessor<T, E>(mut take: impl FnMut() -> Result<T, E>) -> Result<T, E> {
-    for _ in 0..20 {
-        if let Ok(taken) = take() {
-            return Ok(taken);
-        }
-        std::thread::sleep(std::time::Duration::from_millis(50));
-    }
-    take()
-}
-
-/// Each shard keeps a file open, and each mapping a socket.
-fn raise_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // If it is refused, the error comes later and names the limit.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }

@@ -126,6 +126,7 @@ mod tests {
             loops: Vec::new(),
             certificate: Vec::new(),
             socket: None,
+            has_rdma: false,
         };
         instances.map(node).collect()
     }

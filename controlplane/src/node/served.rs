@@ -15,15 +15,18 @@ use tailcast_hugepages::Region;
 use tailcast_proto::{ShardId, ShardKey, placement::loop_of};
 
 use tailcast_store::{Rollover, sync_directory};
-use tokio::{sync::watch, task::spawn_blocking};
-
-/// A stream with the default quota takes at most this share of the free cache, so that later ones still get some.
-const FREE_SHARE: u64 = 4;
+use tailcast_verbs::Exposed;
+use tokio::{
+    sync::{OnceCell, watch},
+    task::spawn_blocking,
+};
 
 pub struct Served {
     pub region: Region,
     pub cache: Arc<SharedCache>,
-    /// Its end tells the holders of mappings that the region is stale.
+    /// The region as RDMA reads it, once a consumer has asked for that.
+    pub exposed: Arc<OnceCell<Arc<Exposed>>>,
+    /// Its end tells the holders of mappings and queue pairs that the region is stale.
     pub open: watch::Sender<()>,
     pub holdings: Holdings,
 }
@@ -51,7 +54,9 @@ impl Node {
             self.loops.send(index, Command::Attach { cache: cache.clone(), lane }).await;
         }
         let (open, holdings) = (watch::Sender::new(()), Holdings::new(stream.shards));
-        self.state().served.insert(stream.id, Served { region, cache, open, holdings });
+        self.state()
+            .served
+            .insert(stream.id, Served { region, cache, exposed: Arc::default(), open, holdings });
         Ok(())
     }
 
@@ -71,7 +76,7 @@ impl Node {
     fn take_memory(&self, stream: &Definition) -> Result<(Layout, Region)> {
         let pool = &mut self.state().pool;
         let default = self.config.cache.stream_quota.0;
-        let quota = stream.cache_bytes.unwrap_or(default.min(pool.free_bytes() / FREE_SHARE));
+        let quota = stream.cache_bytes.unwrap_or(pool.fair_share(default));
         let layout = Layout::fit(stream.id, stream.shards, self.loops.count() as u32, quota);
         let region = pool.take(layout.bytes())?;
         if stream.cache_bytes.is_none() && quota < default {

@@ -5,19 +5,17 @@ use crate::config::Config;
 use anyhow::{Context, Result};
 use std::{
     convert::Infallible,
-    fs, io,
-    os::{
-        fd::AsFd,
-        unix::fs::{FileTypeExt, PermissionsExt},
-    },
+    io,
+    os::fd::AsFd,
     path::{Path, PathBuf},
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
-use tailcast_cache::grant::{self, ShortPath};
+use tailcast_cache::grant::{self, SocketFile};
 use tokio::{
-    io::AsyncReadExt,
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
+    sync::OwnedSemaphorePermit,
     time::timeout,
 };
 
@@ -26,6 +24,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Listener {
     socket: UnixListener,
     pub path: PathBuf,
+    _file: SocketFile,
 }
 
 impl Listener {
@@ -36,7 +35,7 @@ impl Listener {
         match listen(&path)
             .with_context(|| format!("cannot listen on {}; set `socket` to another path", path.display()))
         {
-            Ok(socket) => Ok(Some(Self { socket, path })),
+            Ok((socket, _file)) => Ok(Some(Self { socket, path, _file })),
             Err(error) if config.socket.is_some() => Err(error),
             Err(error) => {
                 tracing::warn!("consumers on this host will read by the network: {error:#}");
@@ -46,23 +45,18 @@ impl Listener {
     }
 }
 
-impl Drop for Listener {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-    }
+fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
+    path.to_str().ok_or_else(|| io::Error::other("the path is not UTF-8"))?;
+    let (socket, file) = grant::listen(path)?;
+    Ok((UnixListener::from_std(socket)?, file))
 }
 
-fn listen(path: &Path) -> io::Result<UnixListener> {
-    path.to_str().ok_or_else(|| io::Error::other("the path is not UTF-8"))?;
-    let short = ShortPath::to(path)?;
-    let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
-    if is_socket && std::os::unix::net::UnixStream::connect(&short.path).is_err() {
-        fs::remove_file(path)?;
+impl Node {
+    /// A consumer that holds a mapping or a queue pair holds a socket, and must not take the last from the files.
+    pub fn seat(&self) -> Result<OwnedSemaphorePermit> {
+        let seat = self.seats.clone().try_acquire_owned().ok();
+        seat.context("the node has too many consumers; run `tailcast agent` on their hosts, or raise its limit on open files")
     }
-    let socket = UnixListener::bind(&short.path)?;
-    // Every local user can read the same bytes over UDP. The directory's mode decides who gets this far.
-    fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
-    Ok(socket)
 }
 
 pub async fn serve(listener: Option<Listener>, node: Arc<Node>) -> Infallible {
@@ -80,16 +74,26 @@ pub async fn serve(listener: Option<Listener>, node: Arc<Node>) -> Infallible {
     }
 }
 
-/// Holds the connection until the consumer or the stream goes. A request that is not granted just ends it.
+/// Holds the connection until the consumer or the stream goes.
 async fn lend(mut consumer: UnixStream, node: Arc<Node>) -> Option<()> {
     let mut request = [0; grant::REQUEST_BYTES];
     timeout(REQUEST_TIMEOUT, consumer.read_exact(&mut request)).await.ok()?.ok()?;
-    let stream = grant::requested(node.access.instance, &request)?;
-    let (cache, mut open, sent) = {
+    let granted = node.seat().and_then(|seat| {
+        let stream =
+            grant::requested(node.access.instance, &request).context("the socket is another node's")?;
         let state = node.state();
-        let served = state.served.get(&stream)?;
+        let served = state.served.get(&stream).context("the node does not serve the stream, or not yet")?;
         served.cache.mappings.fetch_add(1, Ordering::SeqCst);
-        (served.cache.clone(), served.open.subscribe(), grant::send(&consumer, served.region.as_fd()))
+        Ok((
+            seat,
+            served.cache.clone(),
+            served.open.subscribe(),
+            grant::send(&consumer, served.region.as_fd()),
+        ))
+    });
+    let (_seat, cache, mut open, sent) = match granted {
+        Ok(granted) => granted,
+        Err(reason) => return consumer.write_all(&grant::refusal(&reason.to_string())).await.ok(),
     };
     if sent.is_ok() {
         tokio::select! {

@@ -1,6 +1,6 @@
 //! What the node says about itself and its streams.
 
-use super::{Node, health, served::Served};
+use super::{Node, health, rdma::Rdma, served::Served};
 use crate::config::{Memory, Polling, PortKind};
 use anyhow::Result;
 use futures_util::future::join_all;
@@ -173,6 +173,7 @@ impl Node {
             .member_problems
             .iter()
             .chain(&state.catalog_problem)
+            .chain(&state.rdma_problem)
             .cloned()
             .chain(of_neighbours)
             .chain(down)
@@ -204,6 +205,8 @@ impl Node {
             packet_pool_bytes: self.loops.packet_pool_bytes,
             connections: reports.iter().map(|report| report.connections).sum(),
             mappings: state.served.values().map(|served| served.cache.mappings.load(Ordering::Relaxed)).sum(),
+            rdma: self.rdma.as_ref().map(|rdma| rdma.device.to_string()),
+            queue_pairs: self.rdma.as_ref().map_or(0, Rdma::connections),
             streams: state.served.len(),
             nodes: state.view.nodes.len(),
             duty: state.post.duty,
@@ -226,9 +229,10 @@ impl Node {
     /// The line that says the node is ready, and on which paths.
     pub async fn greeting(&self) -> Result<String> {
         let server = self.access.server;
-        let Status { node, cluster, port, memory, disk, polling, cores, .. } = self.status().await?;
+        let Status { node, cluster, port, memory, disk, polling, cores, rdma, .. } = self.status().await?;
+        let rdma = rdma.map_or("no RDMA".into(), |port| format!("RDMA on {port}"));
         Ok(format!(
-            "node {node} of cluster {cluster} is ready at {server}: {port} port, {memory} memory, files by {disk}, \
+            "node {node} of cluster {cluster} is ready at {server}: {port} port, {rdma}, {memory} memory, files by {disk}, \
              {polling} polling on cores {cores:?}, data in {}",
             self.storage.root.display()
         ))

@@ -64,7 +64,7 @@ impl Storage {
         {
             return Ok(());
         }
-        let found = super::after_predecessor(|| {
+        let found = crate::process::after_predecessor(|| {
             json_file::load(&path)?.with_context(|| format!("cannot see {}", path.display()))
         });
         let ClusterFile { cluster: owner } = found?;

@@ -141,3 +141,20 @@ fn down_undoes_the_lab() {
     });
     assert!(!left.iter().any(|path| Path::new(path).exists()), "{left:?}");
 }
+
+#[test]
+fn an_agent_fetches_by_its_own_port() {
+    if is_privileged() {
+        let lab = Lab::up("--clusters a --port dpdk --mtu 1500");
+        crate::agent::a_hundred_cost_as_much_as_one(&lab);
+        let namespace = hub_namespace(&lab).replace("-hub", "-_agent");
+        let received = ["data", "control"].map(|link| {
+            let counter = format!("/sys/class/net/{link}/statistics/rx_bytes");
+            let count =
+                Process::start(Command::new("ip").args(["netns", "exec", &namespace, "cat", &counter]))
+                    .succeeds();
+            String::from_utf8(count).unwrap().trim().parse::<u64>().unwrap()
+        });
+        assert!(received[0] > 5 << 20 && received[1] < received[0] / 4, "{received:?}");
+    }
+}

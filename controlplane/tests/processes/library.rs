@@ -1,7 +1,7 @@
 //! `tailcast-client` and its examples against real nodes.
 
 use crate::harness::*;
-use std::{path::Path, process::Command, time::Duration};
+use std::time::Duration;
 use tailcast_client::{Client, ConsumerOptions, ErrorKind, MAX_RECORD_BYTES, Via};
 use tokio::{task::JoinSet, time::timeout};
 
@@ -85,12 +85,8 @@ fn the_examples_run() {
     let lab = Lab::up("--clusters a");
     lab.node("a").ok("stream create greetings");
     let run = |name: &str| {
-        let example = Path::new(tailcast("").get_program()).with_file_name("examples").join(name);
-        assert!(example.exists(), "run `cargo build --workspace --examples`, or scripts/test");
-        String::from_utf8(
-            Process::start(Command::new(example).args([&lab.node("a").server, "greetings"])).succeeds(),
-        )
-        .unwrap()
+        String::from_utf8(Process::start(example(name).args([&lab.node("a").server, "greetings"])).succeeds())
+            .unwrap()
     };
     assert_eq!(run("blocking"), "stored as record 0 of shard 0\nshard 0 record 0: hello\n");
     assert!(run("tasks").ends_with("shard 0 record 3: hello 2\n"));

@@ -1,8 +1,10 @@
 //! Tests that drive real `tailcast` processes, all through one harness.
 
+mod agent;
 mod bad_input;
 mod commands;
 mod crashes;
+mod crowds;
 mod dpdk;
 mod failover;
 mod faults;
@@ -10,9 +12,11 @@ mod harness;
 mod hops;
 mod library;
 mod owners;
+mod rdma;
 mod reads;
 mod replicas;
 mod resizing;
 mod routing;
 mod scheduling;
+mod streams;
 mod trees;

@@ -34,17 +34,13 @@ fn a_mapped_consumer_reads_while_the_node_is_stopped() {
     let node = lab.node("a");
     node.ok("stream create s");
     node.produce("s", &input);
-    let mut consumer =
+    let consumer =
         Client::new(&node.server).unwrap().consumer("s", ConsumerOptions::new().follow(false)).unwrap();
     assert_eq!(consumer.via(), Via::SharedMemory);
 
     node.pause();
-    let mut got = Vec::new();
-    while let Some(record) = consumer.next().unwrap() {
-        got.extend([record.value, b"\n"].concat());
-    }
+    read_all(consumer, &input);
     node.signal(Signal::CONT);
-    assert_same(&got, &input, "the mapped consumer");
     assert_eq!(
         node.counter("chunk_requests") + node.counter("head_requests") + node.counter("range_reads"),
         0
@@ -52,14 +48,32 @@ fn a_mapped_consumer_reads_while_the_node_is_stopped() {
 }
 
 #[test]
-fn auto_falls_back_to_the_network_and_shm_does_not() {
+fn auto_falls_back_to_the_network_and_says_why_and_the_other_paths_do_not() {
     let lab = Lab::up("--clusters a");
     let node = lab.node("a");
     node.ok("stream create s");
     node.produce("s", b"record\n");
-    std::fs::remove_file(node.data.join("cache.sock")).unwrap();
+    let path = || {
+        let mut consumer = Process::start(
+            tailcast("consume s --no-follow --stats --server")
+                .arg(&node.server)
+                .env("TAILCAST_RDMA", "absent"),
+        );
+        assert_eq!(consumer.succeeds(), b"record\n");
+        ["via", "why"].map(|name| consumer.stats()[name].as_str().unwrap().to_owned())
+    };
+    assert_eq!(path(), ["shm", "a node is on this host"]);
+    node.hide_memory();
     node.run("consume s --via shm").fails(1, "Shared memory needs the node on this host");
-    assert_eq!(node.ok("consume s --no-follow"), b"record\n");
+    Process::start(
+        tailcast("consume s --via rdma --server").arg(&node.server).env("TAILCAST_RDMA", "absent"),
+    )
+    .fails(1, "cannot read by RDMA");
+    let [via, why] = path();
+    assert!(
+        via == "net" && ["cache.sock", "no agent", "RDMA"].iter().all(|word| why.contains(word)),
+        "{via}: {why}"
+    );
     assert_eq!(node.counter("chunks_served"), 1);
 }
 
@@ -89,4 +103,31 @@ fn heads_can_be_polled_in_bulk_on_a_busy_loop() {
     node.produce("s", &b"x\n".repeat(80));
     consumers.iter_mut().for_each(|consumer| assert_eq!(consumer.succeeds(), b"x\n".repeat(81)));
     assert_eq!(node.json("status")["polling"], "busy");
+}
+
+/// Produces each record only when the last has been delivered. Returns the size of the stream.
+pub fn trickle(node: &Node, consumer: &mut Process, records: usize) -> u64 {
+    let producer = client(node).producer("s").unwrap();
+    for number in 1..=records {
+        producer.send(&[b'x'; 1000]).unwrap().durable().unwrap();
+        consumer.wait_for_output(number * 1001);
+    }
+    consumer.succeeds();
+    node.json("stream show s")["shard_status"][0]["bytes"].as_u64().unwrap()
+}
+
+#[test]
+fn the_tail_of_a_slowly_growing_file_is_read_once() {
+    for (options, via) in [("", "net"), ("--nodes 3", "net"), ("", "agent")] {
+        let lab = Lab::up(&format!("--clusters a {options}"));
+        lab.node("a").ok("stream create s");
+        lab.does("agent a");
+        let mut consumer = lab.run_by_agent("a", &format!("consume s --count 400 --via {via}"));
+        let (delivered, read) =
+            (trickle(&lab.node("a"), &mut consumer, 400), lab.total("chunk_bytes_served"));
+        assert!(
+            (delivered * 9 / 10..=delivered * 103 / 100).contains(&read),
+            "{read} bytes read for {delivered} by {via} {options}"
+        );
+    }
 }

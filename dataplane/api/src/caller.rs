@@ -2,12 +2,13 @@
 
 use crate::{
     Access, DEFAULT_PORT, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Order, Part,
-    Settings, Status, StreamStatus, Topology, TreeStatus,
+    RdmaGrant, RdmaRequest, Settings, Status, StreamStatus, Topology, TreeStatus,
+    exchange::{Extent, Remainder, exchange},
 };
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::Full;
 use hyper::{Method, Request, StatusCode, header};
-use hyper_util::rt::TokioIo;
+
 use serde::{Serialize, de::DeserializeOwned};
 use std::{
     collections::BTreeMap,
@@ -16,15 +17,13 @@ use std::{
     time::Duration,
 };
 use tailcast_proto::{Name, StreamId};
-use tokio::{net::TcpStream, time::timeout};
+use tokio::time::timeout;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A node answers a question at once, or after a wait that the caller chose.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 /// A change may have to make and sync a directory for every shard.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(120);
 const NEWS_WAIT: Duration = Duration::from_secs(3);
-const MAX_RESPONSE_BYTES: usize = 256 << 20;
 
 /// Why a call failed. Each text names the cause and the remedy.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -63,6 +62,11 @@ impl Caller {
 
     pub fn of(server: SocketAddr) -> Self {
         Self { given: [server.to_string()].into(), servers: Arc::new(Mutex::new(vec![server.to_string()])) }
+    }
+
+    /// The servers that it was made with.
+    pub fn given(&self) -> &Arc<[String]> {
+        &self.given
     }
 
     fn servers(&self) -> MutexGuard<'_, Vec<String>> {
@@ -108,6 +112,16 @@ impl Caller {
     pub async fn access(&self, name: &Name, id: Option<StreamId>) -> Result<Access, Error> {
         let query = id.map(|id| format!("?id={id}")).unwrap_or_default();
         self.get(&format!("/v1/streams/{name}/access{query}"), Duration::ZERO).await
+    }
+
+    /// The node keeps its end of the RDMA connection until the remainder ends or is dropped.
+    pub async fn connect_rdma(
+        &self,
+        name: &Name,
+        request: &RdmaRequest,
+    ) -> Result<(RdmaGrant, Remainder), Error> {
+        let path = format!("/v1/streams/{name}/rdma");
+        self.open(Method::POST, &path, encode(request)?, 2 * ANSWER_TIMEOUT, Extent::FirstLine).await
     }
 
     pub async fn health(&self, stream: &Definition) -> Result<Health, Error> {
@@ -185,6 +199,17 @@ impl Caller {
         body: Bytes,
         limit: Duration,
     ) -> Result<T, Error> {
+        Ok(self.open(method, path, body, limit, Extent::Whole).await?.0)
+    }
+
+    async fn open<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+        limit: Duration,
+        extent: Extent,
+    ) -> Result<(T, Remainder), Error> {
         let mut failures = Vec::new();
         let servers = self.servers().clone();
         for server in &servers {
@@ -192,8 +217,8 @@ impl Caller {
             let request =
                 request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body.clone()));
             let request = request.map_err(|error| Error::Refused(format!("cannot ask {server}: {error}")))?;
-            match timeout(limit, exchange(server, request)).await {
-                Ok(Ok((status, body))) => return decode(server, status, &body),
+            match timeout(limit, exchange(server, request, extent)).await {
+                Ok(Ok((status, body, remainder))) => return Ok((decode(server, status, &body)?, remainder)),
                 Ok(Err(error)) => failures.push(format!("{server} ({error})")),
                 Err(_) => failures.push(format!("{server} (no answer in {} s)", limit.as_secs())),
             }
@@ -220,21 +245,6 @@ pub fn with_port(server: &str) -> Option<String> {
     let is_host =
         !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
     is_host.then(|| format!("{host}:{port}"))
-}
-
-async fn exchange(
-    server: &str,
-    request: Request<Full<Bytes>>,
-) -> Result<(StatusCode, Bytes), Box<dyn std::error::Error + Send + Sync>> {
-    let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(server)).await.map_err(|_| "no answer")??;
-    socket.set_nodelay(true)?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
-    let answer = async move {
-        let (head, body) = sender.send_request(request).await?.into_parts();
-        Ok((head.status, Limited::new(body, MAX_RESPONSE_BYTES).collect().await?.to_bytes()))
-    };
-    // The connection ends once `answer` has dropped the sender, and its errors reach `answer` too.
-    tokio::join!(answer, connection).0
 }
 
 fn encode(body: &impl Serialize) -> Result<Bytes, Error> {

@@ -3,12 +3,14 @@
 //! No record passes through it. Readers ignore fields that they do not know, so later releases can add some.
 
 mod caller;
+mod exchange;
 mod news;
 mod topology;
 mod tree;
 mod types;
 
 pub use caller::{Caller, Error, with_port};
+pub use exchange::Remainder;
 pub use news::*;
 pub use topology::{Link, Topology};
 pub use tree::*;

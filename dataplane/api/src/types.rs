@@ -8,6 +8,8 @@ use tailcast_proto::{
     placement::{Duty, Member, Placement, Replicas, Role},
 };
 
+use tailcast_verbs::Endpoint;
+
 /// A stream, as its source cluster defines it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Definition {
@@ -75,6 +77,9 @@ pub struct NodeAccess {
     pub certificate: Vec<u8>,
     /// Where consumers on the node's host ask for its memory.
     pub socket: Option<PathBuf>,
+    /// Whether it takes RDMA connections.
+    #[serde(default)]
+    pub has_rdma: bool,
 }
 
 pub fn placement(nodes: &[NodeAccess], replicas: Replicas) -> Placement {
@@ -85,6 +90,22 @@ pub fn placement(nodes: &[NodeAccess], replicas: Replicas) -> Placement {
         roles: node.roles.clone(),
     };
     Placement { members: nodes.iter().map(member).collect(), replicas }
+}
+
+/// Asks a node for an RDMA connection to a stream's cache.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RdmaRequest {
+    pub id: StreamId,
+    pub endpoint: Endpoint,
+}
+
+/// The first line of the answer. The connection lasts for as long as the answer does.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RdmaGrant {
+    pub endpoint: Endpoint,
+    /// Reads the stream's region, whose addresses run from 0 to `bytes`.
+    pub key: u32,
+    pub bytes: usize,
 }
 
 /// What a node has been asked to do.
@@ -229,6 +250,9 @@ pub struct Status {
     pub connections: usize,
     /// Mappings of the cache that consumers hold.
     pub mappings: usize,
+    /// The RDMA port as `DEVICE:PORT:GID_INDEX`, and the connections that consumers hold to it.
+    pub rdma: Option<String>,
+    pub queue_pairs: usize,
     pub streams: usize,
     /// Live nodes of the cluster, this one included.
     pub nodes: usize,

@@ -1,7 +1,8 @@
 //! Passing a stream's region to a consumer on the same host, over a Unix socket.
 //!
 //! The consumer sends a request and the node answers with one byte, with the region's descriptor attached if it
-//! grants it. The connection then stays open and silent: its end tells the consumer that the region is stale.
+//! grants it, and else followed by the reason. The connection then stays open: its end tells the consumer that the
+//! region is stale.
 
 use rustix::{
     fs::{Mode, OFlags},
@@ -9,11 +10,19 @@ use rustix::{
         RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
         SendFlags, recvmsg, sendmsg,
     },
+    process::{Resource, getrlimit},
 };
 use std::{
+    fs,
     io::{self, IoSlice, IoSliceMut},
     mem::MaybeUninit,
-    os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
+    os::{
+        fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
+        unix::{
+            fs::{FileTypeExt, PermissionsExt},
+            net::{UnixListener, UnixStream},
+        },
+    },
     path::{Path, PathBuf},
 };
 use tailcast_proto::StreamId;
@@ -43,7 +52,13 @@ pub fn send(socket: impl AsFd, region: BorrowedFd<'_>) -> io::Result<()> {
     Ok(())
 }
 
-pub fn receive(socket: impl AsFd) -> io::Result<OwnedFd> {
+/// The whole answer to a request that is not granted.
+pub fn refusal(reason: &str) -> Vec<u8> {
+    [&[VERSION], reason.as_bytes()].concat()
+}
+
+/// `None` if the rest of the connection is the reason.
+pub fn receive(socket: impl AsFd) -> io::Result<Option<OwnedFd>> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     recvmsg(socket, &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::CMSG_CLOEXEC)?;
@@ -51,7 +66,35 @@ pub fn receive(socket: impl AsFd) -> io::Result<OwnedFd> {
         RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
         _ => None,
     });
-    region.ok_or_else(|| io::Error::other("the node did not grant the stream's memory"))
+    Ok(region)
+}
+
+/// Removes its socket when dropped.
+pub struct SocketFile(pub PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// Listens without blocking, in place of any socket that no one serves.
+pub fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
+    let short = ShortPath::to(path)?;
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
+    if is_socket && UnixStream::connect(&short.path).is_err() {
+        fs::remove_file(path)?;
+    }
+    let (socket, file) = (UnixListener::bind(&short.path)?, SocketFile(path.to_owned()));
+    socket.set_nonblocking(true)?;
+    // Every local user can read the same bytes over UDP. The directory's mode decides who gets this far.
+    fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
+    Ok((socket, file))
+}
+
+/// How many consumers may hold a connection: half the limit on open files, so that the rest is left for other work.
+pub fn seats() -> usize {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 21) as usize / 2
 }
 
 /// A socket's path by way of its open directory, since a socket address holds only 107 bytes.
@@ -62,6 +105,7 @@ pub struct ShortPath {
 
 impl ShortPath {
     pub fn to(socket: &Path) -> io::Result<Self> {
+        let socket = std::path::absolute(socket)?;
         let (parent, name) = socket.parent().zip(socket.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
         let directory =
             rustix::fs::open(parent, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;

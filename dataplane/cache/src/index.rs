@@ -7,10 +7,10 @@
 use tailcast_hugepages::{Key, View, Writable};
 
 const WAYS: usize = 7;
-const BUCKET_BYTES: usize = 64;
+pub(crate) const BUCKET_BYTES: usize = 64;
 const NEXT: usize = 8 * WAYS;
 /// Bounds a reader's walk even if buckets are recycled under it.
-const MAX_CHAIN: usize = 16;
+pub(crate) const MAX_CHAIN: usize = 16;
 
 /// The SplitMix64 finalizer over the key's words. Keys hold a random stream id, so no peer chooses the hash.
 #[inline]
@@ -23,6 +23,11 @@ fn hash(key: &Key) -> u64 {
 
 fn entry(hash: u64, slot: u32) -> u64 {
     hash >> 32 << 32 | u64::from(slot + 1)
+}
+
+#[inline]
+fn slot_of(entry: u64, hash: u64) -> Option<u32> {
+    (entry as u32).checked_sub(1).filter(|_| entry >> 32 == hash >> 32)
 }
 
 /// Where an index lies. Overflow buckets are numbered after the home buckets, so 0 ends a chain.
@@ -53,27 +58,43 @@ impl Index {
         self.base + bucket as usize * BUCKET_BYTES
     }
 
+    #[inline]
+    fn home(&self, hash: u64) -> usize {
+        self.at(((u64::from(hash as u32) * u64::from(self.home)) >> 32) as u32)
+    }
+
+    #[inline]
+    fn overflow(&self, next: u64) -> Option<usize> {
+        (self.home..self.total).contains(&(next as u32)).then(|| self.at(next as u32))
+    }
+
     /// The addresses of the buckets that may hold `hash`.
     #[inline]
     fn chain<'a>(&'a self, view: &'a View, hash: u64) -> impl Iterator<Item = usize> + 'a {
-        let home = ((u64::from(hash as u32) * u64::from(self.home)) >> 32) as u32;
-        let next = move |bucket: &usize| {
-            let next = view.load(bucket + NEXT) as u32;
-            (self.home..self.total).contains(&next).then(|| self.at(next))
-        };
-        std::iter::successors(Some(self.at(home)), next).take(MAX_CHAIN)
+        std::iter::successors(Some(self.home(hash)), move |bucket| self.overflow(view.load(bucket + NEXT)))
+            .take(MAX_CHAIN)
     }
 
     /// Offers each slot that may hold `key` to `try_slot`, until it accepts one.
     #[inline]
     pub fn find<T>(&self, view: &View, key: &Key, mut try_slot: impl FnMut(u32) -> Option<T>) -> Option<T> {
         let hash = hash(key);
-        self.chain(view, hash).find_map(|bucket| {
-            let entries = ways(bucket).map(|at| view.load(at));
-            entries
-                .filter(|entry| entry >> 32 == hash >> 32)
-                .find_map(|entry| try_slot((entry as u32).checked_sub(1)?))
-        })
+        self.chain(view, hash)
+            .find_map(|bucket| ways(bucket).find_map(|at| try_slot(slot_of(view.load(at), hash)?)))
+    }
+
+    pub fn first_bucket(&self, key: &Key) -> usize {
+        self.home(hash(key))
+    }
+
+    /// From a copy of a bucket: the slots that may hold `key`, and the address of the next bucket.
+    pub fn search(
+        &self,
+        bucket: &[u8; BUCKET_BYTES],
+        key: &Key,
+    ) -> (impl Iterator<Item = u32>, Option<usize>) {
+        let (hash, word) = (hash(key), |at: usize| u64::from_le_bytes(bucket.as_chunks().0[at / 8]));
+        (ways(0).filter_map(move |at| slot_of(word(at), hash)), self.overflow(word(NEXT)))
     }
 
     /// Adds an entry, with a bucket from `spare` if the chain is full. False if there is no room.

@@ -1,7 +1,7 @@
 //! Where everything lies in a stream's region: a header, the bells, then each lane's head and chunk tables.
 
 use crate::table::Table;
-use tailcast_hugepages::{Key, PAGE_BYTES, Slab, View, Writable};
+use tailcast_hugepages::{Key, PAGE_BYTES, Slab, Writable};
 use tailcast_proto::{
     ShardId, StreamId,
     limits::{CHUNK_BYTES, MAX_SHARDS},
@@ -25,6 +25,8 @@ pub struct Layout {
 }
 
 impl Layout {
+    pub const HEADER_BYTES: usize = STREAM_BELL;
+
     /// The layout that fills `quota` bytes, or the smallest that works, with a lane for each of up to `loops`.
     pub fn fit(stream: StreamId, shards: u32, loops: u32, quota: u64) -> Self {
         let smallest = Self { stream, shards, lanes: loops.min(shards), chunk_slots: MIN_CHUNK_SLOTS };
@@ -57,7 +59,8 @@ impl Layout {
         self.tables(self.lanes - 1).1.end()
     }
 
-    pub(crate) fn bell(&self, shard: ShardId) -> usize {
+    /// The address of a shard's bell, a u32. Those of the next shards follow it.
+    pub fn bell(&self, shard: ShardId) -> usize {
         SHARD_BELLS + 4 * shard.index()
     }
 
@@ -83,20 +86,19 @@ impl Layout {
         words.into_iter().enumerate().for_each(|(word, value)| memory.store(8 * word, value));
     }
 
-    /// `None` unless `view` is a region of this version that holds all that its header describes.
-    pub(crate) fn read(view: &View) -> Option<Self> {
-        let word = |word: usize| (view.bytes() >= SHARD_BELLS).then(|| view.load(8 * word));
-        let within = |at, range: std::ops::RangeInclusive<u32>| {
-            word(at)?.try_into().ok().filter(|n| range.contains(n))
-        };
+    /// `None` unless `header` is that of a region of this version, whose `bytes` hold all that it describes.
+    pub fn parse(header: &[u8; Self::HEADER_BYTES], bytes: usize) -> Option<Self> {
+        let word = |word: usize| u64::from_le_bytes(header.as_chunks().0[word]);
+        let within =
+            |at, range: std::ops::RangeInclusive<u32>| word(at).try_into().ok().filter(|n| range.contains(n));
         let shards = within(4, 1..=MAX_SHARDS)?;
         let layout = Self {
-            stream: StreamId(u128::from(word(3)?) << 64 | u128::from(word(2)?)),
+            stream: StreamId(u128::from(word(3)) << 64 | u128::from(word(2))),
             shards,
             lanes: within(5, 1..=shards)?,
             chunk_slots: within(6, MIN_CHUNK_SLOTS..=MAX_CHUNK_SLOTS)?,
         };
-        (word(0)? == MAGIC && word(1)? == VERSION && layout.end() <= view.bytes()).then_some(layout)
+        (word(0) == MAGIC && word(1) == VERSION && layout.end() <= bytes).then_some(layout)
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod index;
 mod layout;
+mod lookup;
 mod reader;
 mod recency;
 mod shadow;
@@ -15,6 +16,7 @@ mod writer;
 pub mod grant;
 
 pub use layout::Layout;
+pub use lookup::{Lookup, Outcome};
 pub use reader::{Bell, CacheReader};
 pub use shadow::Shadow;
 pub use writer::{LaneWriter, Usage};

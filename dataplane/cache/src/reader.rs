@@ -35,7 +35,9 @@ impl CacheReader {
     /// Maps a region that a node granted.
     pub fn open(fd: OwnedFd) -> io::Result<Self> {
         let view = View::open(fd)?;
-        let layout = Layout::read(&view).ok_or_else(|| {
+        let mut header = [0; Layout::HEADER_BYTES];
+        view.copy_out(0, &mut header[..view.bytes().min(Layout::HEADER_BYTES)]);
+        let layout = Layout::parse(&header, view.bytes()).ok_or_else(|| {
             io::Error::other("the node's cache has a layout that this client does not know")
         })?;
         Ok(Self::new(view, layout))
@@ -83,13 +85,19 @@ impl CacheReader {
             .filter(|found| found.copied == out.len())
     }
 
+    /// Copies as much of a chunk as is cached and fits, and returns how much is cached.
+    pub fn chunk_prefix(&self, shard: ShardId, chunk: u64, out: &mut [u8]) -> usize {
+        self.tables(shard)
+            .1
+            .read(&self.view, &self.layout.key(shard, chunk), 0, out)
+            .map_or(0, |found| found.len)
+    }
+
     /// Adds as much of a chunk as is cached, if any, to `out`.
     pub fn copy_chunk(&self, shard: ShardId, chunk: u64, out: &mut ChunkList) {
         let mut bytes = [0; CHUNK_BYTES];
-        if let Some(found) =
-            self.tables(shard).1.read(&self.view, &self.layout.key(shard, chunk), 0, &mut bytes)
-        {
-            out.push(shard, chunk, &bytes[..found.len]);
+        if let len @ 1.. = self.chunk_prefix(shard, chunk, &mut bytes) {
+            out.push(shard, chunk, &bytes[..len]);
         }
     }
 

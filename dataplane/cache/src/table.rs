@@ -14,8 +14,8 @@ const FULL_PERCENT: u64 = 80;
 /// Where a table lies.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Table {
-    index: Index,
-    slab: Slab,
+    pub index: Index,
+    pub slab: Slab,
 }
 
 impl Table {

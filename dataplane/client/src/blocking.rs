@@ -14,7 +14,7 @@
 //! # Ok::<(), tailcast_client::Error>(())
 //! ```
 
-use crate::{Ack, Checkpoint, ConsumerOptions, Error, ReadStats, Record, Via};
+use crate::{Ack, Batch, Checkpoint, ConsumerOptions, Error, ReadStats, Record, Via};
 use std::{sync::LazyLock, time::Duration};
 use tokio::runtime::{Builder, Runtime};
 
@@ -51,7 +51,12 @@ impl Client {
 
     /// See [`crate::Client::consumer`].
     pub fn consumer(&self, stream: &str, options: ConsumerOptions) -> Result<Consumer, Error> {
-        run(crate::Consumer::open(self.0.clone(), stream, options, true)).map(Consumer)
+        self.consumer_of(&[stream], options)
+    }
+
+    /// See [`crate::Client::consumer_of`].
+    pub fn consumer_of(&self, streams: &[&str], options: ConsumerOptions) -> Result<Consumer, Error> {
+        run(crate::Consumer::open(&self.0, streams, options, true)).map(Consumer)
     }
 }
 
@@ -111,15 +116,19 @@ impl Consumer {
         run(self.0.next())
     }
 
-    /// See [`crate::Consumer::next_buffered`].
-    #[inline]
-    pub fn next_buffered(&mut self) -> Result<Option<Record<'_>>, Error> {
-        self.0.next_buffered()
+    /// See [`crate::Consumer::next_batch`].
+    pub fn next_batch(&mut self, most: usize) -> Result<Option<Batch<'_>>, Error> {
+        run(self.0.next_batch(most))
     }
 
     /// See [`crate::Consumer::via`].
     pub fn via(&self) -> Via {
         self.0.via()
+    }
+
+    /// See [`crate::Consumer::why`].
+    pub fn why(&self) -> String {
+        self.0.why()
     }
 
     /// See [`crate::Consumer::cluster`].

@@ -8,7 +8,7 @@ use std::{
     collections::HashMap,
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
-    sync::Arc,
+    sync::{Arc, Weak},
     time::Duration,
 };
 use tailcast_api::Access;
@@ -21,6 +21,8 @@ use tailcast_quic::settings;
 use tokio::sync::Mutex;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A connection without channels is closed within this, so that consumers who read the cache cost the node nothing.
+const LINGER: Duration = Duration::from_secs(5);
 /// quinn passes ten datagrams to one GSO call, which takes 64 KB at most.
 const MAX_QUIC_DATAGRAM: usize = 6500;
 /// Asked of the kernel, which caps it at `net.core.rmem_max` and `wmem_max`.
@@ -46,31 +48,32 @@ pub(crate) fn no_answer(node: SocketAddr) -> Error {
 
 /// One connection per loop, made when first needed.
 #[derive(Default)]
-pub(crate) struct Connections(Mutex<HashMap<SocketAddr, Arc<Mutex<Option<Connection>>>>>);
+pub(crate) struct Connections(Mutex<HashMap<SocketAddr, Arc<Mutex<Weak<Connection>>>>>);
 
 impl Connections {
     /// Opens a channel to the owner of `shard`.
     pub async fn open(&self, access: &Access, shard: ShardId, first: &Message) -> Result<Channel, Error> {
         let (node, address) = access.owner(shard.index()).expect("checked when the stream was looked up");
-        let opening = async {
-            self.connection(address, &node.certificate).await?.open_bi().await.map_err(io::Error::from)
-        };
-        let (send, receive) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {
+        let opening = Box::pin(async {
+            let connection = self.connection(address, &node.certificate).await?;
+            io::Result::Ok((connection.open_bi().await?, connection))
+        });
+        let ((send, receive), connection) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {
             Ok(opened) => {
                 opened.map_err(|error| Error::unavailable(format!("cannot connect to {address}: {error}")))?
             }
             Err(_) => return Err(no_answer(address)),
         };
-        let mut channel = Channel { address, send, receive, inbox: BytesMut::new() };
+        let mut channel = Channel { address, send, receive, inbox: BytesMut::new(), _connection: connection };
         channel.send(first.encode()).await;
         Ok(channel)
     }
 
-    async fn connection(&self, address: SocketAddr, certificate: &[u8]) -> io::Result<Connection> {
+    async fn connection(&self, address: SocketAddr, certificate: &[u8]) -> io::Result<Arc<Connection>> {
         let slot = self.0.lock().await.entry(address).or_default().clone();
         let mut slot = slot.lock().await;
-        if let Some(connection) = slot.as_ref().filter(|connection| connection.close_reason().is_none()) {
-            return Ok(connection.clone());
+        if let Some(connection) = slot.upgrade().filter(|connection| connection.close_reason().is_none()) {
+            return Ok(connection);
         }
         let (socket, max_datagram) = udp_socket(address)?;
         let max_datagram = max_datagram.min(MAX_QUIC_DATAGRAM);
@@ -81,8 +84,17 @@ impl Connections {
             address,
             settings::SERVER_NAME,
         );
-        Ok(slot.insert(connecting.map_err(io::Error::other)?.await?).clone())
+        let connection = Arc::new(connecting.map_err(io::Error::other)?.await?);
+        *slot = Arc::downgrade(&connection);
+        tokio::spawn(linger(connection.clone()));
+        Ok(connection)
     }
+}
+
+async fn linger(connection: Arc<Connection>) {
+    while tokio::time::timeout(LINGER, connection.closed()).await.is_err()
+        && Arc::strong_count(&connection) > 1
+    {}
 }
 
 pub(crate) struct Channel {
@@ -90,6 +102,7 @@ pub(crate) struct Channel {
     send: SendStream,
     receive: RecvStream,
     inbox: BytesMut,
+    _connection: Arc<Connection>,
 }
 
 impl Channel {
@@ -105,6 +118,7 @@ impl Channel {
                 Some(Message::Refused { why: Refusal::Unavailable, text }) => {
                     return Err(Error::unavailable(text));
                 }
+                Some(Message::Refused { why: Refusal::Busy, text }) => return Err(Error::busy(text)),
                 Some(Message::Refused { why: Refusal::Failed, text }) => {
                     return Err(Error::new(ErrorKind::Refused, text));
                 }

@@ -1,11 +1,23 @@
 //! The entry point, and what producers and consumers share.
 
-use crate::{Consumer, ConsumerOptions, Error, ErrorKind, Producer, channel::Connections, source::Sources};
+use crate::{
+    Consumer, ConsumerOptions, Error, ErrorKind, Producer,
+    channel::Connections,
+    sharing::{Coalesced, Registry},
+};
 use std::{sync::Arc, time::Duration};
 use tailcast_api::{Access, Caller, Definition};
-use tailcast_proto::{Name, limits::MAX_SHARDS};
+use tailcast_proto::{Name, StreamId, limits::MAX_SHARDS};
 
-/// A cluster, as seen from this process. Clones share connections and mappings.
+type Lookup = Coalesced<Result<Arc<Access>, tailcast_api::Error>>;
+
+/// By the servers that were given, and the stream.
+static LOOKUPS: Registry<(Servers, Name, Option<StreamId>), Lookup> = Registry::new();
+
+pub(crate) type Servers = Arc<[String]>;
+
+/// A cluster, as seen from this process. Consumers on one runtime whose clients name the same servers
+/// share their mappings, sockets and watches.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) caller: Caller,
@@ -13,7 +25,6 @@ pub struct Client {
     pub(crate) is_away: bool,
     pub(crate) retry_for: Duration,
     pub(crate) connections: Arc<Connections>,
-    pub(crate) sources: Arc<Sources>,
 }
 
 impl Client {
@@ -21,13 +32,7 @@ impl Client {
     /// The cluster's other nodes are learned from the first that answers.
     pub fn new(servers: &str) -> Result<Self, Error> {
         let caller = Caller::new(servers).map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
-        Ok(Self {
-            caller,
-            is_away: false,
-            retry_for: Duration::from_secs(30),
-            connections: Arc::default(),
-            sources: Arc::default(),
-        })
+        Ok(Self { caller, is_away: false, retry_for: Duration::from_secs(30), connections: Arc::default() })
     }
 
     /// How long a running producer or consumer retries through an outage: 30 seconds unless set.
@@ -43,21 +48,31 @@ impl Client {
 
     /// Opens a consumer. It waits a few seconds for a stream that has not reached the cluster yet.
     pub async fn consumer(&self, stream: &str, options: ConsumerOptions) -> Result<Consumer, Error> {
-        Consumer::open(self.clone(), stream, options, false).await
+        self.consumer_of(&[stream], options).await
     }
 
-    pub(crate) async fn look_up(&self, stream: &str) -> Result<Access, Error> {
+    /// Opens one consumer of several streams, which take turns. One that is slow or down holds up no other.
+    /// The options apply to each.
+    pub async fn consumer_of(&self, streams: &[&str], options: ConsumerOptions) -> Result<Consumer, Error> {
+        Consumer::open(self, streams, options, false).await
+    }
+
+    pub(crate) async fn look_up(&self, stream: &str) -> Result<Arc<Access>, Error> {
         let name: Name = stream.parse().map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
-        self.checked(self.caller.access(&name, None).await)
+        self.access(&name, None).await
     }
 
     /// Fails if the stream was deleted, even if another has taken its name.
-    pub(crate) async fn look_up_again(&self, stream: &Definition) -> Result<Access, Error> {
-        self.checked(self.caller.access(&stream.name, Some(stream.id)).await)
+    pub(crate) async fn look_up_again(&self, stream: &Definition) -> Result<Arc<Access>, Error> {
+        self.access(&stream.name, Some(stream.id)).await
     }
 
-    fn checked(&self, answer: Result<Access, tailcast_api::Error>) -> Result<Access, Error> {
-        let access = answer.map_err(Error::from_api)?;
+    async fn access(&self, name: &Name, id: Option<StreamId>) -> Result<Arc<Access>, Error> {
+        let lookup = LOOKUPS.get((self.caller.given().clone(), name.clone(), id));
+        let access = lookup
+            .ask(|| async { self.caller.access(name, id).await.map(Arc::new) })
+            .await
+            .map_err(Error::from_api)?;
         let shards = access.stream.shards;
         if (1..=MAX_SHARDS).contains(&shards)
             && (0..shards as usize).all(|shard| access.owner(shard).is_some())

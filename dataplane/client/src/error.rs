@@ -24,15 +24,21 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     text: String,
+    /// The node is overloaded, and asks us to come back.
+    pub(crate) is_busy: bool,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, text: impl ToString) -> Self {
-        Self { kind, text: text.to_string() }
+        Self { kind, text: text.to_string(), is_busy: false }
     }
 
     pub(crate) fn unavailable(text: impl ToString) -> Self {
         Self::new(ErrorKind::Unavailable, text)
+    }
+
+    pub(crate) fn busy(text: String) -> Self {
+        Self { is_busy: true, ..Self::unavailable(text) }
     }
 
     pub(crate) fn from_api(error: tailcast_api::Error) -> Self {

@@ -1,6 +1,6 @@
 //! Where a consumer can go while its own cluster is down or stale. Positions mean the same everywhere.
 
-use crate::Client;
+use crate::{Client, sharing::Coalesced};
 use futures_util::{StreamExt, stream::FuturesOrdered};
 use std::{
     sync::{Mutex, MutexGuard, PoisonError},
@@ -16,6 +16,8 @@ pub(crate) struct Refuge {
     pub after: Duration,
     stream: Definition,
     alternatives: Mutex<Vec<Alternative>>,
+    /// Without the home cluster, and with it.
+    nearest: [Coalesced<Option<Client>>; 2],
 }
 
 impl Refuge {
@@ -25,6 +27,7 @@ impl Refuge {
             after,
             stream: access.stream.clone(),
             alternatives: Mutex::new(access.alternatives.clone()),
+            nearest: Default::default(),
         }
     }
 
@@ -35,7 +38,7 @@ impl Refuge {
     /// Keeps the list current while the home cluster can be asked.
     pub async fn refresh(&self) {
         if let Ok(access) = self.home.look_up_again(&self.stream).await {
-            *self.alternatives() = access.alternatives;
+            *self.alternatives() = access.alternatives.clone();
         }
     }
 
@@ -46,6 +49,10 @@ impl Refuge {
 
     /// The nearest cluster that has all records, with the home cluster first if it is to be considered.
     pub async fn nearest(&self, with_home: bool) -> Option<Client> {
+        self.nearest[usize::from(with_home)].ask(|| self.find_nearest(with_home)).await
+    }
+
+    async fn find_nearest(&self, with_home: bool) -> Option<Client> {
         let callers: Vec<Caller> =
             self.alternatives().iter().flat_map(|other| Caller::new(&other.servers.join(","))).collect();
         let away = callers.into_iter().map(|caller| Client { caller, is_away: true, ..self.home.clone() });

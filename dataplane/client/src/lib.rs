@@ -29,12 +29,15 @@ mod client;
 mod consumer;
 mod error;
 mod failover;
+#[doc(hidden)]
+pub mod internal;
 mod patience;
 mod producer;
+mod sharing;
 mod source;
 
 pub use client::Client;
-pub use consumer::{Checkpoint, Consumer, ConsumerOptions, ReadStats, Record, Start, Via};
+pub use consumer::{Batch, Checkpoint, Consumer, ConsumerOptions, ReadStats, Record, Start, Via};
 pub use error::{Error, ErrorKind};
 pub use producer::{Ack, Producer, Receipt};
 

@@ -4,12 +4,35 @@ use crate::{Error, ErrorKind};
 use std::time::{Duration, Instant};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+pub(crate) const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const WARN_EVERY: Duration = Duration::from_secs(30);
+
+/// Pauses that double, each cut by up to half at random, so that a crowd spreads out.
+pub(crate) struct Backoff {
+    pause: Duration,
+    longest: Duration,
+}
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self::new(FIRST_PAUSE, LONGEST_PAUSE)
+    }
+}
+
+impl Backoff {
+    pub fn new(first: Duration, longest: Duration) -> Self {
+        Self { pause: first.min(longest), longest }
+    }
+
+    pub fn next(&mut self) -> Duration {
+        let doubled = self.longest.min(2 * self.pause);
+        std::mem::replace(&mut self.pause, doubled).mul_f64(0.5 + fastrand::f64() / 2.0)
+    }
+}
 
 struct Outage {
     began: Instant,
-    pause: Duration,
+    backoff: Backoff,
     warn_at: Instant,
 }
 
@@ -38,7 +61,7 @@ impl Patience {
         let now = Instant::now();
         let outage = self.outage.get_or_insert(Outage {
             began: now,
-            pause: FIRST_PAUSE,
+            backoff: Backoff::default(),
             warn_at: now + LONGEST_PAUSE,
         });
         if error.kind() != ErrorKind::Unavailable || now - outage.began >= self.limit {
@@ -48,9 +71,7 @@ impl Patience {
             tracing::warn!("retrying: {error}");
             outage.warn_at = now + WARN_EVERY;
         }
-        let pause = outage.pause.mul_f64(0.5 + fastrand::f64() / 2.0);
-        outage.pause = (2 * outage.pause).min(LONGEST_PAUSE);
-        tokio::time::sleep(pause).await;
+        tokio::time::sleep(outage.backoff.next()).await;
         Ok(())
     }
 }

@@ -92,7 +92,9 @@ impl Loop {
         };
         let answer = match message {
             Message::Produce { producer, .. } => return self.begin_session(channel, key, producer),
-            Message::Read { from, to, .. } => return self.begin_range(channel, key, from, to),
+            Message::Read { from, to, is_copy, .. } => {
+                return self.begin_range(channel, key, from..to, is_copy);
+            }
             Message::Follow(follow) => return self.begin_following(channel, &follow),
             Message::Locate { target, .. } => Message::Mark(owned.shard.log.locate(target)),
             _ => Message::Head(owned.head),

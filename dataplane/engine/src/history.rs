@@ -58,7 +58,7 @@ impl Loop {
             let len = range.end.since(range.start);
             self.history.throttle.spend(len.saturating_sub(free), self.now);
             hop.live_bytes = free.saturating_sub(len);
-            let request = Message::Read { key, from: range.start, to: range.end };
+            let request = Message::Read { key, from: range.start, to: range.end, is_copy: true };
             if let Some(fetch) = &mut hop.fetch {
                 fetch.end = range.end;
                 self.hub.write(fetch.channel, request.encode());

@@ -5,6 +5,7 @@
 //! control plane says which streams exist and where they come from, through a [`Handle`]; a loop knows nothing of
 //! names, clusters or config files, and keeps running if the control plane stalls.
 
+mod admission;
 mod blocks;
 mod channels;
 mod command;
@@ -22,16 +23,15 @@ mod replica;
 mod replicate;
 mod report;
 mod rma;
-mod sleep;
+
 mod stream;
 mod turn;
 mod write;
 
 pub use command::{Cluster, Command, Handle, Ownership, Reply, SharedCache, Task, Upstream};
-pub use poller::{Polling, Setup, spawn};
+pub use poller::{Setup, spawn};
 pub use pulse::STALE;
 pub use report::{Counters, Report, ShardReport};
-pub use sleep::Sleeper;
 
 /// Loops in one node. Each is a bit in a word.
 pub const MAX_LOOPS: usize = 64;

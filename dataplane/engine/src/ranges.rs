@@ -1,8 +1,8 @@
 //! Channels that carry a shard's bytes out: to a child cluster, or to a consumer that missed the cache.
 
-use crate::{channels::Purpose, stream::Role, turn::Loop};
+use crate::{admission::Ticket, channels::Purpose, stream::Role, turn::Loop};
 use bytes::Bytes;
-use std::{collections::VecDeque, io};
+use std::{collections::VecDeque, io, ops};
 use tailcast_copy::{Reader, Step};
 use tailcast_proto::{
     Offset, ShardKey,
@@ -16,6 +16,8 @@ const TURN_BYTES: usize = 512 << 10;
 pub(crate) struct Range {
     pub key: ShardKey,
     reader: Reader,
+    /// A consumer's. A child cluster needs none.
+    ticket: Option<Ticket>,
     /// Flow control stopped it, or it has sent its range. Otherwise it is runnable, waits for its shard, or waits for the disk.
     is_blocked: bool,
 }
@@ -48,14 +50,28 @@ impl Readers {
 }
 
 impl Loop {
-    pub fn begin_range(&mut self, channel: ChannelId, key: ShardKey, from: Offset, to: Offset) {
-        if to == Offset::MAX {
+    pub fn begin_range(
+        &mut self,
+        channel: ChannelId,
+        key: ShardKey,
+        range: ops::Range<Offset>,
+        is_copy: bool,
+    ) {
+        if range.end == Offset::MAX {
             return self.refuse_malformed(channel);
         }
-        if self.may_have(channel, key, to) {
-            self.counters.range_reads += 1;
-            self.begin_reader(channel, key, Reader::range(from, to));
+        if !self.may_have(channel, key, range.end) {
+            return;
         }
+        let may_wait = self.streams.owned(key).is_some_and(|(owned, _)| range.end > owned.shard.log.end());
+        let ticket =
+            if is_copy { None } else { self.admission.admit(range.end.since(range.start), may_wait) };
+        if !is_copy && ticket.is_none() {
+            self.counters.range_reads_shed += 1;
+            return self.refuse(channel, Refusal::Busy, "the node has too many range reads under way");
+        }
+        self.counters.range_reads += 1;
+        self.begin_reader(channel, key, Reader::range(range.start, range.end), ticket);
     }
 
     pub fn begin_following(&mut self, channel: ChannelId, follow: &Follow) {
@@ -74,7 +90,7 @@ impl Loop {
         }
         owned.followers.push(channel);
         self.hub.write(channel, Message::Following(pulse).encode());
-        self.begin_reader(channel, follow.key, Reader::following(follow));
+        self.begin_reader(channel, follow.key, Reader::following(follow), None);
     }
 
     /// A relay may be behind its child after a restart, but nobody can be ahead of the source, and is refused.
@@ -93,9 +109,9 @@ impl Loop {
         false
     }
 
-    fn begin_reader(&mut self, channel: ChannelId, key: ShardKey, reader: Reader) {
+    fn begin_reader(&mut self, channel: ChannelId, key: ShardKey, reader: Reader, ticket: Option<Ticket>) {
         self.runnable.push(channel, &reader);
-        self.channels.insert(channel, Purpose::Read(Range { key, reader, is_blocked: false }));
+        self.channels.insert(channel, Purpose::Read(Range { key, reader, ticket, is_blocked: false }));
         self.range_ready(channel);
     }
 
@@ -103,7 +119,7 @@ impl Loop {
     pub fn range_ready(&mut self, channel: ChannelId) {
         while let Some(message) = self.next_message(channel) {
             let Some(Purpose::Read(range)) = self.channels.get_mut(&channel) else { return };
-            if !matches!(message, Message::Read { key, from, to } if key == range.key && range.reader.extend(from, to))
+            if !matches!(message, Message::Read { key, from, to, .. } if key == range.key && range.ticket.is_none() && range.reader.extend(from, to))
             {
                 return self.refuse_malformed(channel);
             }

@@ -17,6 +17,9 @@ use tailcast_proto::{
 
 /// Requests that wait their turn. More are dropped, and their senders ask again.
 const QUEUE: usize = 4096;
+/// A read that has waited longer is told to come back, since its sender is about to ask again. That keeps the queue
+/// short, so an overloaded node goes on serving reads that are still wanted.
+const MAX_QUEUE_DELAY: Duration = Duration::from_millis(10);
 /// Parked watches per stream and loop. More are answered at once, which turns them into polls.
 const MAX_PARKED: usize = 65_536;
 const MAX_WAIT: Duration = Duration::from_secs(1);
@@ -26,6 +29,8 @@ const SWEEP: Duration = Duration::from_millis(10);
 struct Pending {
     route: Route,
     request: Request,
+    /// When it is shed. `None` once it is being served.
+    shed_at: Option<Instant>,
     /// Bytes of the lowest chunk in the request's mask that have been sent. Finished chunks leave the mask.
     sent: usize,
     missing: u64,
@@ -62,7 +67,7 @@ impl Rma {
         Self { loop_bit: 1 << loop_index, secret: SECRET.clone(), queue, parked }
     }
 
-    pub fn accept(&mut self, route: Route, datagram: &[u8], counters: &mut Counters) {
+    pub fn accept(&mut self, now: Instant, route: Route, datagram: &[u8], counters: &mut Counters) {
         match Request::decode(datagram) {
             Ok(_) if self.queue.len() == QUEUE => counters.requests_shed += 1,
             Ok(request) => {
@@ -70,7 +75,13 @@ impl Rma {
                     Ask::Read { .. } => counters.chunk_requests += 1,
                     Ask::Heads { .. } => counters.head_requests += 1,
                 }
-                self.queue.push_back(Pending { route, request, sent: 0, missing: 0 });
+                self.queue.push_back(Pending {
+                    route,
+                    request,
+                    shed_at: Some(now + MAX_QUEUE_DELAY),
+                    sent: 0,
+                    missing: 0,
+                });
             }
             Err(_) => counters.malformed += 1,
         }
@@ -109,6 +120,10 @@ impl Rma {
                         now,
                         port,
                     );
+                }
+                (_, Ask::Read { .. }) if pending.shed_at.take().is_some_and(|at| now > at) => {
+                    counters.requests_shed += 1;
+                    reply(Reply::Busy { retry_ms: MAX_QUEUE_DELAY.as_millis() as u16 });
                 }
                 (Some(stream), Ask::Read { .. }) => {
                     while !pending.send_next(&stream.cache.reader, port, counters) {
@@ -213,6 +228,7 @@ impl Pending {
             )
         });
         self.sent += len;
+        counters.chunk_bytes_served += if is_cached { len as u64 } else { 0 };
         if ends_chunk || !is_cached {
             (chunks.mask, self.sent) = (chunks.mask & !(1 << bit), 0);
             self.missing |= u64::from(!is_cached) << bit;

@@ -2,6 +2,7 @@
 
 use crate::{
     Cluster, Command, Counters, Reply, Setup,
+    admission::Admission,
     blocks::{BlockKey, Blocks},
     channels::Purpose,
     history::History,
@@ -21,7 +22,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_cache::Bell;
-use tailcast_net::Port;
+use tailcast_net::{Port, poll::Turn};
 use tailcast_proto::{
     ShardKey, StreamId,
     datagram::{self, Probe},
@@ -43,12 +44,6 @@ pub(crate) enum Tag {
     Read(BlockKey),
 }
 
-pub(crate) struct Turn {
-    pub did_work: bool,
-    /// The port or the disk has refused something that we still hold.
-    pub is_blocked: bool,
-}
-
 pub(crate) struct Loop {
     pub port: Box<dyn Port>,
     pub disk: Disk<Tag>,
@@ -58,6 +53,7 @@ pub(crate) struct Loop {
     pub channels: FxHashMap<ChannelId, Purpose>,
     /// Readers that may have something to send.
     pub runnable: Readers,
+    pub admission: Admission,
     pub blocks: Blocks,
     pub history: History,
     pub probes: Probes,
@@ -90,6 +86,7 @@ impl Loop {
             streams: Streams::default(),
             channels: FxHashMap::default(),
             runnable: Readers::default(),
+            admission: Admission::default(),
             history: History::new(setup.catch_up_rate, now),
             probes: Probes::default(),
             second: 0,
@@ -108,7 +105,7 @@ impl Loop {
     }
 
     /// Writes and copies go before one-sided reads, and reads get a fixed share, so a read storm delays nothing else.
-    pub fn turn(&mut self, now: Instant) -> Turn {
+    pub fn run_turn(&mut self, now: Instant) -> Turn {
         self.now = now;
         let mut did_work = self.receive() | self.obey() | self.finish_disk_jobs();
         self.answer_probes();
@@ -133,7 +130,7 @@ impl Loop {
     }
 
     /// When the next turn must run if nothing arrives.
-    pub fn deadline(&self) -> Instant {
+    pub fn next_turn_at(&self) -> Instant {
         let deadlines = [
             self.hub.deadline(),
             self.rma.deadline(),
@@ -153,7 +150,7 @@ impl Loop {
             } else if let Some(probe) = Probe::decode(bytes) {
                 self.probes.accept(route, probe);
             } else {
-                self.rma.accept(route, bytes, &mut self.counters);
+                self.rma.accept(self.now, route, bytes, &mut self.counters);
             }
         })
     }

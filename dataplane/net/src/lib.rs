@@ -8,6 +8,7 @@ pub mod dpdk;
 pub mod emulation;
 pub mod ethernet;
 mod kernel;
+pub mod poll;
 
 pub use kernel::KernelPort;
 

@@ -29,6 +29,7 @@ const PAGE: u8 = 131;
 const COOKIE: u8 = 132;
 const UNKNOWN_STREAM: u8 = 133;
 const ECHO: u8 = 134;
+const BUSY: u8 = 135;
 
 /// Whether a datagram is meant for this protocol and not for QUIC.
 pub fn is_rma(datagram: &[u8]) -> bool {
@@ -218,6 +219,10 @@ pub enum Reply<'a> {
     /// Ask again with this cookie. Shorter than any request, so a forged address gains nothing.
     Cookie(u64),
     UnknownStream,
+    /// The node is overloaded. Ask again after about this long, and wait longer each time.
+    Busy {
+        retry_ms: u16,
+    },
 }
 
 impl<'a> Reply<'a> {
@@ -232,6 +237,7 @@ impl<'a> Reply<'a> {
             Self::Page(fields) => encode(out, PAGE, id, |out| out.put_slice(fields)),
             Self::Cookie(cookie) => encode(out, COOKIE, id, |out| out.put_u64_le(cookie)),
             Self::UnknownStream => encode(out, UNKNOWN_STREAM, id, |_| ()),
+            Self::Busy { retry_ms } => encode(out, BUSY, id, |out| out.put_u16_le(retry_ms)),
         }
     }
 
@@ -246,6 +252,7 @@ impl<'a> Reply<'a> {
             PAGE => Self::Page(fields),
             COOKIE => Self::Cookie(fields.try_get_u64_le()?),
             UNKNOWN_STREAM => Self::UnknownStream,
+            BUSY => Self::Busy { retry_ms: fields.try_get_u16_le()? },
             _ => return Err(Malformed),
         };
         Ok((id, reply))

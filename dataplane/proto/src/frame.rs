@@ -138,20 +138,26 @@ impl Header {
     /// Parses the header found at `at` in its shard.
     #[inline]
     pub fn parse(at: Offset, header: &[u8; HEADER_BYTES]) -> Result<Self, Malformed> {
+        let (fields, mut checksum) = header.split_at(HEADER_BYTES - 4);
+        Self::parse_again(header)
+            .ok()
+            .filter(|_| checksum.get_u32_le() == header_checksum(at, fields))
+            .ok_or(Malformed)
+    }
+
+    /// For a header that `parse` has accepted.
+    #[inline]
+    pub fn parse_again(header: &[u8; HEADER_BYTES]) -> Result<Self, Malformed> {
         let bytes = &mut &header[..];
         let (body_len, key_len) = Body::get_lengths(bytes)?;
-        let (kind, flags) = (bytes.get_u8(), bytes.get_u8());
+        let (kind @ 1.., flags) = (bytes.get_u8(), bytes.get_u8()) else { return Err(Malformed) };
         let stamp = Stamp {
             kind: Kind::of(kind),
             first_of_commit: flags & FIRST_OF_COMMIT != 0,
             sequence: Sequence(bytes.get_u64_le()),
             time: Time(bytes.get_u64_le()),
         };
-        let body_checksum = bytes.get_u32_le();
-        if kind == 0 || bytes.get_u32_le() != header_checksum(at, &header[..HEADER_BYTES - 4]) {
-            return Err(Malformed);
-        }
-        Ok(Self { stamp, body_len, key_len, body_checksum })
+        Ok(Self { stamp, body_len, key_len, body_checksum: bytes.get_u32_le() })
     }
 
     /// The length of the whole frame.

@@ -3,6 +3,7 @@
 //! This crate does no I/O and reads no clock. Its parsers take bytes from peers and disks, and never panic.
 //! docs/formats.md describes each layout.
 
+pub mod agent;
 pub mod datagram;
 pub mod frame;
 mod head;

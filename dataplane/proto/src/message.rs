@@ -86,9 +86,11 @@ pub enum Target {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
     /// Look the stream up again and retry.
-    Unavailable,
+    Unavailable = 0,
     /// Retrying will not help.
-    Failed,
+    Failed = 1,
+    /// The node is overloaded. Ask it again later, and wait longer each time.
+    Busy = 2,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -109,11 +111,13 @@ pub enum Message {
     /// From a writer to a replica of its head, which answers with the lease, and again whenever that changes.
     Claim(Claim, Claimant),
     Lease(Lease),
-    /// Opens a channel that carries a byte range, or adds the next range to it.
+    /// Opens a channel that carries a byte range.
     Read {
         key: ShardKey,
         from: Offset,
         to: Offset,
+        /// It is for a child cluster, so it is never shed, and may be sent again with the next range.
+        is_copy: bool,
     },
     /// Opens a channel that is answered with a [`Message::Mark`] at or before the target.
     Locate {
@@ -211,11 +215,12 @@ impl Message {
                 out.put_slice(&lease.encode());
             }
             Self::Goodbye => out.put_u8(3),
-            Self::Read { key, from, to } => {
+            Self::Read { key, from, to, is_copy } => {
                 out.put_u8(4);
                 key.put(out);
                 out.put_u64_le(from.0);
                 out.put_u64_le(to.0);
+                out.put_u8((*is_copy).into());
             }
             Self::Locate { key, target } => {
                 let (kind, value) = match target {
@@ -269,7 +274,7 @@ impl Message {
                 mark.put(out);
             }
             Self::Refused { why, text } => {
-                out.put_slice(&[132, u8::from(*why == Refusal::Failed)]);
+                out.put_slice(&[132, *why as u8]);
                 out.put_slice(text.as_bytes());
             }
         }
@@ -313,6 +318,7 @@ impl Message {
                 key: ShardKey::get(fields)?,
                 from: Offset::get(fields)?,
                 to: Offset::get(fields)?,
+                is_copy: fields.try_get_u8()? != 0,
             },
             kind @ (5 | 6) => {
                 let (key, value) = (ShardKey::get(fields)?, fields.try_get_u64_le()?);
@@ -358,7 +364,11 @@ impl Message {
             130 => Self::Data { offset: Offset::get(fields)?, bytes },
             131 => Self::Mark(Mark::get(fields)?),
             132 => {
-                let why = if fields.try_get_u8()? == 0 { Refusal::Unavailable } else { Refusal::Failed };
+                let why = match fields.try_get_u8()? {
+                    0 => Refusal::Unavailable,
+                    2 => Refusal::Busy,
+                    _ => Refusal::Failed,
+                };
                 Self::Refused { why, text: String::from_utf8_lossy(fields).into_owned() }
             }
             133 => Self::Chunks { upto: Offset::get(fields)?, chunks: ChunkList(bytes.into()) },
@@ -402,7 +412,7 @@ mod tests {
             Message::Produce { key, producer: ProducerId(9) },
             Message::Append(Append { first: 2, settled: 1, records: records.into() }),
             Message::Goodbye,
-            Message::Read { key, from: Offset(1), to: Offset::MAX },
+            Message::Read { key, from: Offset(1), to: Offset::MAX, is_copy: true },
             Message::Locate { key, target: Target::Sequence(Sequence(6)) },
             Message::Locate { key, target: Target::Time(Time(6)) },
             Message::Ack(vec![Run { sequence: Sequence(1), count: 2 }]),
@@ -410,6 +420,7 @@ mod tests {
             Message::Data { offset: Offset(7), bytes: Bytes::from_static(b"data") },
             Message::Mark(mark),
             Message::Refused { why: Refusal::Failed, text: "no".into() },
+            Message::Refused { why: Refusal::Busy, text: "later".into() },
         ]
     }
 

@@ -63,6 +63,30 @@ impl Lab {
         self.nodes().into_iter().find(|node| node.name.starts_with(name)).unwrap()
     }
 
+    pub fn agent_socket(&self) -> PathBuf {
+        self.directory.path().join("agent.sock")
+    }
+
+    pub fn signal_agent(&self, signal: Signal) {
+        let pid = fs::read_to_string(self.directory.path().join("_agent/pid")).unwrap();
+        kill_process(Pid::from_raw(pid.split(' ').next().unwrap().parse().unwrap()).unwrap(), signal)
+            .unwrap();
+    }
+
+    /// Runs a command against a node, where it finds the lab's agent.
+    pub fn run_by_agent(&self, node: &str, arguments: &str) -> Process {
+        Process::start(
+            tailcast(arguments)
+                .args(["--server", &self.node(node).server])
+                .env("TAILCAST_AGENT", self.agent_socket()),
+        )
+    }
+
+    /// A counter's sum over all nodes.
+    pub fn total(&self, counter: &str) -> u64 {
+        self.nodes().iter().map(|node| node.counter(counter)).sum()
+    }
+
     pub fn topology(&self) -> String {
         fs::read_to_string(self.directory.path().join("topology.toml")).unwrap()
     }
@@ -205,6 +229,11 @@ impl Node {
     #[track_caller]
     pub fn await_problem(&self, text: &str) {
         wait_for(text, || self.json("status")["problems"].to_string().contains(text));
+    }
+
+    /// Takes its socket away, so that consumers find it as they would from another host.
+    pub fn hide_memory(&self) {
+        fs::remove_file(self.data.join("cache.sock")).unwrap();
     }
 
     pub fn counter(&self, name: &str) -> u64 {

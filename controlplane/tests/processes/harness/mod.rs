@@ -6,8 +6,8 @@ mod traffic;
 mod wire;
 
 pub use lab::{Lab, Node};
-pub use process::{Process, tailcast};
-pub use traffic::{Traffic, client, replay};
+pub use process::{Process, example, tailcast};
+pub use traffic::{Traffic, client, read_all, replay};
 pub use wire::Wire;
 
 use std::{

@@ -5,6 +5,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use std::{
     fs,
     io::Write,
+    path::Path,
     process::{Child, Command, Stdio},
 };
 use tempfile::NamedTempFile;
@@ -14,8 +15,18 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_tailcast");
 /// `arguments` are separated by spaces.
 pub fn tailcast(arguments: &str) -> Command {
     let mut command = Command::new(BINARY);
-    command.args(arguments.split_whitespace()).env_remove("TAILCAST_SERVER");
     command
+        .args(arguments.split_whitespace())
+        .env_remove("TAILCAST_SERVER")
+        .env("TAILCAST_AGENT", "/nonexistent/agent.sock");
+    command
+}
+
+/// One of the client's examples.
+pub fn example(name: &str) -> Command {
+    let path = Path::new(BINARY).with_file_name("examples").join(name);
+    assert!(path.exists(), "run `cargo build --workspace --examples`, or scripts/test");
+    Command::new(path)
 }
 
 pub struct Process {
@@ -49,20 +60,38 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.stderr.path()).unwrap()).into_owned()
     }
 
-    /// A figure that `consume --stats` printed.
+    pub fn id(&self) -> i32 {
+        self.child.id() as i32
+    }
+
+    /// What `consume --stats` printed.
+    pub fn stats(&self) -> serde_json::Value {
+        serde_json::from_str(self.errors().lines().rfind(|line| line.starts_with('{')).unwrap()).unwrap()
+    }
+
     pub fn stat(&self, name: &str) -> u64 {
-        serde_json::from_str::<serde_json::Value>(self.errors().lines().last().unwrap()).unwrap()[name]
-            .as_u64()
-            .unwrap()
+        self.stats()[name].as_u64().unwrap()
+    }
+
+    /// Waits until it has said `text` that many times.
+    #[track_caller]
+    pub fn wait_for_log(&mut self, text: &str, times: usize) {
+        self.wait_until(text, |process| process.errors().matches(text).count() >= times);
+    }
+
+    #[track_caller]
+    pub fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
+        wait_for(what, || {
+            let (has_ended, is_there) = (self.child.try_wait().unwrap().is_some(), holds(self));
+            assert!(is_there || !has_ended, "it ended early: {}", self.errors());
+            is_there
+        });
     }
 
     #[track_caller]
     pub fn wait_for_output(&mut self, bytes: usize) {
-        wait_for("output", || {
-            let has_ended = self.child.try_wait().unwrap().is_some();
-            let is_there = self.stdout.as_file().metadata().unwrap().len() >= bytes as u64;
-            assert!(is_there || !has_ended, "it ended early: {}", self.errors());
-            is_there
+        self.wait_until("output", |process| {
+            process.stdout.as_file().metadata().unwrap().len() >= bytes as u64
         });
     }
 

@@ -34,6 +34,14 @@ fn check_next(consumer: &mut Consumer, number: u64) {
     assert!(got.sequence == number && got.value == record(number), "record {number} is wrong");
 }
 
+/// A consumer that does not follow gives the lines `expected`.
+#[track_caller]
+pub fn read_all(mut consumer: Consumer, expected: &[u8]) -> ReadStats {
+    let got = std::iter::from_fn(|| Some([consumer.next().unwrap()?.value, b"\n"].concat()));
+    super::assert_same(&got.collect::<Vec<_>>().concat(), expected, "the consumer");
+    consumer.stats()
+}
+
 /// Reads the first `count` records of stream `s` over the network, as a new consumer.
 pub fn replay(client: &Client, count: u64) -> ReadStats {
     let mut consumer = client.consumer("s", ConsumerOptions::new().via(Via::Network)).unwrap();

@@ -1,15 +1,16 @@
 //! Speaks the channel protocol to a node directly, for what the client library would never send.
 
-use super::wait_for;
-use std::time::Instant;
+use super::{PATIENCE, wait_for};
+use std::{collections::HashSet, time::Instant};
 use tailcast_api::{Access, NodeAccess};
 use tailcast_net::{KernelPort, Port};
-use tailcast_proto::message::Message;
-use tailcast_quic::{ChannelId, Hub, Remote};
+use tailcast_proto::message::{Message, Refusal};
+use tailcast_quic::{ChannelId, Event, Hub, Remote};
 
 pub struct Wire {
     hub: Hub,
     port: KernelPort,
+    remote: Remote,
     channel: ChannelId,
 }
 
@@ -23,9 +24,33 @@ impl Wire {
         let address = node.loops[loop_index];
         let port = KernelPort::bind(([127, 0, 0, 1], 0).into(), 1500).unwrap();
         let mut hub = Hub::new(None, port.max_datagram()).unwrap();
-        let channel =
-            hub.open(Instant::now(), &Remote { address, certificate: node.certificate[..].into() }, first);
-        Self { hub, port, channel }
+        let remote = Remote { address, certificate: node.certificate[..].into() };
+        let channel = hub.open(Instant::now(), &remote, first);
+        Self { hub, port, remote, channel }
+    }
+
+    /// Opens `count` more channels, and returns how many the node refuses as busy. It reads no more than the first
+    /// message of the others, and leaves them open.
+    pub fn flood(&mut self, first: &Message, count: usize) -> usize {
+        let mut waiting: HashSet<ChannelId> =
+            (0..count).map(|_| self.hub.open(Instant::now(), &self.remote, first)).collect();
+        let (began, mut busy) = (Instant::now(), 0);
+        while !waiting.is_empty() {
+            assert!(began.elapsed() < PATIENCE, "{} channels have no answer", waiting.len());
+            self.turn();
+            while let Some(Event::Ready(channel) | Event::Opened(channel)) = self.hub.next_event() {
+                if waiting.contains(&channel)
+                    && let Some(answer) = self.hub.read(channel).unwrap()
+                {
+                    waiting.remove(&channel);
+                    if let Message::Refused { why: Refusal::Busy, .. } = answer {
+                        self.hub.close(channel);
+                        busy += 1;
+                    }
+                }
+            }
+        }
+        busy
     }
 
     pub fn tell(&mut self, bytes: impl Into<Vec<u8>>) {

@@ -13,7 +13,7 @@ use tailcast_api::Definition;
 use tailcast_proto::{Mark, Name, Offset, Sequence, ShardId, StreamId, Time};
 
 const FORMAT: u32 = 1;
-const MAX_BYTES: u64 = 1 << 20;
+const MAX_BYTES: u64 = 256 << 20;
 
 /// A frame boundary, and what is still to be passed over after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,14 +32,13 @@ enum SavedSkip {
     OlderThan(u64),
 }
 
-/// Where a consumer has got to. It is valid in every cluster, for one life of a stream.
+/// Where a consumer has got to in each of its streams. It is valid in every cluster, for one life of each.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
-    stream: Name,
-    id: StreamId,
-    shards: BTreeMap<u32, Place>,
+    streams: BTreeMap<Name, (StreamId, BTreeMap<u32, Place>)>,
 }
 
+/// One line of the file.
 #[derive(Serialize, Deserialize)]
 struct Saved {
     format: u32,
@@ -49,14 +48,18 @@ struct Saved {
     checksum: u32,
 }
 
+fn checksum(id: StreamId, shards: &BTreeMap<u32, Place>) -> u32 {
+    crc32c::crc32c(&serde_json::to_vec(&(id, shards)).unwrap_or_default())
+}
+
 impl Checkpoint {
-    /// It keeps what `earlier` says of other shards.
-    pub(super) fn new(
-        stream: &Definition,
-        earlier: Option<&Self>,
-        places: impl Iterator<Item = (ShardId, Mark, Skip)>,
-    ) -> Self {
-        let mut shards = earlier.map(|earlier| earlier.shards.clone()).unwrap_or_default();
+    pub(super) fn empty() -> Self {
+        Self { streams: BTreeMap::new() }
+    }
+
+    /// It keeps what it says of other streams and shards.
+    pub(super) fn set(&mut self, stream: &Definition, places: impl Iterator<Item = (ShardId, Mark, Skip)>) {
+        let (_, shards) = self.streams.entry(stream.name.clone()).or_insert((stream.id, BTreeMap::new()));
         shards.extend(places.map(|(shard, Mark { offset, sequence }, skip)| {
             let skip = match skip {
                 Skip::Nothing => None,
@@ -66,11 +69,11 @@ impl Checkpoint {
             };
             (shard.0, Place { offset: offset.0, sequence: sequence.0, skip })
         }));
-        Self { stream: stream.name.clone(), id: stream.id, shards }
     }
 
-    pub(super) fn place(&self, shard: ShardId) -> Option<(Mark, Skip)> {
-        let Place { offset, sequence, skip } = *self.shards.get(&shard.0)?;
+    pub(super) fn place(&self, stream: StreamId, shard: ShardId) -> Option<(Mark, Skip)> {
+        let Place { offset, sequence, skip } =
+            *self.streams.values().find(|(id, _)| *id == stream)?.1.get(&shard.0)?;
         let skip = skip.map_or(Skip::Nothing, |skip| match skip {
             SavedSkip::EndingBy(offset) => Skip::EndingBy(Offset(offset)),
             SavedSkip::Before(sequence) => Skip::Before(Sequence(sequence)),
@@ -79,22 +82,29 @@ impl Checkpoint {
         Some((Mark { offset: Offset(offset).min(Offset::MAX), sequence: Sequence(sequence) }, skip))
     }
 
-    pub(super) fn check(&self, stream: &Definition) -> Result<(), Error> {
-        let (ours, theirs) = (&self.stream, &stream.name);
-        let text = match (self.id == stream.id, ours == theirs) {
-            (true, _) => return Ok(()),
-            (_, true) => format!(
-                "the checkpoint is of another stream {ours}, since one was deleted and created again; remove it to start afresh"
-            ),
-            (_, false) => {
-                format!("the checkpoint is of stream {ours}, not {theirs}; keep one for each stream")
-            }
-        };
+    /// Fails if it has nothing to do with `streams`.
+    pub(super) fn check_names(&self, streams: &[&str]) -> Result<(), Error> {
+        let ours: Vec<&str> = self.streams.keys().map(Name::as_str).collect();
+        if ours.iter().any(|name| streams.contains(name)) {
+            return Ok(());
+        }
+        let text = format!(
+            "the checkpoint is of stream {}, not {}; keep one for each consumer",
+            ours.join(", "),
+            streams.join(", ")
+        );
         Err(Error::new(ErrorKind::InvalidInput, text))
     }
 
-    fn checksum(&self) -> u32 {
-        crc32c::crc32c(&serde_json::to_vec(&(self.id, &self.shards)).unwrap_or_default())
+    pub(super) fn check(&self, stream: &Definition) -> Result<(), Error> {
+        if self.streams.get(&stream.name).is_none_or(|(id, _)| *id == stream.id) {
+            return Ok(());
+        }
+        let text = format!(
+            "the checkpoint is of another stream {}, since one was deleted and created again; remove it to start afresh",
+            stream.name
+        );
+        Err(Error::new(ErrorKind::InvalidInput, text))
     }
 
     /// Reads a file that `save` wrote. `None` if there is no such file.
@@ -116,31 +126,33 @@ impl Checkpoint {
             );
             Error::new(ErrorKind::Damaged, text)
         };
-        let json: serde_json::Value =
-            serde_json::from_slice(json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&json))
-                .map_err(|_| damaged())?;
-        if let Some(format) = json["format"].as_u64().filter(|format| *format > FORMAT.into()) {
-            return Err(Error::new(
-                ErrorKind::Refused,
-                format!("{shown} has format {format}; use a release that knows it"),
-            ));
+        let (json, mut streams) = (json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&json), BTreeMap::new());
+        for line in serde_json::Deserializer::from_slice(json).into_iter::<serde_json::Value>() {
+            let line = line.map_err(|_| damaged())?;
+            if let Some(format) = line["format"].as_u64().filter(|format| *format > FORMAT.into()) {
+                return Err(Error::new(
+                    ErrorKind::Refused,
+                    format!("{shown} has format {format}; use a release that knows it"),
+                ));
+            }
+            let saved: Saved = serde_json::from_value(line).map_err(|_| damaged())?;
+            if checksum(saved.id, &saved.shards) != saved.checksum {
+                return Err(damaged());
+            }
+            streams.insert(saved.stream, (saved.id, saved.shards));
         }
-        let Saved { stream, id, shards, checksum, .. } =
-            serde_json::from_value(json).map_err(|_| damaged())?;
-        let checkpoint = Self { stream, id, shards };
-        if checkpoint.checksum() == checksum { Ok(Some(checkpoint)) } else { Err(damaged()) }
+        if streams.is_empty() { Err(damaged()) } else { Ok(Some(Self { streams })) }
     }
 
     /// Replaces the file in one step, so that a crash leaves the old checkpoint or the new. It blocks.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        let Self { stream, id, shards } = self.clone();
-        let (saved, temporary) = (
-            Saved { format: FORMAT, stream, id, shards, checksum: self.checksum() },
-            path.with_added_extension("new"),
-        );
+        let temporary = path.with_added_extension("new");
         let write = || {
             let mut file = File::create(&temporary)?;
-            file.write_all(&[serde_json::to_vec(&saved)?, b"\n".into()].concat())?;
+            for (stream, (id, shards)) in self.streams.clone() {
+                let saved = Saved { format: FORMAT, stream, id, checksum: checksum(id, &shards), shards };
+                file.write_all(&[serde_json::to_vec(&saved)?, b"\n".into()].concat())?;
+            }
             file.sync_all()?;
             fs::rename(&temporary, path)?;
             File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()

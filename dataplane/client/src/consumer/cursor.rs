@@ -1,11 +1,14 @@
 //! A consumer's place in one shard: turns the shard's bytes into checked records.
 
-use super::lag::Lag;
+use super::{buffers, lag::Lag};
 use crate::{Error, ErrorKind};
 use tailcast_proto::{
     Mark, Offset, Sequence, ShardId, Time,
     frame::{HEADER_BYTES, Header, Kind},
 };
+
+/// The start of a frame that is longer than this stays in its buffer, rather than be copied at every step.
+const MAX_SET_ASIDE_BYTES: usize = 64 << 10;
 
 /// Records to pass over before the first one is handed out.
 #[derive(Clone, Copy, Debug)]
@@ -28,17 +31,32 @@ pub(super) struct Cursor {
     /// No byte from here on is read.
     pub stop: Offset,
     pub lag: Lag,
+    /// The cache is known to lack the bytes from `end` up to here.
+    pub missed: Offset,
     /// The next frame, which begins at `buffer[parsed]`.
     next: Mark,
     skip: Skip,
     buffer: Vec<u8>,
     parsed: usize,
     filled: usize,
+    /// The buffer is one of the spare ones.
+    is_borrowed: bool,
 }
 
 impl Cursor {
     pub fn new(shard: ShardId, next: Mark, skip: Skip, stop: Offset) -> Self {
-        Self { shard, stop, lag: Lag::default(), next, skip, buffer: Vec::new(), parsed: 0, filled: 0 }
+        Self {
+            shard,
+            stop,
+            lag: Lag::default(),
+            missed: Offset(0),
+            next,
+            skip,
+            buffer: Vec::new(),
+            parsed: 0,
+            filled: 0,
+            is_borrowed: false,
+        }
     }
 
     pub fn next_sequence(&self) -> Sequence {
@@ -57,6 +75,10 @@ impl Cursor {
     /// Lends room for the `len` bytes from `end` on. They count once `filled` is called.
     pub fn room(&mut self, len: usize) -> &mut [u8] {
         self.compact();
+        if !std::mem::replace(&mut self.is_borrowed, true) {
+            let set_aside = std::mem::replace(&mut self.buffer, buffers::take());
+            self.buffer.splice(..self.filled.min(self.buffer.len()), set_aside);
+        }
         if self.buffer.len() < self.filled + len {
             self.buffer.resize(self.filled + len, 0);
         }
@@ -74,12 +96,13 @@ impl Cursor {
         }
     }
 
-    /// Gives back a buffer that has grown past `keep` bytes and is mostly unused.
-    pub fn shrink(&mut self, keep: usize) {
-        if self.buffer.len() > keep.max(4 * (self.filled - self.parsed)) {
-            self.compact();
-            self.buffer.truncate(self.filled);
-            self.buffer.shrink_to_fit();
+    /// Gives the buffer back, keeping only what has not been handed out.
+    pub fn rest(&mut self) {
+        let kept = self.parsed..self.filled;
+        if self.is_borrowed && kept.len() <= MAX_SET_ASIDE_BYTES {
+            (self.parsed, self.filled, self.is_borrowed) = (0, kept.len(), false);
+            let set_aside = self.buffer[kept].to_vec();
+            buffers::give_back(std::mem::replace(&mut self.buffer, set_aside));
         }
     }
 
@@ -124,9 +147,10 @@ impl Cursor {
         }
     }
 
+    /// The frames from `found` on that have been handed out.
     #[inline]
-    pub fn frame(&self, found: Found) -> &[u8] {
-        &self.buffer[found.at..]
+    pub fn frames(&self, found: Found) -> &[u8] {
+        &self.buffer[found.at..self.parsed]
     }
 
     #[cold]

@@ -1,68 +1,57 @@
-//! Opening a consumer: finding the stream, and the place to begin in each shard.
+//! Opening one stream of a consumer: finding it, and the place to begin in each shard.
 
 use super::{
-    Consumer, ConsumerOptions, DEFAULT_MAX_RATE, STEP_BYTES, Start,
+    ConsumerOptions, Start, Via,
     cursor::{Cursor, Skip},
-    gap,
+    reader::{Reader, gap},
 };
 use crate::{
-    Client, Error, ErrorKind, client::check_shard, failover::Refuge, patience::Patience, source::Source,
+    Client, Error, ErrorKind,
+    client::check_shard,
+    patience::Patience,
+    source::{Source, rdma},
 };
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 use tailcast_api::{Access, Definition};
-use tailcast_proto::{Offset, Sequence, ShardId, Throttle, message::Target};
+use tailcast_proto::{Offset, Sequence, ShardId, message::Target};
 
 /// A new stream's definition reaches every cluster well within this.
 const ARRIVAL_WAIT: Duration = Duration::from_secs(3);
 /// In a cluster of several nodes, a shard whose owner has died gets another well within this.
 const FAILOVER_WAIT: Duration = Duration::from_secs(20);
+/// Enough to try again, for a consumer whose agent died while it was opening.
+const HICCUP_WAIT: Duration = Duration::from_millis(100);
 const ARRIVAL_POLL: Duration = Duration::from_millis(25);
 
-impl Consumer {
-    pub(crate) async fn open(
-        client: Client,
+impl Reader {
+    pub async fn open(
+        client: &Client,
         stream: &str,
         options: ConsumerOptions,
         may_block: bool,
     ) -> Result<Self, Error> {
-        let mut access = await_arrival(&client, stream).await?;
-        let (stream, shards) = (access.stream.clone(), chosen_shards(&access.stream, &options)?);
-        options.resume.iter().try_for_each(|checkpoint| checkpoint.check(&stream))?;
-        let refuge =
-            options.failover_after.map(|after| Arc::new(Refuge::new(client.clone(), &access, after)));
-        let mut patience = Patience::new(if access.is_shared {
-            client.retry_for.min(FAILOVER_WAIT)
-        } else {
-            Duration::ZERO
-        });
-        let (source, cursors) = loop {
-            match place_all(&client, access, &shards, &options, refuge.as_ref()).await {
-                Ok(placed) => break placed,
+        let _device = (options.via == Via::Rdma).then(rdma::device).transpose().map_err(rdma::unusable)?;
+        let mut access = await_arrival(client, stream).await?;
+        let shards = chosen_shards(&access.stream, &options)?;
+        options.resume.iter().try_for_each(|checkpoint| checkpoint.check(&access.stream))?;
+        let mut patience =
+            Patience::new(client.retry_for.min(if access.is_shared { FAILOVER_WAIT } else { HICCUP_WAIT }));
+        loop {
+            match place_all(client, access.clone(), &shards, &options).await {
+                Ok((source, cursors)) => {
+                    return Ok(Self::new(client.clone(), options, source, cursors, may_block));
+                }
                 Err(error) => patience.endure(error).await?,
             }
-            access = client.look_up_again(&stream).await?;
-        };
-        let throttle = Throttle::new(options.max_rate.unwrap_or(DEFAULT_MAX_RATE), Instant::now());
-        let (current, patience) = (cursors.len() - 1, Patience::new(client.retry_for));
-        Ok(Self {
-            client,
-            options,
-            source,
-            cursors,
-            current,
-            step: STEP_BYTES,
-            may_block,
-            patience,
-            throttle,
-            stats: Default::default(),
-        })
+            access = client.look_up_again(&access.stream).await?;
+        }
     }
 }
 
-async fn await_arrival(client: &Client, stream: &str) -> Result<Access, Error> {
+async fn await_arrival(client: &Client, stream: &str) -> Result<Arc<Access>, Error> {
     let began = Instant::now();
     loop {
         match client.look_up(stream).await {
@@ -86,12 +75,12 @@ fn chosen_shards(stream: &Definition, options: &ConsumerOptions) -> Result<Vec<S
 
 async fn place_all(
     client: &Client,
-    access: Access,
+    access: Arc<Access>,
     shards: &[ShardId],
     options: &ConsumerOptions,
-    refuge: Option<&Arc<Refuge>>,
 ) -> Result<(Arc<Source>, Vec<Cursor>), Error> {
-    let (source, mut cursors) = (Source::attach(client, access, options, shards, refuge).await?, Vec::new());
+    let (source, mut cursors) =
+        (Source::attach(client, access, options, shards, None).await?, Vec::with_capacity(shards.len()));
     for shard in shards {
         cursors.push(place(&source, *shard, options).await?);
     }
@@ -101,7 +90,9 @@ async fn place_all(
 async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Result<Cursor, Error> {
     let head = source.first_head(shard).await?;
     let stop = if options.stop_at_head { head.end() } else { Offset::MAX };
-    if let Some((mark, skip)) = options.resume.as_ref().and_then(|checkpoint| checkpoint.place(shard)) {
+    if let Some((mark, skip)) =
+        options.resume.as_ref().and_then(|checkpoint| checkpoint.place(source.access().stream.id, shard))
+    {
         let Access { cluster, stream, .. } = source.access();
         if mark.offset > head.end() && *cluster == stream.source {
             let text = format!(

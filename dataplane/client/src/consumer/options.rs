@@ -1,7 +1,10 @@
 //! What to read, and how.
 
 use super::Checkpoint;
+use crate::source::transport::Datagrams;
 use std::{
+    fmt,
+    path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -25,13 +28,30 @@ pub enum Start {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Via {
-    /// Shared memory if the node is on this host and grants it, else the network.
+    /// Shared memory, from a node or an agent on this host; else RDMA; else software RMA.
     #[default]
     Auto,
-    /// A read-only mapping of the node's cache. The node does no work for a cached read.
+    /// A read-only mapping of a node's cache, or else of the agent's. The node does no work for a cached read.
     SharedMemory,
+    /// The host's agent, even if a node is on this host. While there is none, the best other path.
+    Agent,
+    /// RDMA reads of the nodes' caches, which cost their processors nothing. `TAILCAST_RDMA` may name the device.
+    Rdma,
     /// Software RMA over UDP.
     Network,
+}
+
+/// The word that `tailcast consume --via` takes.
+impl fmt::Display for Via {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::SharedMemory => "shm",
+            Self::Agent => "agent",
+            Self::Rdma => "rdma",
+            Self::Network => "net",
+        })
+    }
 }
 
 /// Settings of a consumer. By default it reads every shard from the oldest record, and follows.
@@ -41,6 +61,10 @@ pub struct ConsumerOptions {
     pub(crate) shards: Option<Vec<u32>>,
     pub(crate) stop_at_head: bool,
     pub(crate) via: Via,
+    pub(crate) agent_socket: Option<Arc<Path>>,
+    /// These two differ only for the agent itself.
+    pub(crate) may_use_agent: bool,
+    pub(crate) port: Option<Arc<dyn Datagrams>>,
     pub(crate) poll: Option<Duration>,
     pub(crate) hedge_after: Duration,
     pub(crate) max_cache_lag: Duration,
@@ -59,6 +83,9 @@ impl Default for ConsumerOptions {
             shards: None,
             stop_at_head: false,
             via: Via::Auto,
+            agent_socket: None,
+            may_use_agent: true,
+            port: None,
             poll: None,
             hedge_after: Duration::from_millis(30),
             max_cache_lag: Duration::from_secs(1),
@@ -80,7 +107,7 @@ impl ConsumerOptions {
         Self { start, ..self }
     }
 
-    /// Goes on after a checkpoint from any cluster. Shards that it does not cover begin at `start`.
+    /// Goes on after a checkpoint from any cluster. Streams and shards that it does not cover begin at `start`.
     pub fn resume(self, checkpoint: Checkpoint) -> Self {
         Self { resume: Some(checkpoint.into()), ..self }
     }
@@ -104,6 +131,11 @@ impl ConsumerOptions {
     /// Which path to read by.
     pub fn via(self, via: Via) -> Self {
         Self { via, ..self }
+    }
+
+    /// Where the host's agent listens, if not at `TAILCAST_AGENT` or the default.
+    pub fn agent_socket(self, path: impl Into<PathBuf>) -> Self {
+        Self { agent_socket: Some(path.into().into()), ..self }
     }
 
     /// Polls the heads in bulk at this interval instead of watching them. Records come later and in larger groups.

@@ -1,13 +1,13 @@
 //! Finding a new source when one has ended: in the same cluster, or after a while in another.
 
-use super::{Consumer, lag::Lag};
+use super::{lag::Lag, reader::Reader};
 use crate::{Client, Error, ErrorKind, source::Source};
 use std::time::{Duration, Instant};
-use tailcast_proto::ShardId;
+use tailcast_proto::{Offset, ShardId};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
-impl Consumer {
+impl Reader {
     pub(super) async fn reconnect(&mut self, mut error: Error) -> Result<(), Error> {
         let shards: Vec<ShardId> = self.cursors.iter().map(|cursor| cursor.shard).collect();
         let (mut client, mut looked_at) = (self.source.successor().cloned(), None::<Instant>);
@@ -33,6 +33,7 @@ impl Consumer {
                 tracing::warn!("moved from cluster {from} to cluster {to}");
                 self.cursors.iter_mut().for_each(|cursor| cursor.lag = Lag::default());
             }
+            self.cursors.iter_mut().for_each(|cursor| cursor.missed = Offset(0));
             (self.client, self.source) = (client, source);
             return Ok(());
         }

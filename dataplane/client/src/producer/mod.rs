@@ -22,7 +22,7 @@ const BUFFER_BYTES: usize = 2 * MAX_RECORD_BYTES;
 /// What the shards of one producer share.
 struct Shared {
     client: Client,
-    access: Access,
+    access: Arc<Access>,
     id: ProducerId,
     room: Semaphore,
     failure: OnceLock<Error>,
@@ -40,7 +40,7 @@ pub struct Producer {
 }
 
 impl Producer {
-    pub(crate) fn open(client: Client, access: Access) -> Result<Self, Error> {
+    pub(crate) fn open(client: Client, access: Arc<Access>) -> Result<Self, Error> {
         let stream = &access.stream;
         if stream.source != access.cluster {
             let (name, here, source) = (&stream.name, &access.cluster, &stream.source);

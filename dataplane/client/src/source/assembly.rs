@@ -10,13 +10,25 @@ pub(super) struct Assembly {
     pub wanted: Chunks,
     pub missing: u64,
     pub bytes: Vec<u8>,
+    pub is_by_rdma: bool,
+    /// Slots that were torn or recycled, and times that the node was busy.
+    pub slot_retries: u64,
+    pub busy_answers: u64,
     /// Contiguous bytes received of each chunk. A piece after a lost one is dropped, and the chunk is asked again.
     received: [u16; MAX_READ_CHUNKS as usize],
 }
 
 impl Assembly {
     pub fn new(wanted: Chunks) -> Self {
-        Self { wanted, missing: 0, bytes: vec![0; wanted.to.since(wanted.from)], received: [0; _] }
+        Self {
+            wanted,
+            missing: 0,
+            bytes: vec![0; wanted.to.since(wanted.from)],
+            is_by_rdma: false,
+            slot_retries: 0,
+            busy_answers: 0,
+            received: [0; _],
+        }
     }
 
     pub fn add(&mut self, offset: Offset, data: &[u8]) {

@@ -5,7 +5,7 @@
 //! all the others, which includes a member of the quorum that stored it. Then come the nodes that held it under an
 //! earlier placement. What is left by then, or by the deadline, is a miss.
 
-use super::{assembly::Assembly, view::View};
+use super::{assembly::Assembly, node::Node, view::View};
 use crate::ReadStats;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use std::{ops::Range, time::Duration};
@@ -18,6 +18,8 @@ use tokio::time::{Instant, timeout_at};
 
 /// Counts from the last answer that brought something.
 const DEADLINE: Duration = Duration::from_millis(900);
+/// For a node that is busy, or is answering others. Going to the files instead would only add to its load.
+const BUSY_DEADLINE: Duration = Duration::from_secs(30);
 
 /// Fills `out` from `from` on, and returns the one range that spans every chunk that was not cached.
 pub(super) async fn read(
@@ -28,7 +30,7 @@ pub(super) async fn read(
     hedge_after: Duration,
     stats: &mut ReadStats,
 ) -> Option<Range<Offset>> {
-    let most = view.nodes[0].rma.as_ref().map_or(MAX_READ_CHUNKS, |rma| rma.window_chunks());
+    let most = view.paths.nodes[0].rma.as_ref().map_or(MAX_READ_CHUNKS, |rma| rma.window_chunks());
     let (mut at, end, mut missing) = (from, from + out.len(), None::<Range<Offset>>);
     while at < end {
         let chunks = Chunks::covering(at..end.min(Offset::of_chunk(at.chunk() + most)));
@@ -40,7 +42,10 @@ pub(super) async fn read(
             stats,
         };
         group.read_mapped();
-        group.read_remote(hedge_after).await;
+        if group.chunks.mask != 0 && view.sole_mapping().is_none() {
+            // Boxed, so that a consumer that waits for heads stays small.
+            Box::pin(group.read_remote(hedge_after)).await;
+        }
         if let Some(span) = chunks.span(group.chunks.mask) {
             missing = Some(missing.map_or(span.start, |earlier| earlier.start)..span.end);
         }
@@ -83,22 +88,34 @@ impl Plan {
     }
 }
 
-impl Group<'_> {
-    fn span_of(&self, bit: u32) -> Range<usize> {
-        let range = self.chunks.range(bit);
-        range.start.since(self.chunks.from)..range.end.since(self.chunks.from)
-    }
+/// Where a chunk lies in a buffer that holds all of `chunks`.
+fn span_of(chunks: &Chunks, bit: u32) -> Range<usize> {
+    let range = chunks.range(bit);
+    range.start.since(chunks.from)..range.end.since(chunks.from)
+}
 
+impl Group<'_> {
     fn read_mapped(&mut self) {
-        for mapped in self.view.nodes.iter().flat_map(|node| &node.mapped) {
+        let paths = &self.view.paths;
+        let counter = if paths.agent.is_some() {
+            &mut self.stats.agent_bytes
+        } else {
+            &mut self.stats.shared_memory_bytes
+        };
+        for mapped in paths
+            .agent
+            .iter()
+            .map(|agent| &agent.mapped)
+            .chain(paths.nodes.iter().flat_map(|node| &node.mapped))
+        {
             mapped.with(|cache| {
                 for bit in Chunks::bits(self.chunks.mask) {
-                    let span = self.span_of(bit);
+                    let span = span_of(&self.chunks, bit);
                     if let Some(found) =
                         cache.read_chunk(self.key.shard, self.chunks.from + span.start, &mut self.out[span])
                     {
                         self.chunks.mask &= !(1 << bit);
-                        self.stats.shared_memory_bytes += found.copied as u64;
+                        *counter += found.copied as u64;
                     }
                 }
             });
@@ -107,33 +124,31 @@ impl Group<'_> {
 
     fn plan(&self) -> Plan {
         let (view, mut unasked) = (self.view, vec![Holders::default(); MAX_READ_CHUNKS as usize]);
-        let is_suspect: Vec<bool> = (0..view.nodes.len()).map(|member| view.is_suspect(member)).collect();
+        let is_suspect: Vec<bool> = view.paths.nodes.iter().map(Node::is_suspect).collect();
         for bit in Chunks::bits(self.chunks.mask) {
             let mut holders =
                 view.placement.holders(Item::chunk(self.key, self.chunks.from.chunk() + u64::from(bit)));
             for members in [&mut holders.replicas, &mut holders.earlier] {
-                members.retain(|member| view.nodes[*member].mapped.is_none());
+                members.retain(|member| view.paths.nodes[*member].mapped.is_none());
             }
             fastrand::shuffle(&mut holders.replicas);
             holders.replicas.sort_by_key(|member| !is_suspect[*member]);
             unasked[bit as usize] = holders;
         }
-        Plan { unasked, asks: vec![0; view.nodes.len()] }
+        Plan { unasked, asks: vec![0; view.paths.nodes.len()] }
     }
 
     async fn read_remote(&mut self, hedge_after: Duration) {
-        if self.chunks.mask == 0 {
-            return;
-        }
         let (view, key, chunks) = (self.view, self.key, self.chunks);
+        let nodes = &view.paths.nodes;
         let ask = |member: usize, mask: u64| async move {
-            let Some(rma) = &view.nodes[member].rma else { return (member, mask, None) };
-            (member, mask, rma.read(key, Chunks { mask, ..chunks }).await)
+            (member, mask, nodes[member].read(key, Chunks { mask, ..chunks }).await)
         };
         // What each node has been asked and has not answered.
         let (mut plan, mut answers, mut open) =
-            (self.plan(), FuturesUnordered::new(), vec![0u64; view.nodes.len()]);
-        let (mut deadline, mut hedge_at) = (Instant::now() + DEADLINE, Instant::now() + hedge_after);
+            (self.plan(), FuturesUnordered::new(), vec![0u64; nodes.len()]);
+        let began = Instant::now();
+        let (mut deadline, mut hedge_at) = (began + DEADLINE, began + hedge_after);
         plan.widen(chunks.mask, 1);
         while self.chunks.mask != 0 {
             for (member, mask) in
@@ -154,11 +169,16 @@ impl Group<'_> {
                     let unasked_of = open.iter().fold(asked & self.chunks.mask, |mask, open| mask & !open);
                     self.stats.consistent_reads += u64::from(plan.widen(unasked_of, usize::MAX));
                 }
-                _ if Instant::now() >= deadline => return view.doubt(),
                 _ => {
-                    (0..open.len())
-                        .filter(|member| open[*member] & self.chunks.mask != 0)
-                        .for_each(|member| view.suspect(member));
+                    for (node, _) in nodes.iter().zip(&open).filter(|(_, open)| *open & self.chunks.mask != 0)
+                    {
+                        node.suspect();
+                        let lively_until = node.heard_at().map_or(began, |at| (at + DEADLINE).into());
+                        deadline = deadline.max(lively_until.min(began + BUSY_DEADLINE));
+                    }
+                    if Instant::now() >= deadline {
+                        return view.doubt();
+                    }
                     self.stats.hedged_reads += u64::from(plan.widen(self.chunks.mask, 1));
                     hedge_at = Instant::now() + hedge_after;
                 }
@@ -169,8 +189,12 @@ impl Group<'_> {
     /// Returns whether the answer had anything that was still wanted.
     fn take(&mut self, asked: u64, answer: &Assembly) -> bool {
         let found = asked & !answer.missing & self.chunks.mask;
-        for span in Chunks::bits(found).map(|bit| self.span_of(bit)).collect::<Vec<_>>() {
-            self.stats.network_bytes += span.len() as u64;
+        self.stats.slot_retries += answer.slot_retries;
+        self.stats.busy_answers += answer.busy_answers;
+        let counter =
+            if answer.is_by_rdma { &mut self.stats.rdma_bytes } else { &mut self.stats.network_bytes };
+        for span in Chunks::bits(found).map(|bit| span_of(&self.chunks, bit)) {
+            *counter += span.len() as u64;
             self.out[span.clone()].copy_from_slice(&answer.bytes[span]);
         }
         self.chunks.mask &= !found;

@@ -4,10 +4,9 @@
 //! costs one watch interval. While no replica has a head, its owner is polled instead, slowly.
 
 use super::{WATCH_INTERVAL, view::View};
-use crate::Error;
+use crate::{Error, sharing::Coalesced};
 use std::{
-    collections::HashSet,
-    sync::{Arc, PoisonError, RwLock},
+    sync::{Arc, OnceLock, PoisonError, RwLock},
     time::Duration,
 };
 use tailcast_cache::Bell;
@@ -17,7 +16,6 @@ use tailcast_proto::{
     placement::Item,
 };
 use tokio::{
-    sync::Mutex,
     task::JoinSet,
     time::{Instant, sleep, sleep_until, timeout},
 };
@@ -36,14 +34,21 @@ struct Known {
 
 pub(super) struct Heads {
     known: Arc<Known>,
-    /// The first shard of each watched page, and the tasks that watch them.
-    watches: Mutex<(HashSet<ShardId>, JoinSet<()>)>,
+    pages: Vec<Watched>,
+}
+
+#[derive(Default)]
+struct Watched {
+    look: Coalesced<Result<(), Error>>,
+    task: OnceLock<JoinSet<()>>,
 }
 
 impl Heads {
     pub fn new(view: Arc<View>, poll: Option<Duration>) -> Self {
         let heads = RwLock::new(vec![None; view.access.stream.shards as usize]);
-        Self { known: Arc::new(Known { view, heads, poll }), watches: Mutex::default() }
+        let pages =
+            (0..view.access.stream.shards.div_ceil(PAGE_SHARDS)).map(|_| Watched::default()).collect();
+        Self { known: Arc::new(Known { view, heads, poll }), pages }
     }
 
     pub fn get(&self, shard: ShardId) -> Option<Head> {
@@ -58,13 +63,20 @@ impl Heads {
     pub async fn watch(&self, shards: &[ShardId]) -> Result<(), Error> {
         let page_of = |shard: &ShardId| ShardId(shard.0 / PAGE_SHARDS * PAGE_SHARDS);
         for first in shards.chunk_by(|a, b| page_of(a) == page_of(b)).map(|page| page_of(&page[0])) {
-            let mut watch = Watch::new(self.known.clone(), first);
-            while !watch.step(Duration::ZERO).await? {}
-            let (watched, tasks) = &mut *self.watches.lock().await;
-            if watched.insert(first) {
-                tasks.spawn(watch.run());
-            }
+            let page = &self.pages[first.index() / PAGE_SHARDS as usize];
+            page.look.ask(|| self.look(page, first)).await?;
         }
+        Ok(())
+    }
+
+    pub fn is_watched(&self, shard: ShardId) -> bool {
+        self.pages[shard.index() / PAGE_SHARDS as usize].task.get().is_some()
+    }
+
+    async fn look(&self, page: &Watched, first: ShardId) -> Result<(), Error> {
+        let mut watch = Watch::new(self.known.clone(), first);
+        while !watch.step(Duration::ZERO).await? {}
+        page.task.get_or_init(|| JoinSet::from_iter([watch.run()]));
         Ok(())
     }
 }
@@ -144,6 +156,7 @@ impl Watch {
             self.known.view.signal.check()?;
         }
         if !is_complete && self.complete_at.elapsed() >= OWNER_POLL {
+            self.known.view.paths.check()?;
             for shard in self.shards() {
                 self.known.ask_owner(shard).await?;
             }
@@ -164,13 +177,13 @@ impl Watch {
 
     async fn ask_replica(&mut self, wait: Duration) -> Option<Page> {
         let view = &self.known.view;
-        self.replicas.sort_by_key(|(member, _)| view.is_suspect(*member));
+        self.replicas.sort_by_key(|(member, _)| view.paths.nodes[*member].is_suspect());
         let (member, seen) = self.replicas.first_mut()?;
-        let asking = view.nodes[*member].rma.as_ref()?.heads(view.key(self.first), *seen, wait);
+        let asking = view.paths.nodes[*member].heads(view.key(self.first), *seen, wait);
         let page = timeout(wait + DEADLINE, asking).await.ok().flatten();
         match &page {
             Some(page) => self.had_news = std::mem::replace(seen, page.progress()) != page.progress(),
-            None => view.suspect(*member),
+            None => view.paths.nodes[*member].suspect(),
         }
         page
     }

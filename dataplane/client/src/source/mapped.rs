@@ -1,9 +1,10 @@
-//! The same-host path: the node's cache, mapped read-only.
+//! The same-host path: a node's or an agent's cache, mapped read-only.
 
 use super::{WATCH_INTERVAL, signal::Signal};
 use crate::Error;
 use std::{
     io,
+    path::Path,
     sync::{Arc, Once, PoisonError, RwLock, Weak},
     time::Duration,
 };
@@ -18,6 +19,7 @@ use tokio::{
 };
 
 const GRANT_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_REASON_BYTES: u64 = 4096;
 
 /// Emptied as soon as the node goes, even if no consumer is looking: its successor needs the hugepages.
 type Mapping = RwLock<Option<CacheReader>>;
@@ -29,20 +31,33 @@ pub(super) struct Mapped {
 }
 
 impl Mapped {
-    pub async fn open(stream: &Definition, node: &NodeAccess, signal: &Arc<Signal>) -> Result<Self, Error> {
-        let granted = timeout(GRANT_TIMEOUT, ask(stream, node)).await.unwrap_or_else(|late| Err(late.into()));
-        let (mut socket, cache) = granted.map_err(|error| {
-            let remedy = "Shared memory needs the node on this host, and the right to its socket; else read by the network";
-            Error::unavailable(format!("cannot map the cache of stream {} ({error}). {remedy}", stream.name))
-        })?;
+    pub async fn open(stream: &Definition, node: &NodeAccess, signal: &Arc<Signal>) -> io::Result<Self> {
+        let asking = async {
+            let path = node.socket.as_ref().ok_or_else(|| io::Error::other("the node shares no memory"))?;
+            let mut socket = connect(path).await?;
+            socket.write_all(&grant::request(node.instance, stream.id)).await?;
+            io::Result::Ok((receive(&mut socket, stream).await?, socket))
+        };
+        let (cache, mut socket) = timeout(GRANT_TIMEOUT, asking).await??;
+        let ended = async move { drop(socket.read_u8().await) };
+        Ok(Self::new(cache, signal, ended, "the node no longer shares the stream's cache"))
+    }
+
+    /// Once `ended` returns the mapping is stale, and the source is `lost`.
+    pub fn new(
+        cache: CacheReader,
+        signal: &Arc<Signal>,
+        ended: impl Future<Output = ()> + Send + 'static,
+        lost: &'static str,
+    ) -> Self {
         let mapping = Arc::new(RwLock::new(Some(cache)));
         let (mut node_watch, signal, stale) = (JoinSet::new(), signal.clone(), mapping.clone());
         node_watch.spawn(async move {
-            let _ = socket.read_u8().await;
-            signal.lose(Error::unavailable("the node no longer shares the stream's cache"));
+            ended.await;
+            signal.lose(Error::unavailable(lost));
             stale.write().unwrap_or_else(PoisonError::into_inner).take();
         });
-        Ok(Self { mapping, relay: Once::new(), _node_watch: node_watch })
+        Self { mapping, relay: Once::new(), _node_watch: node_watch }
     }
 
     /// `None` once the node has gone.
@@ -73,17 +88,23 @@ impl Mapped {
     }
 }
 
-async fn ask(stream: &Definition, node: &NodeAccess) -> io::Result<(UnixStream, CacheReader)> {
-    let path = node.socket.as_ref().ok_or_else(|| io::Error::other("the node shares no memory"))?;
+pub(super) async fn connect(path: &Path) -> io::Result<UnixStream> {
     let connecting = async { UnixStream::connect(&grant::ShortPath::to(path)?.path).await };
-    let mut socket =
-        connecting.await.map_err(|error| io::Error::other(format!("{}: {error}", path.display())))?;
-    socket.write_all(&grant::request(node.instance, stream.id)).await?;
-    let cache = CacheReader::open(socket.async_io(Interest::READABLE, || grant::receive(&socket)).await?)?;
+    connecting.await.map_err(|error| io::Error::other(format!("{}: {}", path.display(), error.kind())))
+}
+
+/// Takes a grant, or the reason why there is none.
+pub(super) async fn receive(socket: &mut UnixStream, stream: &Definition) -> io::Result<CacheReader> {
+    let Some(region) = socket.async_io(Interest::READABLE, || grant::receive(&*socket)).await? else {
+        let mut reason = Vec::new();
+        socket.take(MAX_REASON_BYTES).read_to_end(&mut reason).await?;
+        return Err(io::Error::other(format!("not granted: {}", String::from_utf8_lossy(&reason))));
+    };
+    let cache = CacheReader::open(region)?;
     if (cache.layout().stream, cache.layout().shards) != (stream.id, stream.shards) {
-        return Err(io::Error::other("the node granted another stream's memory"));
+        return Err(io::Error::other("another stream's memory was granted"));
     }
-    Ok((socket, cache))
+    Ok(cache)
 }
 
 fn relay(cache: &CacheReader, signal: &Weak<Signal>) {

@@ -2,8 +2,9 @@
 
 use super::view::View;
 use crate::{
-    Error,
+    Error, ReadStats,
     channel::{Channel, no_answer},
+    patience::Backoff,
 };
 use std::time::Duration;
 use tailcast_proto::{
@@ -46,9 +47,31 @@ impl View {
         .await
     }
 
-    pub async fn read_range(&self, shard: ShardId, from: Offset, mut out: &mut [u8]) -> Result<(), Error> {
+    /// It keeps coming back to an owner that is busy.
+    pub async fn read_range(
+        &self,
+        shard: ShardId,
+        from: Offset,
+        out: &mut [u8],
+        stats: &mut ReadStats,
+    ) -> Result<(), Error> {
+        let mut backoff = Backoff::default();
+        while let Err(error) = self.try_range(shard, from, out).await {
+            if !error.is_busy {
+                return Err(error);
+            }
+            stats.busy_answers += 1;
+            tokio::time::sleep(backoff.next()).await;
+        }
+        stats.durable_reads += 1;
+        stats.durable_bytes += out.len() as u64;
+        Ok(())
+    }
+
+    async fn try_range(&self, shard: ShardId, from: Offset, mut out: &mut [u8]) -> Result<(), Error> {
         let to = from + out.len();
-        let mut channel = self.ask(shard, Message::Read { key: self.key(shard), from, to }).await?;
+        let mut channel =
+            self.ask(shard, Message::Read { key: self.key(shard), from, to, is_copy: false }).await?;
         while !out.is_empty() {
             match self.answer(&mut channel).await? {
                 Message::File(_) | Message::Mark(_) => {}

@@ -1,14 +1,20 @@
 //! The asking side of software RMA.
 //!
 //! The reader sets the pace: it asks for no more chunks than its socket can hold. It asks again for what is lacking
-//! as soon as the end of an answer arrives, or else after a timeout that doubles. Callers set the deadline.
+//! as soon as the end of an answer arrives, or else after a timeout that doubles. It pauses for a node that is busy.
+//! Callers set the deadline.
 
-use super::assembly::Assembly;
-use crate::channel::udp_socket;
-use quinn_udp::{RecvMeta, UdpSocketState};
+use super::{
+    assembly::Assembly,
+    transport::{Datagrams, Transport},
+};
+use crate::{
+    patience::{Backoff, LONGEST_PAUSE},
+    sharing::Registry,
+};
 use std::{
     collections::HashMap,
-    io::{self, IoSliceMut},
+    io,
     net::SocketAddr,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
@@ -19,20 +25,16 @@ use tailcast_proto::{
     limits::MIN_DATAGRAM_BYTES,
 };
 use tokio::{
-    io::Interest,
-    net::UdpSocket,
+    runtime,
     sync::{Notify, Semaphore},
-    task::JoinSet,
 };
 
-/// Chunks in flight on one socket, at most.
-const WINDOW_CHUNKS: usize = 256;
-/// What the kernel may charge to the receive buffer for one chunk.
-const CHUNK_CHARGE_BYTES: usize = 16 << 10;
-const MIN_RETRY: Duration = Duration::from_millis(15);
-const MAX_RETRY: Duration = Duration::from_millis(200);
-/// The most that GRO delivers at once.
-const RECEIVE_BYTES: usize = 65_536;
+/// Each is cut by up to half.
+const MIN_RETRY: Duration = Duration::from_millis(30);
+const MAX_RETRY: Duration = Duration::from_millis(300);
+
+/// By the loop's address, and whether it is reached by a port of our own. All streams share one.
+static OPEN: Registry<(runtime::Id, SocketAddr, bool), Rma> = Registry::new();
 
 enum Question {
     Read(Box<Assembly>),
@@ -42,6 +44,8 @@ enum Question {
 struct Exchange {
     question: Question,
     is_unknown: bool,
+    /// The node was busy, and has named a pause.
+    retry_after: Option<Duration>,
     /// The node has said all that it will about the last request.
     ended: Arc<Notify>,
 }
@@ -53,23 +57,21 @@ struct State {
     cookie: u64,
     /// The smoothed time of a whole exchange.
     round_trip: Duration,
+    busy_at: Option<Instant>,
 }
 
-struct Shared {
-    socket: UdpSocket,
-    state: Mutex<State>,
-}
+/// Takes the datagrams that come from one loop.
+#[derive(Default)]
+pub struct Inbox(Mutex<State>);
 
 pub(super) struct Rma {
-    shared: Arc<Shared>,
-    max_datagram: u16,
+    inbox: Arc<Inbox>,
+    transport: Transport,
     window: Semaphore,
-    window_chunks: usize,
-    _receiver: JoinSet<()>,
 }
 
 /// Forgets an exchange whose future was dropped.
-struct Registered<'a>(&'a Shared, u64);
+struct Registered<'a>(&'a Inbox, u64);
 
 impl Drop for Registered<'_> {
     fn drop(&mut self) {
@@ -78,28 +80,28 @@ impl Drop for Registered<'_> {
 }
 
 impl Rma {
-    pub fn connect(address: SocketAddr) -> io::Result<Self> {
-        let (socket, max_datagram) = udp_socket(address)?;
-        let offloads = UdpSocketState::new((&socket).into())?;
-        let window_chunks = (rustix::net::sockopt::socket_recv_buffer_size(&socket)? / CHUNK_CHARGE_BYTES)
-            .clamp(1, WINDOW_CHUNKS);
-        let state = Mutex::new(State { next_id: fastrand::u64(..), ..State::default() });
-        let (shared, mut receiver) =
-            (Arc::new(Shared { socket: UdpSocket::from_std(socket)?, state }), JoinSet::new());
-        receiver.spawn(shared.clone().receive(offloads));
-        let window = Semaphore::new(window_chunks);
-        Ok(Self { shared, max_datagram: max_datagram as u16, window, window_chunks, _receiver: receiver })
+    pub fn connect(address: SocketAddr, port: Option<&Arc<dyn Datagrams>>) -> io::Result<Arc<Self>> {
+        OPEN.get_or_make((runtime::Handle::current().id(), address, port.is_some()), || {
+            let inbox = Arc::new(Inbox(Mutex::new(State { next_id: fastrand::u64(..), ..State::default() })));
+            let transport = Transport::open(address, port, &inbox)?;
+            Ok(Self { inbox, window: Semaphore::new(transport.window_chunks), transport })
+        })
+    }
+
+    /// When the node last asked us to come back later.
+    pub fn busy_at(&self) -> Option<Instant> {
+        self.inbox.state().busy_at
     }
 
     /// The most chunks that one read may name.
     pub fn window_chunks(&self) -> u64 {
-        MAX_READ_CHUNKS.min(self.window_chunks as u64)
+        MAX_READ_CHUNKS.min(self.transport.window_chunks as u64)
     }
 
     /// `None`, here and below, if the node does not serve the stream.
     pub async fn read(&self, key: ShardKey, chunks: Chunks) -> Option<Box<Assembly>> {
         let _in_flight =
-            self.window.acquire_many(chunks.mask.count_ones().min(self.window_chunks as u32)).await;
+            self.window.acquire_many(chunks.mask.count_ones().min(self.transport.window_chunks as u32)).await;
         let Question::Read(assembly) =
             self.exchange(key, Question::Read(Assembly::new(chunks).into())).await?
         else {
@@ -120,26 +122,31 @@ impl Rma {
 
     async fn exchange(&self, key: ShardKey, question: Question) -> Option<Question> {
         let (ended, began) = (Arc::new(Notify::new()), Instant::now());
-        let (id, mut retry) =
-            self.shared.register(Exchange { question, is_unknown: false, ended: ended.clone() });
-        let _registered = Registered(&self.shared, id);
+        let exchange = Exchange { question, is_unknown: false, retry_after: None, ended: ended.clone() };
+        let (id, first_retry) = self.inbox.register(exchange);
+        let (_registered, mut retry, mut busy) =
+            (Registered(&self.inbox, id), Backoff::new(first_retry, MAX_RETRY), None);
+        let mut patience = retry.next();
         loop {
-            let (ask, cookie) = match self.shared.next_ask(id, began, self.max_datagram) {
+            let (ask, cookie) = match self.inbox.next_ask(id, began, self.transport.max_datagram) {
                 Turn::Ask(ask, cookie) => (ask, cookie),
                 Turn::Answered(question) => return Some(question),
                 Turn::Unknown => return None,
+                Turn::Wait(first) => {
+                    tokio::time::sleep(busy.get_or_insert(Backoff::new(first, LONGEST_PAUSE)).next()).await;
+                    continue;
+                }
             };
             let mut datagram = [0; MIN_DATAGRAM_BYTES];
             let len = Request { id, cookie, key, ask }.encode(&mut datagram);
-            // A send that fails is a lost datagram.
-            let _ = self.shared.socket.send(&datagram[..len]).await;
+            self.transport.send(&datagram[..len]).await;
             let held = if let Ask::Heads { wait_ms, .. } = ask {
                 Duration::from_millis(wait_ms.into())
             } else {
                 Duration::ZERO
             };
-            if tokio::time::timeout(held + retry, ended.notified()).await.is_err() {
-                retry = (2 * retry).min(MAX_RETRY);
+            if tokio::time::timeout(held + patience, ended.notified()).await.is_err() {
+                patience = retry.next();
             }
         }
     }
@@ -147,13 +154,21 @@ impl Rma {
 
 enum Turn {
     Ask(Ask, u64),
+    Wait(Duration),
     Answered(Question),
     Unknown,
 }
 
-impl Shared {
+impl Inbox {
+    /// Ignores one that is damaged or unasked for.
+    pub fn deliver(&self, datagram: &[u8]) {
+        if let Ok((id, reply)) = Reply::decode(datagram) {
+            self.state().apply(id, reply);
+        }
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Returns the exchange's id and its first timeout.
@@ -161,14 +176,17 @@ impl Shared {
         let state = &mut *self.state();
         state.next_id = state.next_id.wrapping_add(1);
         state.exchanges.insert(state.next_id, exchange);
-        (state.next_id, (3 * state.round_trip).clamp(MIN_RETRY, MAX_RETRY))
+        (state.next_id, (6 * state.round_trip).clamp(MIN_RETRY, MAX_RETRY))
     }
 
     fn next_ask(&self, id: u64, began: Instant, max_datagram: u16) -> Turn {
         let state = &mut *self.state();
-        let Some(exchange) = state.exchanges.get(&id).filter(|exchange| !exchange.is_unknown) else {
+        let Some(exchange) = state.exchanges.get_mut(&id).filter(|exchange| !exchange.is_unknown) else {
             return Turn::Unknown;
         };
+        if let Some(pause) = exchange.retry_after.take() {
+            return Turn::Wait(pause);
+        }
         match &exchange.question {
             Question::Read(assembly) if assembly.wanted.mask != 0 => {
                 return Turn::Ask(Ask::Read { chunks: assembly.wanted, max_datagram }, state.cookie);
@@ -180,20 +198,6 @@ impl Shared {
             Question::Heads { .. } => {}
         }
         state.exchanges.remove(&id).map_or(Turn::Unknown, |exchange| Turn::Answered(exchange.question))
-    }
-
-    async fn receive(self: Arc<Self>, offloads: UdpSocketState) {
-        let (mut buffer, mut meta) = (vec![0; RECEIVE_BYTES], [RecvMeta::default()]);
-        loop {
-            let receive =
-                || offloads.recv((&self.socket).into(), &mut [IoSliceMut::new(&mut buffer)], &mut meta);
-            // An error is an ICMP report about an earlier datagram, which the timeouts cover.
-            if self.socket.async_io(Interest::READABLE, receive).await.is_ok() {
-                let state = &mut *self.state();
-                let replies = buffer[..meta[0].len].chunks(meta[0].stride.max(1)).flat_map(Reply::decode);
-                replies.for_each(|(id, reply)| state.apply(id, reply));
-            }
-        }
     }
 }
 
@@ -210,6 +214,11 @@ impl State {
             (Reply::Missing { mask }, Question::Read(assembly)) => assembly.add_missing(mask),
             (Reply::Page(fields), Question::Heads { answer, .. }) => {
                 *answer = Page::decode(fields).ok().map(Box::new)
+            }
+            (Reply::Busy { retry_ms }, Question::Read(assembly)) => {
+                assembly.busy_answers += 1;
+                exchange.retry_after = Some(Duration::from_millis(retry_ms.max(1).into()));
+                self.busy_at = Some(Instant::now());
             }
             (Reply::Cookie(cookie), _) => self.cookie = cookie,
             (Reply::UnknownStream, _) => exchange.is_unknown = true,

@@ -1,0 +1,74 @@
+//! Starts the host agent from its config.
+
+use crate::{
+    config::{Config, PortKind},
+    ports,
+    process::raise_file_limit,
+};
+use anyhow::{Context, Result, ensure};
+use std::{io, path::Path, sync::Arc};
+use tailcast_agent::{Pump, Settings};
+use tailcast_cache::grant::{self, SocketFile};
+use tailcast_client::{
+    Client, Via,
+    internal::{self, Datagrams},
+};
+use tailcast_net::poll::Sleeper;
+use tokio::{
+    net::UnixListener,
+    signal::unix::{SignalKind, signal},
+};
+
+/// Runs until SIGINT or SIGTERM. It contacts the cluster only when a consumer asks for a stream.
+pub async fn run(server: &str, config: Config, via: Via) -> Result<()> {
+    raise_file_limit();
+    let is_dpdk = config.port.kind == PortKind::Dpdk;
+    ensure!(
+        !(is_dpdk && via == Via::Rdma),
+        "the config asks for a DPDK port, which RDMA would not use; drop one of them"
+    );
+    if via == Via::Rdma {
+        internal::check_rdma()?;
+    }
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let path = config.socket.clone().unwrap_or_else(|| internal::agent_sockets().remove(0));
+    let (listener, _file) = listen(&path).with_context(|| {
+        format!(
+            "cannot listen on {}; a host needs one agent for a cluster, and another needs its own --socket",
+            path.display()
+        )
+    })?;
+    let settings = Settings {
+        client: Client::new(server)?,
+        via: if is_dpdk { Via::Network } else { via },
+        pool: config.cache.pool()?,
+        port: is_dpdk.then(|| start_port(&config)).transpose()?,
+        stream_quota: config.cache.stream_quota.0,
+        lifetime: config.cache.lifetime,
+    };
+    let port = if is_dpdk { "dpdk" } else { "kernel" };
+    tracing::info!(
+        "the agent for {server} is ready at {}: via {}, {port} port",
+        path.display(),
+        settings.via
+    );
+    tokio::select! {
+        _ = interrupt.recv() => {}
+        _ = terminate.recv() => {}
+        never = tailcast_agent::serve(listener, settings) => match never {},
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
+    path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+    let (listener, file) = grant::listen(path)?;
+    Ok((UnixListener::from_std(listener)?, file))
+}
+
+fn start_port(config: &Config) -> Result<Arc<dyn Datagrams>> {
+    let sleeper = Sleeper::new()?;
+    let port = ports::open(config, &[sleeper.clone().into()])?.0.remove(0);
+    Ok(Pump::start(port, config.loops.cores[0], config.loops.polling.into(), sleeper)?)
+}

@@ -1,0 +1,103 @@
+//! A pinned thread that carries software RMA over a port of the agent's own.
+
+use crossbeam_queue::ArrayQueue;
+use std::{
+    collections::HashMap,
+    fmt, io,
+    net::SocketAddr,
+    os::fd::BorrowedFd,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    task::Wake,
+    time::Instant,
+};
+use tailcast_client::internal::{Datagrams, Inbox};
+use tailcast_net::{
+    Port,
+    poll::{self, Polled, Polling, Sleeper, Turn},
+};
+
+/// Requests that wait for the port. More are lost, and asked again.
+const QUEUE: usize = 4096;
+
+pub struct Pump {
+    max_datagram: usize,
+    outgoing: ArrayQueue<(SocketAddr, Vec<u8>)>,
+    inboxes: Mutex<HashMap<SocketAddr, Weak<Inbox>>>,
+    sleeper: Arc<Sleeper>,
+}
+
+struct Running {
+    port: Box<dyn Port>,
+    pump: Arc<Pump>,
+}
+
+impl Pump {
+    /// It runs for the rest of the process.
+    pub fn start(
+        port: Box<dyn Port>,
+        core: usize,
+        polling: Polling,
+        sleeper: Arc<Sleeper>,
+    ) -> io::Result<Arc<Self>> {
+        let (max_datagram, outgoing) = (port.max_datagram(), ArrayQueue::new(QUEUE));
+        let pump =
+            Arc::new(Self { max_datagram, outgoing, inboxes: Mutex::default(), sleeper: sleeper.clone() });
+        poll::spawn("pump".into(), core, polling, sleeper, Running { port, pump: pump.clone() })?;
+        Ok(pump)
+    }
+
+    fn inboxes(&self) -> MutexGuard<'_, HashMap<SocketAddr, Weak<Inbox>>> {
+        self.inboxes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl fmt::Debug for Pump {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pump").finish_non_exhaustive()
+    }
+}
+
+impl Datagrams for Pump {
+    fn max_datagram(&self) -> usize {
+        self.max_datagram
+    }
+
+    fn send(&self, to: SocketAddr, datagram: &[u8]) {
+        let _ = self.outgoing.push((to, datagram.into()));
+        self.sleeper.wake_by_ref();
+    }
+
+    fn listen(&self, from: SocketAddr, inbox: Weak<Inbox>) {
+        let mut inboxes = self.inboxes();
+        inboxes.retain(|_, inbox| inbox.strong_count() > 0);
+        inboxes.insert(from, inbox);
+    }
+}
+
+impl Polled for Running {
+    fn port(&mut self) -> &mut dyn Port {
+        &mut *self.port
+    }
+
+    fn turn(&mut self, now: Instant) -> Option<Turn> {
+        let mut did_work = self.port.receive(now, &mut |route, datagram| {
+            let inbox = self.pump.inboxes().get(&route.remote).and_then(Weak::upgrade);
+            inbox.inspect(|inbox| inbox.deliver(datagram));
+        });
+        while self.port.has_room()
+            && let Some((to, datagram)) = self.pump.outgoing.pop()
+        {
+            self.port.send_to(to, &datagram);
+            did_work = true;
+        }
+        Some(Turn { did_work, is_blocked: !self.port.flush() })
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.port.deadline()
+    }
+
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [self.port.doorbell(), None]
+    }
+}

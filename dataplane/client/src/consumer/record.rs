@@ -1,0 +1,70 @@
+//! Records, as a consumer lends them.
+
+use std::time::SystemTime;
+use tailcast_proto::frame::{Header, Kind};
+
+/// A record, borrowed from its consumer until the next call.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Record<'a> {
+    /// The name of the record's stream.
+    pub stream: &'a str,
+    /// The record's shard.
+    pub shard: u32,
+    /// The record's number in its shard, from 0.
+    pub sequence: u64,
+    /// When the source took it, by the source's clock.
+    pub time: SystemTime,
+    /// The record's key, if it has one.
+    pub key: Option<&'a [u8]>,
+    /// The bytes that were produced.
+    pub value: &'a [u8],
+}
+
+/// An iterator over one or more consecutive records of a shard. They have been checked, and can all be held at once.
+#[derive(Clone, Debug)]
+pub struct Batch<'a> {
+    pub(super) stream: &'a str,
+    pub(super) shard: u32,
+    pub(super) frames: &'a [u8],
+    pub(super) records: usize,
+}
+
+impl<'a> Batch<'a> {
+    /// The record with which the frames begin.
+    #[inline]
+    pub(super) fn first(&self, header: Header) -> Record<'a> {
+        let (stamp, body) = (header.stamp, header.body(self.frames));
+        Record {
+            stream: self.stream,
+            shard: self.shard,
+            sequence: stamp.sequence.0,
+            time: stamp.time.into(),
+            key: body.key,
+            value: body.value,
+        }
+    }
+}
+
+impl<'a> Iterator for Batch<'a> {
+    type Item = Record<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Record<'a>> {
+        loop {
+            let header = Header::parse_again(self.frames.first_chunk()?).ok()?;
+            let record = self.first(header);
+            self.frames = &self.frames[header.frame_bytes()..];
+            if header.stamp.kind == Kind::Record {
+                self.records -= 1;
+                return Some(record);
+            }
+        }
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.records, Some(self.records))
+    }
+}
+
+impl ExactSizeIterator for Batch<'_> {}

@@ -1,0 +1,76 @@
+# shellcheck shell=bash
+# A QEMU guest that runs Debian's kernel over this machine's files, read-only. It has no network device, and is
+# emulated, so it needs neither KVM nor root.
+
+GUEST=${CARGO_TARGET_DIR:-$ROOT/target}/guest
+GUEST_PASSED='the guest has passed'
+
+guest_can_run() {
+    local tool
+    for tool in qemu-system-x86_64 busybox cpio depmod rdma apt-get; do have "$tool" || return 1; done
+    [[ $(uname -m) == x86_64 ]] && compgen -G '/usr/lib/*/libibverbs/librxe*' >/dev/null
+}
+
+# Unpacks the kernel, once. Nothing is installed.
+guest_kernel() (
+    [[ ! -d $GUEST/kernel ]] || return 0
+    say "fetching Debian's kernel for the guest"
+    rm -rf "$GUEST/new" && mkdir -p "$GUEST/new" && cd "$GUEST/new" || return
+    if is_root; then apt-get update -qq >&2; fi
+    package=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ { print $2 }')
+    apt-get download -qq -o APT::Sandbox::User="$(id -un)" "$package"
+    dpkg-deb -x ./*.deb .
+    rm ./*.deb
+    [[ -d lib/modules ]] || ln -s usr/lib lib
+    depmod -b . "$(basename lib/modules/*)"
+    mv "$GUEST/new" "$GUEST/kernel"
+)
+
+# guest_image DIRECTORY MODULE...: prints an initial RAM disk that runs DIRECTORY/job.
+guest_image() (
+    cd "$1" || return
+    mkdir bin host modules
+    cp "$(command -v busybox)" bin/
+    local module number=100
+    while read -r module; do
+        cp "$module" "modules/$((number++))-${module##*/}"
+    done < <(modprobe -C /dev/null -d "$GUEST/kernel" -S "$(basename "$GUEST"/kernel/lib/modules/*)" --show-depends -a \
+        virtio_pci 9pnet_virtio 9p "${@:2}" | awk '$1 == "insmod" && !seen[$0]++ { sub(/^insmod /, ""); print }')
+    cat >init <<EOF
+#!/bin/busybox sh
+/bin/busybox --install -s /bin
+(
+    set -e
+    for module in /modules/*; do insmod "\$module"; done
+    mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 host /host
+    mount -t proc proc /host/proc
+    mount -t sysfs sys /host/sys
+    mount -t devtmpfs dev /host/dev
+    mount -t tmpfs run /host/run
+    ln -s /proc/self/fd /host/dev/fd
+    ip link set lo up
+    cp /job /host/run/
+    TMPDIR=/run chroot /host /bin/bash -e /run/job </host/dev/null
+    echo "$GUEST_PASSED"
+)
+poweroff -f
+EOF
+    chmod +x init
+    find . | cpio --quiet -o -H newc -R 0:0
+)
+
+# guest_run SECONDS MODULE...: runs its input as a script, as the guest's root. Only /run can be written.
+guest_run() (
+    guest_kernel </dev/null
+    scratch=$(mktemp -d)
+    trap 'rm -rf "$scratch"' EXIT
+    mkdir "$scratch/root"
+    cat <(echo 'export PATH=/usr/sbin:/usr/bin:/sbin:/bin') - >"$scratch/root/job"
+    guest_image "$scratch/root" "${@:2}" >"$scratch/image"
+    timeout --foreground "$1" qemu-system-x86_64 -accel tcg -cpu Westmere -smp 2 -m 2G -nodefaults -nic none \
+        -display none -no-reboot -serial stdio -kernel "$GUEST"/kernel/boot/vmlinuz-* -initrd "$scratch/image" \
+        -append 'console=ttyS0 loglevel=3 panic=-1 mitigations=off' \
+        -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap </dev/null |
+        tee "$scratch/console" || die "QEMU failed, or the guest ran for more than $1 s"
+    grep -q "^$GUEST_PASSED" "$scratch/console" || die "the tests in the guest have failed"
+)

@@ -1,0 +1,19 @@
+//! One-sided reads over RoCE and InfiniBand.
+//!
+//! libibverbs is loaded when first needed, so a program builds without it and runs where it is absent. The two ends
+//! of a queue pair swap [`Endpoint`]s by any means that they have. This crate knows nothing of streams or chunks.
+
+mod abi;
+#[forbid(unsafe_code)]
+mod choice;
+mod device;
+mod exposed;
+mod library;
+mod queue_pair;
+mod requester;
+
+pub use choice::Choice;
+pub use device::Device;
+pub use exposed::{Exposed, Responder};
+pub use queue_pair::Endpoint;
+pub use requester::{Requester, Transfer, Verb};
