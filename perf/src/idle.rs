@@ -1,6 +1,9 @@
 //! What nodes cost when a stream that has carried records falls silent, with its copies still connected.
 
-use crate::lab::{self, Lab};
+use crate::{
+    lab::{self, Lab},
+    usage::{cpu_time, memory},
+};
 use anyhow::{Context, Result, ensure};
 use std::{
     fs,
@@ -56,21 +59,9 @@ pub async fn run(lab: &Path) -> Result<()> {
     Ok(())
 }
 
-/// User and system time of all threads.
-fn cpu_time(pid: u32) -> Result<Duration> {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
-    let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
-    let ticks = fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
-    Ok(Duration::from_secs(1) * ticks / rustix::param::clock_ticks_per_second() as u32)
-}
-
 /// Resident memory other than the slabs, which are shared memory, and the packet pool.
 fn extra_bytes(pid: u32, status: &Status) -> Result<u64> {
-    let text = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let bytes = |field: &str| -> Result<u64> {
-        let line = text.lines().find_map(|line| line.strip_prefix(field)).context("no such field")?;
-        Ok(line.trim_start_matches(':').trim_end_matches("kB").trim().parse::<u64>()? << 10)
-    };
+    let bytes = |field| memory(pid, field);
     // DPDK's hugepages are counted from its own mappings, whether or not it has touched them.
     let mut dpdk = 0;
     for mapping in

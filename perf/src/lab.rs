@@ -3,11 +3,13 @@
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use std::{
+    ops::Range,
     path::Path,
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tailcast_api::{Access, Caller, NewStream, Settings};
-use tailcast_client::Client;
+use tailcast_client::{Client, Consumer, Producer};
 use tailcast_proto::Name;
 
 pub const RECORD_BYTES: usize = 1000;
@@ -63,6 +65,42 @@ pub async fn fill(server: &str, name: &str, bytes: usize) -> Result<()> {
         producer.send(&record).await?;
     }
     Ok(producer.close().await?)
+}
+
+/// A counter's sum over the nodes.
+pub async fn total(lab: &Lab, counter: &str) -> Result<u64> {
+    let mut total = 0;
+    for node in &lab.nodes {
+        total += Caller::new(&node.server)?.status().await?.counters[counter];
+    }
+    Ok(total)
+}
+
+/// Records that consumers can compare with what they get.
+pub fn records(count: usize, len: usize) -> Arc<[Vec<u8>]> {
+    (0..count).map(|_| std::iter::repeat_with(|| fastrand::u8(..)).take(len).collect()).collect()
+}
+
+/// Compares the consumer's next records with `records[range]`.
+pub async fn verify(consumer: &mut Consumer, records: &[Vec<u8>], mut range: Range<usize>) -> Result<()> {
+    while !range.is_empty() {
+        let batch = consumer.next_batch(range.len()).await?.context("the stream has ended")?;
+        for (record, number) in batch.zip(&mut range) {
+            ensure!(
+                record.sequence == number as u64 && record.value == records[number],
+                "record {number} is wrong"
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Returns once they are durable.
+pub async fn send(producer: &Producer, records: &[Vec<u8>]) -> Result<()> {
+    for record in records {
+        producer.send(record).await?;
+    }
+    Ok(producer.flush().await?)
 }
 
 /// Waits until the cluster has synced at least `bytes` of the stream, and returns how many it has.

@@ -3,13 +3,17 @@
 mod demo;
 #[cfg(feature = "dpdk")]
 mod dpdk_reads;
+mod fan_out;
 mod idle;
 mod lab;
 mod link_bytes;
 mod long_link;
+mod overload;
 mod plan;
 mod read_storm;
 mod shm_reads;
+mod tail_reads;
+mod usage;
 mod verdict;
 
 use clap::Parser;
@@ -36,6 +40,14 @@ enum Command {
     LongLink { lab: PathBuf, mbps: f64 },
     /// Processor time and memory of idle nodes
     Idle { lab: PathBuf },
+    /// Time and memory of 20,000 consumers against 2,000
+    FanOut { lab: PathBuf },
+    #[command(hide = true)]
+    Crowd { lab: PathBuf, path: usize, size: usize },
+    /// Bytes that the cache sends against those delivered, at a slow tail
+    TailReads { lab: PathBuf },
+    /// What a node delivers to too many readers against a few
+    Overload { lab: PathBuf },
 }
 
 #[tokio::main]
@@ -50,6 +62,10 @@ async fn main() -> ExitCode {
         Command::LinkBytes { lab } => link_bytes::run(&lab).await,
         Command::LongLink { lab, mbps } => long_link::run(&lab, mbps).await,
         Command::Idle { lab } => idle::run(&lab).await,
+        Command::FanOut { lab } => fan_out::run(&lab),
+        Command::Crowd { lab, path, size } => fan_out::crowd(&lab, path, size).await,
+        Command::TailReads { lab } => tail_reads::run(&lab).await,
+        Command::Overload { lab } => overload::run(&lab).await,
     };
     result.map_or_else(
         |error| {

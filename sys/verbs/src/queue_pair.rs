@@ -10,7 +10,8 @@ use std::{ffi::c_void, io, net::Ipv6Addr};
 
 /// 4.096 µs times two to this power, or 67 ms. With the retries, a silent peer breaks the connection in half a second.
 const TIMEOUT: u8 = 14;
-const RETRIES: u8 = 7;
+/// Soft-RoCE takes 7, the most, for no limit.
+const RETRIES: u8 = 6;
 const HOP_LIMIT: u8 = 64;
 /// Queue pair and packet numbers have 24 bits.
 const NUMBERS: u32 = 1 << 24;

@@ -17,7 +17,7 @@ use std::{
 };
 use tokio::{
     io::{Interest, unix::AsyncFd},
-    time::timeout,
+    time::{Instant, timeout_at},
 };
 
 /// A device reports a silent peer long before this.
@@ -41,7 +41,8 @@ pub struct Transfer {
 
 enum State {
     Idle,
-    Busy,
+    /// With its deadline.
+    Busy(Instant),
     /// For good. The device may still be writing the buffer.
     Broken(String),
 }
@@ -115,19 +116,30 @@ impl Requester {
     /// either. After an error the connection is useless. It may be cancelled.
     pub async fn run(&mut self, verb: Verb, key: u32, transfers: &[Transfer]) -> io::Result<&[u8]> {
         self.finish().await?;
-        self.state = self.post(verb, key, transfers).map_or_else(State::broken, |()| State::Busy);
+        self.state = self
+            .post(verb, key, transfers)
+            .map_or_else(State::broken, |()| State::Busy(Instant::now() + DEADLINE));
         self.finish().await?;
         Ok(&self.memory[self.buffer.clone()])
     }
 
     async fn finish(&mut self) -> io::Result<()> {
         loop {
-            if let State::Busy = self.state {
-                self.state = self.take_completion().unwrap_or_else(State::broken);
+            if let State::Busy(deadline) = self.state {
+                self.state = match self.take_completion() {
+                    Ok(true) => State::Idle,
+                    Ok(false) if Instant::now() < deadline => State::Busy(deadline),
+                    Ok(false) => State::broken(io::ErrorKind::TimedOut.into()),
+                    Err(error) => State::broken(error),
+                };
             }
             match &self.state {
                 State::Idle => return Ok(()),
-                State::Busy => timeout(DEADLINE, self.events.readable()).await??.clear_ready(),
+                State::Busy(deadline) => {
+                    if let Ok(ready) = timeout_at(*deadline, self.events.readable()).await {
+                        ready?.clear_ready();
+                    }
+                }
                 State::Broken(why) => return Err(io::Error::other(why.clone())),
             }
         }
@@ -166,7 +178,7 @@ impl Requester {
         check("take a read", unsafe { post(self.queue_pair.handle.pointer, first, &mut ptr::null_mut()) })
     }
 
-    fn take_completion(&self) -> io::Result<State> {
+    fn take_completion(&self) -> io::Result<bool> {
         let (verbs, queue) = (self.domain.device.verbs, self.queue_pair.completions.pointer);
         let operations = self.context().ops__req_notify_cq.zip(self.context().ops__poll_cq);
         let ((arm, poll), mut completion) =
@@ -180,8 +192,8 @@ impl Requester {
             }
             check("watch for completions", arm(queue, 0))?;
             match poll(queue, 1, &mut completion) {
-                0 => Ok(State::Busy),
-                1 if completion.status == abi::WC_SUCCESS => Ok(State::Idle),
+                0 => Ok(false),
+                1 if completion.status == abi::WC_SUCCESS => Ok(true),
                 1 => Err(io::Error::other(
                     CStr::from_ptr((verbs.wc_status_str)(completion.status)).to_string_lossy(),
                 )),

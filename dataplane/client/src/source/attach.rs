@@ -106,6 +106,7 @@ impl Source {
                 view: view.clone(),
                 heads: Heads::new(view.clone(), options.poll),
                 fresh_heads: (0..access.stream.shards).map(|_| Default::default()).collect(),
+                is_followed_by_agent: (0..access.stream.shards).map(|_| false.into()).collect(),
                 budgets: Default::default(),
                 poll: options.poll,
                 refuge,

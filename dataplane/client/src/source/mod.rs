@@ -23,7 +23,10 @@ mod view;
 use crate::{Client, Error, Via, failover::Refuge, sharing::Coalesced};
 use heads::Heads;
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 use tailcast_api::Access;
@@ -42,6 +45,8 @@ pub(crate) struct Source {
     heads: Heads,
     /// By shard: asking its owner or the agent for the head.
     fresh_heads: Vec<Coalesced<Result<(), Error>>>,
+    /// By shard. An agent's region may also hold heads that no one follows any more.
+    is_followed_by_agent: Vec<AtomicBool>,
     budgets: reads::Budgets,
     poll: Option<Duration>,
     /// Kept current by this source, for all its consumers.
@@ -82,8 +87,10 @@ impl Source {
 
     /// Whether the shard's head is kept current, which `follow` sees to.
     pub fn is_following(&self, shard: ShardId) -> bool {
-        self.view.paths.agent.is_none()
-            && (self.view.sole_mapping().is_some() || self.heads.is_watched(shard))
+        match self.view.paths.agent {
+            Some(_) => self.is_followed_by_agent[shard.index()].load(Ordering::Relaxed),
+            None => self.view.sole_mapping().is_some() || self.heads.is_watched(shard),
+        }
     }
 
     /// Reads the heads of `shards`, which are sorted, and keeps them current from now on.
@@ -96,6 +103,7 @@ impl Source {
                 || Error::unavailable(format!("the agent cannot follow shard {}; see its log", shard.0));
             let asking = || async { agent.ask(Want::Follow(shard)).await.then_some(()).ok_or_else(failed) };
             self.fresh_heads[shard.index()].ask(asking).await?;
+            self.is_followed_by_agent[shard.index()].store(true, Ordering::Relaxed);
         }
         Ok(())
     }

@@ -1,8 +1,8 @@
 //! The asking side of software RMA.
 //!
-//! The reader sets the pace: it asks for no more chunks than its socket can hold. It asks again for what is lacking
-//! as soon as the end of an answer arrives, or else after a timeout that doubles. It pauses for a node that is busy.
-//! Callers set the deadline.
+//! The reader sets the pace: it asks for no more chunks than its socket can hold, and pauses for a node that is busy.
+//! It asks again for what is lacking as soon as the end of an answer arrives. After a timeout it asks for the last chunk
+//! alone, which brings such an end, and costs little if the answer was only late. Callers set the deadline.
 
 use super::{
     assembly::Assembly,
@@ -126,9 +126,13 @@ impl Rma {
         let (id, first_retry) = self.inbox.register(exchange);
         let (_registered, mut retry, mut busy) =
             (Registered(&self.inbox, id), Backoff::new(first_retry, MAX_RETRY), None);
-        let mut patience = retry.next();
+        let (mut patience, mut is_late) = (retry.next(), false);
         loop {
             let (ask, cookie) = match self.inbox.next_ask(id, began, self.transport.max_datagram) {
+                Turn::Ask(Ask::Read { chunks, max_datagram }, cookie) if is_late => (
+                    Ask::Read { chunks: Chunks { mask: 1 << chunks.mask.ilog2(), ..chunks }, max_datagram },
+                    cookie,
+                ),
                 Turn::Ask(ask, cookie) => (ask, cookie),
                 Turn::Answered(question) => return Some(question),
                 Turn::Unknown => return None,
@@ -145,7 +149,8 @@ impl Rma {
             } else {
                 Duration::ZERO
             };
-            if tokio::time::timeout(held + patience, ended.notified()).await.is_err() {
+            is_late = tokio::time::timeout(held + patience, ended.notified()).await.is_err();
+            if is_late {
                 patience = retry.next();
             }
         }

@@ -21,7 +21,7 @@ pub(super) async fn watch(source: Weak<Source>, view: Arc<View>, refuge: Arc<Ref
         tokio::time::sleep(PERIOD.mul_f64(0.9 + fastrand::f64() / 5.0)).await;
         let Some(source) = source.upgrade() else { return };
         for (shard, (beat, since)) in (0..).map(ShardId).zip(&mut beats) {
-            let now = source.head(shard).map(|head| head.beat);
+            let now = source.head(shard).filter(|_| source.is_following(shard)).map(|head| head.beat);
             if now.is_none() || std::mem::replace(beat, now) != now {
                 *since = Instant::now();
             }

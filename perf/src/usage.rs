@@ -1,0 +1,19 @@
+//! What a process has used, by /proc.
+
+use anyhow::{Context, Result};
+use std::{fs, time::Duration};
+
+/// User and system time of all threads.
+pub fn cpu_time(pid: u32) -> Result<Duration> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
+    let ticks = fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
+    Ok(Duration::from_secs(1) * ticks / rustix::param::clock_ticks_per_second() as u32)
+}
+
+/// A field such as `RssAnon`, in bytes.
+pub fn memory(pid: u32, field: &str) -> Result<u64> {
+    let text = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let line = text.lines().find_map(|line| line.strip_prefix(field)).context("no such field")?;
+    Ok(line.trim_start_matches(':').trim_end_matches("kB").trim().parse::<u64>()? << 10)
+}
