@@ -232,7 +232,7 @@ impl Node {
         let Status { node, cluster, port, memory, disk, polling, cores, rdma, .. } = self.status().await?;
         let rdma = rdma.map_or("no RDMA".into(), |port| format!("RDMA on {port}"));
         Ok(format!(
-            "node {node} of cluster {cluster} is ready at {server}: {port} port, {rdma}, {memory} memory, files by {disk}, \
+            "node {node} of cluster {cluster} is ready at {server}: {port} port, {memory} memory, {rdma}, files by {disk}, \
              {polling} polling on cores {cores:?}, data in {}",
             self.storage.root.display()
         ))
