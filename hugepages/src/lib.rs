@@ -3,6 +3,7 @@
 //! This crate owns every raw pointer into shared memory. It knows nothing of streams or chunks.
 //! A region is an anonymous memory file, so a killed process leaves no hugepage behind.
 
+mod heap;
 mod mapping;
 #[forbid(unsafe_code)]
 mod pool;
@@ -11,6 +12,7 @@ mod region;
 #[forbid(unsafe_code)]
 mod slab;
 
+pub use heap::trim_heap;
 pub use mapping::{View, Writable};
 pub use pool::{Pool, PoolError};
 pub use region::{Backing, PAGE_BYTES, Region};

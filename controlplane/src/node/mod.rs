@@ -10,6 +10,7 @@ mod data_dir;
 mod duty;
 mod emulation;
 mod health;
+mod heap;
 mod holdings;
 mod json_file;
 mod loops;
@@ -221,6 +222,7 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     let membership = node.join().await?.map(|membership| tokio::spawn(membership.run(left)));
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     tokio::spawn(node.clone().do_chores());
+    tokio::spawn(heap::run(node.clone()));
     routing::start(&node);
     tracing::info!("{}", node.greeting().await?);
     let mut admin = tokio::spawn(axum::serve(listener, admin::router(node.clone())).into_future());

@@ -108,6 +108,11 @@ impl Node {
         })
     }
 
+    pub async fn traffic_bytes(&self) -> Result<u64> {
+        let counters = totals(&self.loops.reports().await?);
+        Ok(counters["datagram_bytes_sent"] + counters["datagram_bytes_received"])
+    }
+
     fn streams(&self, parts: Vec<Part>) -> Vec<StreamStatus> {
         let mut shards: BTreeMap<StreamId, Vec<ShardStatus>> = BTreeMap::new();
         parts.into_iter().for_each(|part| shards.entry(part.id).or_default().extend(part.owned));
