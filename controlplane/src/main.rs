@@ -10,7 +10,6 @@ mod ports;
 mod process;
 mod units;
 
-use clap::Parser;
 use std::{
     io::{self, Write},
     process::ExitCode,
@@ -19,7 +18,7 @@ use tracing::Level;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 fn main() -> ExitCode {
-    let arguments = cli::Arguments::parse();
+    let arguments = cli::parse();
     let ours =
         Targets::new().with_target("tailcast", if arguments.verbose { Level::DEBUG } else { Level::INFO });
     tracing_subscriber::fmt()

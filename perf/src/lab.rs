@@ -5,6 +5,7 @@ use serde::Deserialize;
 use std::{
     ops::Range,
     path::Path,
+    process::Child,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -20,6 +21,7 @@ pub struct Node {
     pub cluster: Name,
     pub pid: u32,
     pub server: String,
+    pub config: String,
 }
 
 #[derive(Deserialize)]
@@ -43,6 +45,16 @@ impl Lab {
 
     pub fn last(&self) -> &Node {
         &self.nodes[self.nodes.len() - 1]
+    }
+}
+
+/// A child that ends when it is dropped.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
     }
 }
 

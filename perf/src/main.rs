@@ -4,6 +4,7 @@ mod demo;
 #[cfg(feature = "dpdk")]
 mod dpdk_reads;
 mod fan_out;
+mod growth;
 mod idle;
 mod lab;
 mod link_bytes;
@@ -48,6 +49,8 @@ enum Command {
     TailReads { lab: PathBuf },
     /// What a node delivers to too many readers against a few
     Overload { lab: PathBuf },
+    /// Seeks and starts with ten times the stored bytes, in a lab of two clusters
+    Growth { lab: PathBuf, tailcast: PathBuf },
 }
 
 #[tokio::main]
@@ -64,6 +67,7 @@ async fn main() -> ExitCode {
         Command::Idle { lab } => idle::run(&lab).await,
         Command::FanOut { lab } => fan_out::run(&lab),
         Command::Crowd { lab, path, size } => fan_out::crowd(&lab, path, size).await,
+        Command::Growth { lab, tailcast } => growth::run(&lab, &tailcast).await,
         Command::TailReads { lab } => tail_reads::run(&lab).await,
         Command::Overload { lab } => overload::run(&lab).await,
     };

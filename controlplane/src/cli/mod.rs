@@ -4,19 +4,28 @@ mod agent;
 mod checkpoint;
 mod consume;
 mod drawing;
+mod files;
+mod manual;
 mod node;
+mod offline;
 mod output;
 mod produce;
+mod progress;
+mod reading;
+mod records;
+mod signals;
+mod snapshot;
 mod status;
 mod stream;
 mod topology;
 mod tree;
+mod verify;
 
 pub use output::OutputClosed;
 
 use crate::config::Config;
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, FromArgMatches, Parser, Subcommand};
 use std::path::PathBuf;
 use tailcast_api::Caller;
 
@@ -55,8 +64,29 @@ enum Command {
     Produce(produce::Produce),
     /// Write each record of one or more streams, and a newline
     Consume(consume::Consume),
+    /// Publish or list snapshots of a stream's keys and values
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Write the newest value of each key, from the snapshots and the records after them
+    Table(snapshot::Table),
+    /// Send a directory of growing files, such as logs, and keep following it
+    Ship(files::Ship),
+    /// Follow a shipped file, or keep a copy of the shipped directory
+    Tail(files::Tail),
+    /// Compare a stream across its clusters, or check a data directory
+    Verify(verify::Verify),
+    /// Write the records in a node's files, with no node running
+    Dump(offline::Dump),
     /// Show a node's paths, counters and problems
     Status(Format),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    Man {
+        /// Write a page for each command here instead
+        #[arg(long, value_name = "DIR")]
+        into: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -84,6 +114,11 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()
 }
 
+/// Exits after a mistake, or after printing help.
+pub fn parse() -> Arguments {
+    Arguments::from_arg_matches(&manual::command().get_matches()).unwrap_or_else(|error| error.exit())
+}
+
 pub fn run(Arguments { command, server, .. }: Arguments) -> Result<()> {
     match command {
         Command::Serve(Serve { config, data }) => {
@@ -97,6 +132,14 @@ pub fn run(Arguments { command, server, .. }: Arguments) -> Result<()> {
         Command::Agent(agent) => agent::run(&server, agent),
         Command::Produce(produce) => produce::run(&server, produce),
         Command::Consume(consume) => consume::run(&server, consume),
+        Command::Snapshot(command) => snapshot::run(&server, command),
+        Command::Table(table) => snapshot::table(&server, table),
+        Command::Ship(ship) => files::ship(&server, ship),
+        Command::Tail(tail) => files::tail(&server, tail),
+        Command::Verify(verify) => verify::run(&server, verify),
+        Command::Dump(dump) => offline::dump(dump),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { into } => manual::man(into.as_deref()),
         Command::Status(format) => runtime()?.block_on(status::run(&Caller::new(&server)?, format)),
     }
 }

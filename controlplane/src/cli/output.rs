@@ -5,7 +5,9 @@ use anyhow::Result;
 use serde::Serialize;
 use std::{
     fmt,
+    fs::File,
     io::{self, Write},
+    os::fd::AsFd,
 };
 
 /// Whoever read our output has had enough, as `head` does. That is no failure.
@@ -25,6 +27,11 @@ pub fn failed(error: io::Error) -> anyhow::Error {
         io::ErrorKind::BrokenPipe => OutputClosed.into(),
         _ => anyhow::Error::new(error).context("cannot write to standard output"),
     }
+}
+
+/// Standard output without the flush at every newline.
+pub fn unbuffered() -> Result<File> {
+    Ok(io::stdout().as_fd().try_clone_to_owned()?.into())
 }
 
 /// Prints `value` as JSON, or as the text that `describe` makes of it.

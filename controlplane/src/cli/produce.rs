@@ -1,19 +1,16 @@
 //! `tailcast produce`.
 
+use super::records::{Format, Incoming, Input};
 use crate::units::parse_duration;
-use anyhow::{Context, Result, anyhow, ensure};
-use clap::Args;
+use anyhow::{Context, Result, anyhow};
+use clap::{Args, builder::NonEmptyStringValueParser};
 use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, BufWriter, Read, Write},
+    io::{self, BufWriter, Write},
     path::PathBuf,
     sync::mpsc,
     time::Duration,
 };
-use tailcast_client::{
-    MAX_RECORD_BYTES,
-    blocking::{Client, Producer, Receipt},
-};
+use tailcast_client::blocking::{Client, Producer, Receipt};
 use tailcast_proto::Name;
 
 /// Receipts that wait to be checked. Beyond this, reading pauses.
@@ -24,6 +21,15 @@ pub struct Produce {
     name: Name,
     /// Standard input if absent or `-`
     file: Option<PathBuf>,
+    /// What `consume` writes in the same format is read back with its keys and shards
+    #[arg(long, default_value = "raw")]
+    format: Format,
+    /// Each line is a key, this text, and the value
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new(), conflicts_with = "format")]
+    key_separator: Option<String>,
+    /// Send records that have no key to this shard [default: the record's own, else each in turn]
+    #[arg(long, value_name = "N")]
+    shard: Option<u32>,
     /// Print `SHARD SEQUENCE` for each record, in the order of the lines, once it is durable
     #[arg(long)]
     print_acks: bool,
@@ -33,70 +39,42 @@ pub struct Produce {
 }
 
 pub fn run(server: &str, produce: Produce) -> Result<()> {
-    let (input, label): (Box<dyn Read + Send>, _) = match produce.file.filter(|path| path.as_os_str() != "-")
-    {
-        Some(path) => (
-            Box::new(File::open(&path).with_context(|| format!("cannot open {}", path.display()))?),
-            path.display().to_string(),
-        ),
-        None => (Box::new(io::stdin()), "standard input".into()),
-    };
+    let input = Input::open(produce.file.as_deref(), produce.format, produce.key_separator)?;
     let producer = Client::new(server)?.retry_for(produce.retry_for).producer(produce.name.as_str())?;
     // Input is read on its own thread, so that a failure is reported even while the input is silent.
     let (sent, receipts) = mpsc::sync_channel(RECEIPTS);
     let reader = std::thread::spawn(move || {
-        let read = send_lines(BufReader::with_capacity(1 << 18, input), &label, &producer, &sent);
+        let read = send_all(input, produce.shard, &producer, &sent);
         drop(sent);
         read.and(producer.close().map_err(Into::into))
     });
-    confirm(&receipts, produce.print_acks)?;
+    confirm(&receipts, produce.print_acks, if produce.format == Format::Raw { "line" } else { "record" })?;
     reader.join().map_err(|_| anyhow!("the thread that reads the input panicked"))?
 }
 
-fn send_lines(
-    mut input: impl BufRead,
-    label: &str,
+fn send_all(
+    mut input: Input,
+    shard: Option<u32>,
     producer: &Producer,
     sent: &mpsc::SyncSender<Receipt>,
 ) -> Result<()> {
-    let unreadable = || format!("cannot read {label}");
-    ensure!(
-        !is_utf16_text(input.fill_buf().with_context(unreadable)?),
-        "{label} is UTF-16 text, whose characters would be cut apart at newline bytes; convert it with `iconv -f UTF-16 -t UTF-8`"
-    );
-    let mut line = Vec::new();
-    for number in 1u64.. {
-        line.clear();
-        if (&mut input)
-            .take(MAX_RECORD_BYTES as u64 + 1)
-            .read_until(b'\n', &mut line)
-            .with_context(unreadable)?
-            == 0
-        {
-            break;
-        }
-        let record = line.strip_suffix(b"\n").unwrap_or(&line);
-        ensure!(
-            record.len() <= MAX_RECORD_BYTES,
-            "line {number} of {label} is over the record limit of 32 MiB; split it. The {} lines before it are stored, and none after",
-            number - 1
-        );
-        sent.send(producer.send(record)?)?;
+    for count in 0u64.. {
+        let record = input.next().map_err(|error| {
+            anyhow!("{error:#}. The {count} records before it are stored, and none after")
+        })?;
+        let Some(Incoming { shard: own, key, value }) = record else { break };
+        let receipt = match (key, value, shard.or(own.map(|own| own % producer.shards()))) {
+            (Some(key), Some(value), _) => producer.send_keyed(&key, &value),
+            (Some(key), None, _) => producer.delete(&key),
+            (None, value, Some(shard)) => producer.send_to(shard, &value.unwrap_or_default()),
+            (None, value, None) => producer.send(&value.unwrap_or_default()),
+        };
+        sent.send(receipt?)?;
     }
     Ok(())
 }
 
-/// A byte-order mark alone could be binary data, so this also looks for a newline in that encoding.
-fn is_utf16_text(start: &[u8]) -> bool {
-    let newline = match start {
-        [0xff, 0xfe, ..] => [b'\n', 0],
-        [0xfe, 0xff, ..] => [0, b'\n'],
-        _ => return false,
-    };
-    start.chunks(2).any(|unit| unit == newline)
-}
-
-fn confirm(receipts: &mpsc::Receiver<Receipt>, print_acks: bool) -> Result<()> {
+fn confirm(receipts: &mpsc::Receiver<Receipt>, print_acks: bool, unit: &str) -> Result<()> {
     let (mut out, unwritable) = (BufWriter::new(io::stdout().lock()), "cannot print acknowledgements");
     for line in 1u64.. {
         let ready = receipts.try_recv().ok();
@@ -104,9 +82,9 @@ fn confirm(receipts: &mpsc::Receiver<Receipt>, print_acks: bool) -> Result<()> {
             out.flush().context(unwritable)?;
         }
         let Some(receipt) = ready.or_else(|| receipts.recv().ok()) else { break };
-        let ack = receipt
-            .durable()
-            .with_context(|| format!("the lines before line {line} are stored, and the rest may not be"))?;
+        let ack = receipt.durable().with_context(|| {
+            format!("the {unit}s before {unit} {line} are stored, and the rest may not be")
+        })?;
         if print_acks {
             writeln!(out, "{} {}", ack.shard, ack.sequence).context(unwritable)?;
         }

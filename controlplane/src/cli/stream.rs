@@ -3,10 +3,14 @@
 use super::{Format, node::word, output, tree};
 use crate::units::{milliseconds, parse_duration, parse_size, size};
 use anyhow::Result;
-use clap::{Args, Subcommand};
+use clap::{
+    Args, Subcommand,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
+use serde::de::DeserializeOwned;
 use std::{io::Write, time::Duration};
-use tailcast_api::{Caller, NewStream, Settings, ShardStatus, StreamStatus};
-use tailcast_proto::{BadName, Name, limits::MAX_SHARDS};
+use tailcast_api::{Caller, CopyGaps, NewStream, Settings, ShardStatus, StreamStatus};
+use tailcast_proto::{BadName, Name, limits::MAX_SHARDS, pack::Compression};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -52,6 +56,18 @@ pub struct SettingFlags {
     /// Begin a new file at this age [default: 1h]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     roll_age: Option<Duration>,
+    /// Keep at least this much of each shard, in every cluster, and drop older files [default: none]
+    #[arg(long, value_name = "SIZE|none", value_parser = |text: &str| limit(text, parse_size))]
+    retain_bytes: Option<u64>,
+    /// Keep records at least this long, in every cluster, and drop older files [default: none]
+    #[arg(long, value_name = "DURATION|none", value_parser = |text: &str| limit(text, |text| parse_duration(text).map(in_ms)))]
+    retain_age: Option<u64>,
+    /// What a cluster does that has fallen behind retention: stop, or drop its copy and go on after the gap [default: stop]
+    #[arg(long, value_parser = PossibleValuesParser::new(["stop", "skip"]).try_map(from_word::<CopyGaps>))]
+    copy_gaps: Option<CopyGaps>,
+    /// What producers compress batches of records with [default: none]
+    #[arg(long, value_parser = PossibleValuesParser::new(["none", "lz4", "zstd"]).try_map(from_word::<Compression>))]
+    compression: Option<Compression>,
 }
 
 #[derive(Clone)]
@@ -66,10 +82,37 @@ fn clusters(text: &str) -> Result<Clusters, BadName> {
         .map(Clusters)
 }
 
+/// The API's word for no limit is 0, which users must not give by mistake.
+fn limit(text: &str, parse: fn(&str) -> Result<u64, String>) -> Result<u64, String> {
+    match text {
+        "none" => Ok(0),
+        _ => Some(parse(text)?)
+            .filter(|limit| *limit > 0)
+            .ok_or("use more than 0, or `none` for no limit".into()),
+    }
+}
+
+fn in_ms(age: Duration) -> u64 {
+    age.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
+fn from_word<T: DeserializeOwned>(word: String) -> serde_json::Result<T> {
+    serde_json::from_value(word.into())
+}
+
 impl From<SettingFlags> for Settings {
     fn from(flags: SettingFlags) -> Self {
-        let roll_age_ms = flags.roll_age.map(|age| age.as_millis().try_into().unwrap_or(u64::MAX));
-        Self { to: flags.to.map(|to| to.0), roll_bytes: flags.roll_bytes, roll_age_ms }
+        let SettingFlags { to, roll_bytes, roll_age, retain_bytes, retain_age, copy_gaps, compression } =
+            flags;
+        Self {
+            to: to.map(|to| to.0),
+            roll_bytes,
+            roll_age_ms: roll_age.map(in_ms),
+            retain_bytes,
+            retain_age_ms: retain_age,
+            copy_gaps,
+            compression,
+        }
     }
 }
 
@@ -102,8 +145,8 @@ fn list(streams: &[StreamStatus]) -> String {
             stream.source.to_string(),
             output::list(&stream.to),
             stream.shards.to_string(),
-            total(|shard| shard.records).to_string(),
-            size(total(|shard| shard.bytes)),
+            total(|shard| shard.records.saturating_sub(shard.oldest)).to_string(),
+            size(total(|shard| shard.kept_bytes)),
             health.map_or("-".into(), |health| milliseconds(health.staleness_ms)),
             status
                 .problem
@@ -119,7 +162,11 @@ fn list(streams: &[StreamStatus]) -> String {
 
 fn show(status: &StreamStatus) -> String {
     let stream = &status.definition;
-    let roll_age = humantime::format_duration(Duration::from_millis(stream.roll_age_ms));
+    let age = |ms| humantime::format_duration(Duration::from_millis(ms)).to_string();
+    let (roll_age, retention) = (
+        age(stream.roll_age_ms),
+        stream.retain_bytes.map(size).into_iter().chain(stream.retain_age_ms.map(age)),
+    );
     let facts = [
         ("name", stream.name.to_string()),
         ("id", stream.id.to_string()),
@@ -128,6 +175,9 @@ fn show(status: &StreamStatus) -> String {
         ("hops", output::list(stream.tree.hops())),
         ("shards", stream.shards.to_string()),
         ("rollover", format!("at {} or {roll_age}", size(stream.roll_bytes))),
+        ("retention", output::list(retention)),
+        ("copy gaps", word(&stream.copy_gaps)),
+        ("compression", word(&stream.compression)),
         ("cache", size(status.cache_quota_bytes)),
     ];
     let facts = facts.into_iter().chain(status.problem.clone().map(|problem| ("problem", problem)));
@@ -137,6 +187,7 @@ fn show(status: &StreamStatus) -> String {
         [
             shard.shard.to_string(),
             shard.owner.to_string(),
+            shard.oldest.to_string(),
             shard.records.to_string(),
             bytes,
             durable,
@@ -146,8 +197,9 @@ fn show(status: &StreamStatus) -> String {
             word(&shard.health.state),
         ]
     };
-    let header = ["SHARD", "OWNER", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES", "STALENESS", "STATE"]
-        .map(String::from);
+    let header =
+        ["SHARD", "OWNER", "OLDEST", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES", "STALENESS", "STATE"]
+            .map(String::from);
     let shards = output::table(std::iter::once(header).chain(status.shard_status.iter().map(row)));
     output::table(facts.map(|(name, fact)| [name.into(), fact])) + "\n" + &shards
 }

@@ -7,7 +7,7 @@ use axum::{
     extract::{DefaultBodyLimit, Path, Query, State, rejection::JsonRejection},
     http::StatusCode,
     response::{IntoResponse, Response},
-    routing::{get, patch, post},
+    routing::{get, patch, post, put},
 };
 use serde::Deserialize;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -62,6 +62,7 @@ pub fn router(node: Arc<Node>) -> Router {
         .route("/v1/streams", get(list).post(create))
         .route("/v1/streams/{name}", get(show).patch(update).delete(delete))
         .route("/v1/streams/{name}/access", get(access))
+        .route("/v1/streams/{name}/companion", put(add_companion))
         .route("/v1/streams/{name}/rdma", post(rdma))
         .route("/v1/streams/{name}/health", get(health))
         .route("/v1/streams/{name}/tree", get(tree))
@@ -90,7 +91,7 @@ async fn order(
 }
 
 async fn list(State(node): Shared) -> Json<Vec<StreamStatus>> {
-    Json(node.all_streams().await)
+    Json(node.all_streams().await.into_iter().filter(|stream| !stream.definition.is_companion).collect())
 }
 
 async fn find(node: &Arc<Node>, name: &Name) -> Result<StreamId, Problem> {
@@ -132,6 +133,10 @@ async fn update(
 ) -> Answer<Definition> {
     let Json(settings) = body?;
     change(async move { node.update(&name, settings).await }).await
+}
+
+async fn add_companion(State(node): Shared, Path(name): Path<Name>) -> Answer<Definition> {
+    change(async move { node.add_companion(&name).await }).await
 }
 
 async fn delete(State(node): Shared, Path(name): Path<Name>) -> Answer<Definition> {

@@ -22,27 +22,33 @@ fn entry(directory: &Path, number: u64) -> PathBuf {
 /// The entries from number `first` on.
 pub async fn read_from(storage: &Storage, first: u64) -> Result<Vec<Definition>> {
     let directory = storage.catalog();
-    let reading = move || {
-        // Counted first, since other nodes may add more while we read.
-        let is_entry =
-            |found: &std::fs::DirEntry| found.path().extension().is_some_and(|extension| extension == "json");
-        let listed =
-            if first == 0 { std::fs::read_dir(&directory)?.flatten().filter(is_entry).count() } else { 0 };
-        let mut streams = Vec::new();
-        while let path = entry(&directory, first + streams.len() as u64)
-            && let Some(stream) = json_file::load(&path)?
-        {
-            check(&stream).with_context(|| format!("{} is damaged", path.display()))?;
-            streams.push(stream);
-        }
-        ensure!(
-            streams.len() >= listed,
-            "{} is missing; restore it from a backup",
-            entry(&directory, streams.len() as u64).display()
-        );
-        Ok(streams)
-    };
-    spawn_blocking(reading).await?
+    spawn_blocking(move || read(&directory, first)).await?
+}
+
+/// Fails if the catalog in a storage directory would keep a node from starting.
+pub fn check_catalog(storage: &Path) -> Result<()> {
+    read(&storage.join("catalog"), 0).map(drop)
+}
+
+fn read(directory: &Path, first: u64) -> Result<Vec<Definition>> {
+    // Counted first, since other nodes may add more while we read.
+    let is_entry =
+        |found: &std::fs::DirEntry| found.path().extension().is_some_and(|extension| extension == "json");
+    let listed =
+        if first == 0 { std::fs::read_dir(directory)?.flatten().filter(is_entry).count() } else { 0 };
+    let mut streams = Vec::new();
+    while let path = entry(directory, first + streams.len() as u64)
+        && let Some(stream) = json_file::load(&path)?
+    {
+        check(&stream).with_context(|| format!("{} is damaged", path.display()))?;
+        streams.push(stream);
+    }
+    ensure!(
+        streams.len() >= listed,
+        "{} is missing; restore it from a backup",
+        entry(directory, streams.len() as u64).display()
+    );
+    Ok(streams)
 }
 
 /// False if another node has taken the number.
@@ -87,7 +93,7 @@ impl Catalog {
     /// Two sources that could not hear each other may have used one name. The cluster's own stream wins, then one
     /// that it holds, then the newer.
     pub fn named(&self, name: &Name, cluster: &Name) -> Option<&Definition> {
-        let candidates = self.live().filter(|stream| stream.name == *name);
+        let candidates = self.live().filter(|stream| stream.name == *name && !stream.is_companion);
         candidates
             .max_by_key(|stream| (stream.source == *cluster, stream.is_held_by(cluster), stream.created_ms))
     }

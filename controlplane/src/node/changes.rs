@@ -3,10 +3,11 @@
 use super::{Node, catalog};
 use anyhow::{Context, Result, bail, ensure};
 use std::time::{Duration, SystemTime};
-use tailcast_api::{Definition, NewStream, Settings};
-use tailcast_proto::{Name, StreamId, Time};
+use tailcast_api::{CopyGaps, Definition, NewStream, Settings};
+use tailcast_proto::{Name, StreamId, Time, pack::Compression};
 
 const DEFAULT_ROLL_BYTES: u64 = 64 << 20;
+const COMPANION_ROLL_BYTES: u64 = 4 << 20;
 const DEFAULT_ROLL_AGE_MS: u64 = 3_600_000;
 const RETRY: Duration = Duration::from_millis(20);
 const ATTEMPTS: usize = 500;
@@ -73,53 +74,119 @@ impl Node {
             roll_bytes: DEFAULT_ROLL_BYTES,
             roll_age_ms: DEFAULT_ROLL_AGE_MS,
             cache_bytes: new.cache_bytes,
+            retain_bytes: None,
+            retain_age_ms: None,
+            copy_gaps: CopyGaps::Stop,
+            compression: Compression::None,
+            has_companion: false,
+            is_companion: false,
             deleted: false,
         };
         self.set(&mut stream, new.settings)?;
-        // The definition comes last, so a stream in the catalog always has its directories.
-        let mut made = self.open_stream(&stream, true).await;
+        self.add(&stream, || self.check_unused(&stream.name).map(|()| true)).await.map(|()| stream)
+    }
+
+    /// The definition comes last, so a stream in the catalog always has its directories.
+    async fn add(&self, stream: &Definition, is_wanted: impl Fn() -> Result<bool>) -> Result<()> {
+        let mut made = self.open_stream(stream, true).await;
         if made.is_ok() {
-            made = self
-                .record(|| self.check_unused(&stream.name).map(|()| Some(stream.clone())))
-                .await
-                .map(drop);
+            made = self.record(|| Ok(is_wanted()?.then(|| stream.clone()))).await.map(drop);
         }
-        if made.is_err() {
-            self.remove_stream(&stream).await?;
+        if made.is_err() && self.state().catalog.get(stream.id).is_none() {
+            self.remove_stream(stream).await?;
         }
-        made.map(|()| stream)
+        made
+    }
+
+    /// Returns the companion.
+    pub async fn add_companion(&self, name: &Name) -> Result<Definition> {
+        let _changing = self.changing.lock().await;
+        let stream = self.own(name).await?;
+        let known = || self.state().catalog.get(stream.companion_id()).cloned();
+        if known().is_none() {
+            let mut companion = Definition {
+                id: stream.companion_id(),
+                version: 1,
+                roll_bytes: COMPANION_ROLL_BYTES,
+                roll_age_ms: DEFAULT_ROLL_AGE_MS,
+                cache_bytes: None,
+                retain_bytes: None,
+                retain_age_ms: None,
+                // A snapshot is whole or is not used, so a copy that has missed some loses nothing.
+                copy_gaps: CopyGaps::Skip,
+                is_companion: true,
+                ..stream.clone()
+            };
+            companion.tree = self.plan_tree(&companion);
+            self.add(&companion, || Ok(known().is_none())).await?;
+        }
+        if !stream.has_companion {
+            self.revise(stream.id, |stream| {
+                stream.has_companion = true;
+                Ok(())
+            })
+            .await?;
+        }
+        Ok(known().ok_or_else(|| UnknownStream(name.clone()))?)
     }
 
     pub async fn update(&self, name: &Name, settings: Settings) -> Result<Definition> {
-        self.revise(name, |stream| self.set(stream, settings.clone())).await
+        let shared =
+            Settings { to: settings.to.clone(), compression: settings.compression, ..Settings::default() };
+        self.revise_both(name, |stream| {
+            self.set(stream, if stream.is_companion { &shared } else { &settings }.clone())
+        })
+        .await
     }
 
     pub async fn delete(&self, name: &Name) -> Result<Definition> {
-        self.revise(name, |stream| {
+        self.revise_both(name, |stream| {
             stream.deleted = true;
             Ok(())
         })
         .await
     }
 
-    async fn revise(
+    /// A stream that this cluster may change. The caller holds `changing`.
+    async fn own(&self, name: &Name) -> Result<Definition> {
+        self.catch_up().await?;
+        let stream = self.named(name)?;
+        let source = &stream.source;
+        ensure!(
+            *source == self.config.cluster,
+            "only its source can change stream {name}; ask a server of cluster {source}"
+        );
+        Ok(stream)
+    }
+
+    /// The companion goes first, so that a change that fails half way can be made again.
+    async fn revise_both(
         &self,
         name: &Name,
         change: impl Fn(&mut Definition) -> Result<()>,
     ) -> Result<Definition> {
         let _changing = self.changing.lock().await;
+        let stream = self.own(name).await?;
+        change(&mut stream.clone())?;
+        self.revise(stream.companion_id(), &change).await?;
+        Ok(self.revise(stream.id, &change).await?.ok_or_else(|| UnknownStream(name.clone()))?)
+    }
+
+    /// `None` if there is no such live stream.
+    async fn revise(
+        &self,
+        id: StreamId,
+        change: impl Fn(&mut Definition) -> Result<()>,
+    ) -> Result<Option<Definition>> {
         let revised = || {
-            let mut stream = self.named(name)?;
-            let source = &stream.source;
-            ensure!(
-                *source == self.config.cluster,
-                "only its source can change stream {name}; ask a server of cluster {source}"
-            );
+            let Some(mut stream) = self.state().catalog.get(id).filter(|stream| !stream.deleted).cloned()
+            else {
+                return Ok(None);
+            };
             stream.version += 1;
-            change(&mut stream)?;
-            Ok(Some(stream))
+            change(&mut stream).map(|()| Some(stream))
         };
-        Ok(self.record(revised).await?.ok_or_else(|| UnknownStream(name.clone()))?)
+        self.record(revised).await
     }
 
     fn set(&self, stream: &mut Definition, settings: Settings) -> Result<()> {
@@ -134,6 +201,11 @@ impl Node {
         }
         stream.roll_bytes = settings.roll_bytes.unwrap_or(stream.roll_bytes);
         stream.roll_age_ms = settings.roll_age_ms.unwrap_or(stream.roll_age_ms);
+        let limit = |new: Option<u64>, old| new.map_or(old, |new| (new > 0).then_some(new));
+        stream.retain_bytes = limit(settings.retain_bytes, stream.retain_bytes);
+        stream.retain_age_ms = limit(settings.retain_age_ms, stream.retain_age_ms);
+        stream.copy_gaps = settings.copy_gaps.unwrap_or(stream.copy_gaps);
+        stream.compression = settings.compression.unwrap_or(stream.compression);
         catalog::check(stream)
     }
 

@@ -1,6 +1,6 @@
 //! Keeps the node in line with the catalog and the view.
 
-use super::{Node, State, catalog, routing::Topic, served::rollover};
+use super::{Node, State, catalog, routing::Topic, served::policy};
 use anyhow::Result;
 use std::{
     collections::BTreeMap,
@@ -38,7 +38,7 @@ impl Node {
             self.state().catalog.insert(stream.clone());
             self.remove_stream(stream).await
         } else if is_served {
-            self.loops.send_all(|| Command::Rollover { stream: stream.id, rollover: rollover(stream) }).await;
+            self.loops.send_all(|| Command::Policy { stream: stream.id, policy: policy(stream) }).await;
             Ok(())
         } else {
             self.open_stream(stream, false).await

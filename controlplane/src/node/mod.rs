@@ -55,6 +55,9 @@ use tokio::{
 };
 use view::View;
 
+pub use catalog::check_catalog;
+pub use storage::COMPANION;
+
 /// What changes while a node runs. Its lock is never held across an await.
 struct State {
     catalog: Catalog,

@@ -1,7 +1,7 @@
 //! Takes the shards that the view and the schedule give this node, lets go of the others, and says where copies
 //! come from.
 
-use super::{Node, State, holdings::Work, served::rollover};
+use super::{Node, State, holdings::Work, served::policy};
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
 use std::{
@@ -157,7 +157,7 @@ impl Node {
             (holding.tenure, holding.lease) = (Arc::downgrade(&tenure), recovered.log.lease().cloned());
         }
         let task = match work {
-            Work::Source => Task::Source(rollover(stream)),
+            Work::Source => Task::Source(policy(stream).rollover),
             Work::Copy(given) => {
                 Task::Copy(given.map(|given| Claimant { epoch: given.epoch, writer: given.node, nonce }))
             }

@@ -8,13 +8,13 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tailcast_api::Definition;
+use tailcast_api::{CopyGaps, Definition};
 use tailcast_cache::{LaneWriter, Layout};
-use tailcast_engine::{Command, SharedCache};
+use tailcast_engine::{Command, Policy, SharedCache};
 use tailcast_hugepages::Region;
 use tailcast_proto::{ShardId, ShardKey, placement::loop_of};
 
-use tailcast_store::{Rollover, sync_directory};
+use tailcast_store::{Retention, Rollover, sync_directory};
 use tailcast_verbs::Exposed;
 use tokio::{
     sync::{OnceCell, watch},
@@ -31,8 +31,27 @@ pub struct Served {
     pub holdings: Holdings,
 }
 
-pub fn rollover(stream: &Definition) -> Rollover {
-    Rollover { bytes: stream.roll_bytes, age: Duration::from_millis(stream.roll_age_ms) }
+/// Retention takes whole files, so there are at least this many within it, unless they would be tiny.
+const FILES_PER_RETENTION: u64 = 4;
+const LEAST_FILE_BYTES: u64 = 16 << 10;
+const LEAST_FILE_AGE_MS: u64 = 250;
+
+pub fn policy(stream: &Definition) -> Policy {
+    let within = |roll: u64, retain: Option<u64>, least| {
+        retain.map_or(roll, |retain| roll.min((retain / FILES_PER_RETENTION).max(least)))
+    };
+    Policy {
+        rollover: Rollover {
+            bytes: within(stream.roll_bytes, stream.retain_bytes, LEAST_FILE_BYTES),
+            age: Duration::from_millis(within(stream.roll_age_ms, stream.retain_age_ms, LEAST_FILE_AGE_MS)),
+        },
+        retention: Retention {
+            bytes: stream.retain_bytes,
+            age: stream.retain_age_ms.map(Duration::from_millis),
+            ..Retention::default()
+        },
+        skips_gaps: stream.copy_gaps == CopyGaps::Skip,
+    }
 }
 
 impl Node {
@@ -51,7 +70,9 @@ impl Node {
             lanes[index] = Some(Box::new(writer));
         }
         for (index, lane) in lanes.into_iter().enumerate() {
-            self.loops.send(index, Command::Attach { cache: cache.clone(), lane }).await;
+            self.loops
+                .send(index, Command::Attach { cache: cache.clone(), lane, policy: policy(stream) })
+                .await;
         }
         let (open, holdings) = (watch::Sender::new(()), Holdings::new(stream.shards));
         self.state()

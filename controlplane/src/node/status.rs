@@ -29,6 +29,8 @@ fn shard_status(report: &ShardReport, owner: &Name) -> ShardStatus {
     ShardStatus {
         shard: report.key.shard.0,
         owner: owner.clone(),
+        oldest: report.head.start.sequence.0,
+        kept_bytes: report.head.end().since(report.head.start.offset) as u64,
         records: report.head.latest.sequence.0,
         bytes: report.head.end().0,
         durable_bytes: report.head.durable_len.0,
@@ -124,9 +126,13 @@ impl Node {
             shard_status
                 .sort_by_key(|shard| (shard.shard, shard.health.state, std::cmp::Reverse(shard.bytes)));
             shard_status.dedup_by_key(|shard| shard.shard);
-            let of_shard = shard_status
-                .iter()
-                .find_map(|shard| Some(format!("shard {}: {}", shard.shard, shard.problem.as_ref()?)));
+            let of_shard = shard_status.iter().find_map(|shard| {
+                Some(format!(
+                    "shard {}: {}",
+                    shard.shard,
+                    shard.problem.as_ref()?.replace("update NAME", &format!("update {}", stream.name))
+                ))
+            });
             streams.push(StreamStatus {
                 definition: stream.clone(),
                 cache_quota_bytes: state
@@ -143,18 +149,22 @@ impl Node {
                 health: None,
             });
         }
-        streams.sort_by(|a, b| a.definition.name.cmp(&b.definition.name));
+        streams.sort_by(|a, b| {
+            (&a.definition.name, a.definition.is_companion)
+                .cmp(&(&b.definition.name, b.definition.is_companion))
+        });
         streams
     }
 
     fn problems(&self, streams: &[StreamStatus]) -> Vec<String> {
         let of_streams = streams.iter().filter_map(|stream| {
-            Some(format!("stream {}: {}", stream.definition.name, stream.problem.as_ref()?))
+            let part = if stream.definition.is_companion { "the snapshots of " } else { "" };
+            Some(format!("{part}stream {}: {}", stream.definition.name, stream.problem.as_ref()?))
         });
         let clashes = streams
             .windows(2)
             .map(|pair| (&pair[0].definition, &pair[1].definition))
-            .filter(|(a, b)| a.name == b.name);
+            .filter(|(a, b)| a.name == b.name && !a.is_companion && !b.is_companion);
         let clashes = clashes.map(|(a, b)| {
             format!(
                 "two streams are named {}, from clusters {} and {}; delete one",

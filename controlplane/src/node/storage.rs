@@ -15,6 +15,9 @@ use std::{
 use tailcast_api::{Definition, NodeAccess};
 use tailcast_proto::Name;
 
+/// Follows the name in the directory of a stream's snapshots. No name has this character.
+pub const COMPANION: &str = "@snapshots";
+
 #[derive(Serialize, Deserialize)]
 struct ClusterFile {
     cluster: Name,
@@ -82,7 +85,12 @@ impl Storage {
 
     /// The id keeps the lives of a name apart. The name is there for people.
     pub fn stream(&self, stream: &Definition) -> PathBuf {
-        self.root.join("streams").join(format!("{}.{}", stream.name, stream.id))
+        self.root.join("streams").join(format!(
+            "{}{}.{}",
+            stream.name,
+            if stream.is_companion { COMPANION } else { "" },
+            stream.id
+        ))
     }
 
     /// A file that exists only where this run of the node can write, so a copy of the storage does not pass.

@@ -10,8 +10,7 @@ use std::{
 use tailcast_client::{ConsumerOptions, Via};
 
 fn resume(lab: &Lab, cluster: &str, arguments: &str) -> Process {
-    let (server, checkpoint) = (lab.node(cluster).server, lab.directory.path().join("checkpoint"));
-    Process::start(tailcast(&format!("consume {arguments} --server {server} --checkpoint")).arg(checkpoint))
+    lab.node(cluster).run_on(&format!("consume {arguments} --checkpoint"), &lab.path("checkpoint"))
 }
 
 #[test]

@@ -115,7 +115,12 @@ impl Mirror {
         {
             let last = chunks.clone().take_while(|chunk| held(*chunk) == 0).last().unwrap_or(first);
             let mut bytes = vec![0; end_of(last).since(Offset::of_chunk(first))];
-            let known = self.reader.chunk_prefix(shard, first, &mut bytes).min(bytes.len());
+            // Nobody reads before a shard's start, so zeros will do there.
+            let gone = self
+                .reader
+                .head(shard)
+                .map_or(0, |head| head.start.offset.min(range.start).since(Offset::of_chunk(first)));
+            let known = self.reader.chunk_prefix(shard, first, &mut bytes).max(gone).min(bytes.len());
             self.feed.read(shard, Offset::of_chunk(first) + known, &mut bytes[known..]).await?;
             let (mut lane, now) = (self.lane(), Instant::now());
             (first..)

@@ -173,6 +173,11 @@ impl Caller {
         self.change(Method::PATCH, &format!("/v1/streams/{name}"), settings).await
     }
 
+    /// Gives the stream a companion for its snapshots, unless it has one, and returns that.
+    pub async fn add_companion(&self, name: &Name) -> Result<Definition, Error> {
+        self.change(Method::PUT, &format!("/v1/streams/{name}/companion"), &()).await
+    }
+
     pub async fn delete(&self, name: &Name) -> Result<Definition, Error> {
         self.change(Method::DELETE, &format!("/v1/streams/{name}"), &()).await
     }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
 use tailcast_proto::{
     Name, StreamId,
+    pack::Compression,
     placement::{Duty, Member, Placement, Replicas, Role},
 };
 
@@ -27,11 +28,39 @@ pub struct Definition {
     pub roll_age_ms: u64,
     /// The stream's cache quota on each node, in place of the node's default.
     pub cache_bytes: Option<u64>,
+    /// Each cluster keeps at least this much of each shard, or its records for this long. `None` is no limit.
+    pub retain_bytes: Option<u64>,
+    pub retain_age_ms: Option<u64>,
+    #[serde(default)]
+    pub copy_gaps: CopyGaps,
+    /// What producers that open from now on compress with.
+    #[serde(default)]
+    pub compression: Compression,
+    /// Whether it has a companion: a stream of the same name, shards and clusters, which holds its snapshots.
+    #[serde(default)]
+    pub has_companion: bool,
+    /// Only its id finds a companion.
+    #[serde(default)]
+    pub is_companion: bool,
     /// A deleted stream's definition stays, so that clusters which were away learn of it.
     pub deleted: bool,
 }
 
+/// What a cluster does whose parent has dropped records before they were copied.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CopyGaps {
+    #[default]
+    Stop,
+    /// Drops what it has, and goes on with the parent's oldest record.
+    Skip,
+}
+
 impl Definition {
+    pub fn companion_id(&self) -> StreamId {
+        StreamId(!self.id.0)
+    }
+
     /// A destination that no link leads to any more keeps what it has.
     pub fn is_held_by(&self, cluster: &Name) -> bool {
         !self.deleted
@@ -48,6 +77,11 @@ pub struct Settings {
     pub to: Option<Vec<Name>>,
     pub roll_bytes: Option<u64>,
     pub roll_age_ms: Option<u64>,
+    /// 0, here and below, for no limit.
+    pub retain_bytes: Option<u64>,
+    pub retain_age_ms: Option<u64>,
+    pub copy_gaps: Option<CopyGaps>,
+    pub compression: Option<Compression>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -196,6 +230,9 @@ impl Access {
 pub struct ShardStatus {
     pub shard: u32,
     pub owner: Name,
+    /// The sequence of the oldest record kept, and the bytes from there on.
+    pub oldest: u64,
+    pub kept_bytes: u64,
     /// The sequence of the next record. A copy that is catching up may hold more.
     pub records: u64,
     pub bytes: u64,

@@ -78,7 +78,7 @@ mod tests {
             shadow.write(&mut lane, Offset(from as u64), &bytes[from.min(to)..to], now);
         }
         assert!(read(&lane, SHARD, 5..bytes.len()) == bytes[5..]);
-        assert_eq!(read(&lane, ShardId(0), 5..10), []);
+        assert_eq!(read(&lane, ShardId(0), 5..10), b"");
     }
 
     #[test]
@@ -88,7 +88,7 @@ mod tests {
         shadow.write(&mut lane, Offset(0), &[1; 9000], now);
         lane.expire(now + Duration::from_secs(60));
         shadow.write(&mut lane, Offset(9000), &[2; 10], now);
-        assert_eq!(read(&lane, SHARD, 8191..9010), []);
+        assert_eq!(read(&lane, SHARD, 8191..9010), b"");
         assert_eq!(read(&lane, SHARD, 8192..9010), [[1; 808].as_slice(), &[2; 10]].concat());
     }
 }

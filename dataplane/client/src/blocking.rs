@@ -14,15 +14,18 @@
 //! # Ok::<(), tailcast_client::Error>(())
 //! ```
 
-use crate::{Ack, Batch, Checkpoint, ConsumerOptions, Error, ReadStats, Record, Via};
-use std::{sync::LazyLock, time::Duration};
-use tokio::runtime::{Builder, Runtime};
+use crate::{Ack, Batch, Checkpoint, ConsumerOptions, Error, ReadStats, Record, Snapshot, Via};
+use std::{io, ops::Deref, sync::LazyLock, time::Duration};
+use tokio::{
+    io::AsyncReadExt,
+    runtime::{Builder, Runtime},
+};
 
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     Builder::new_multi_thread().worker_threads(1).thread_name("tailcast-client").enable_all().build()
 });
 
-fn run<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+pub(crate) fn run<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     RUNTIME
         .as_ref()
         .map_err(|error| Error::unavailable(format!("cannot start the client's thread: {error}")))?
@@ -58,6 +61,33 @@ impl Client {
     pub fn consumer_of(&self, streams: &[&str], options: ConsumerOptions) -> Result<Consumer, Error> {
         run(crate::Consumer::open(&self.0, streams, options, true)).map(Consumer)
     }
+
+    /// See [`crate::Client::table`].
+    pub fn table(&self, stream: &str, options: ConsumerOptions) -> Result<Table, Error> {
+        run(self.0.table(stream, options)).map(Table)
+    }
+
+    /// See [`crate::Client::publish_snapshot`].
+    pub fn publish_snapshot<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        stream: &str,
+        shard: u32,
+        position: u64,
+        entries: impl IntoIterator<Item = (K, V)>,
+        keep: usize,
+    ) -> Result<Snapshot, Error> {
+        run(self.0.publish_snapshot(stream, shard, position, entries, keep))
+    }
+
+    /// See [`crate::Client::snapshots`].
+    pub fn snapshots(&self, stream: &str) -> Result<Vec<Snapshot>, Error> {
+        run(self.0.snapshots(stream))
+    }
+
+    /// See [`crate::Client::file`].
+    pub fn file(&self, stream: &str, name: &str, options: ConsumerOptions) -> Result<FileReader, Error> {
+        run(self.0.file(stream, name, options)).map(FileReader)
+    }
 }
 
 /// See [`crate::Producer`].
@@ -77,6 +107,16 @@ impl Producer {
     /// See [`crate::Producer::send_to`].
     pub fn send_to(&self, shard: u32, value: &[u8]) -> Result<Receipt, Error> {
         run(self.0.send_to(shard, value)).map(Receipt)
+    }
+
+    /// See [`crate::Producer::send_keyed`].
+    pub fn send_keyed(&self, key: &[u8], value: &[u8]) -> Result<Receipt, Error> {
+        run(self.0.send_keyed(key, value)).map(Receipt)
+    }
+
+    /// See [`crate::Producer::delete`].
+    pub fn delete(&self, key: &[u8]) -> Result<Receipt, Error> {
+        run(self.0.delete(key)).map(Receipt)
     }
 
     /// See [`crate::Producer::flush`].
@@ -107,7 +147,7 @@ impl Receipt {
 }
 
 /// See [`crate::Consumer`].
-pub struct Consumer(crate::Consumer);
+pub struct Consumer(pub(crate) crate::Consumer);
 
 impl Consumer {
     /// See [`crate::Consumer::next`].
@@ -144,5 +184,38 @@ impl Consumer {
     /// See [`crate::Consumer::stats`].
     pub fn stats(&self) -> ReadStats {
         self.0.stats()
+    }
+}
+
+/// See [`crate::Table`], whose methods that do not wait it has too.
+#[derive(Clone)]
+pub struct Table(crate::Table);
+
+impl Table {
+    /// See [`crate::Table::reach`].
+    pub fn reach(&self, shard: u32, sequence: u64) -> Result<(), Error> {
+        run(self.0.reach(shard, sequence))
+    }
+
+    /// See [`crate::Table::publish`].
+    pub fn publish(&self, shard: u32, keep: usize) -> Result<Snapshot, Error> {
+        run(self.0.publish(shard, keep))
+    }
+}
+
+impl Deref for Table {
+    type Target = crate::Table;
+
+    fn deref(&self) -> &crate::Table {
+        &self.0
+    }
+}
+
+/// See [`crate::FileReader`].
+pub struct FileReader(crate::FileReader);
+
+impl io::Read for FileReader {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        run(async { Ok(self.0.read(out).await) }).map_err(io::Error::other)?
     }
 }

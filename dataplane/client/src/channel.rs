@@ -122,6 +122,7 @@ impl Channel {
                 Some(Message::Refused { why: Refusal::Failed, text }) => {
                     return Err(Error::new(ErrorKind::Refused, text));
                 }
+                Some(Message::Gone(oldest)) => return Err(Error::gone(oldest.start)),
                 Some(message) => return Ok(message),
                 None => {}
             }

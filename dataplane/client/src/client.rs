@@ -1,9 +1,10 @@
 //! The entry point, and what producers and consumers share.
 
 use crate::{
-    Consumer, ConsumerOptions, Error, ErrorKind, Producer,
+    Consumer, ConsumerOptions, Error, ErrorKind, FileReader, Producer, Snapshot, Table,
     channel::Connections,
     sharing::{Coalesced, Registry},
+    table::snapshots,
 };
 use std::{sync::Arc, time::Duration};
 use tailcast_api::{Access, Caller, Definition};
@@ -57,6 +58,43 @@ impl Client {
         Consumer::open(self, streams, options, false).await
     }
 
+    /// Loads the newest snapshot of each shard and the records after it, and returns once it has all that the cluster
+    /// has. The options choose the shards and the path, and whether it follows; their start does not count.
+    pub async fn table(&self, stream: &str, options: ConsumerOptions) -> Result<Table, Error> {
+        Table::open(self, stream, options).await
+    }
+
+    /// Publishes `entries`, the keys and values of a shard as they were before record `position`. The cluster must be
+    /// the stream's source. The snapshot is copied to every cluster, and appears in each only when it is whole.
+    ///
+    /// The newest `keep` snapshots stay, and the files of records older than those are removed. A shard takes one
+    /// publisher at a time.
+    pub async fn publish_snapshot<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        stream: &str,
+        shard: u32,
+        position: u64,
+        entries: impl IntoIterator<Item = (K, V)>,
+        keep: usize,
+    ) -> Result<Snapshot, Error> {
+        snapshots::publish(self, stream, (shard, position), entries.into_iter(), keep).await
+    }
+
+    /// The kept snapshots that are whole in this cluster, by shard and then oldest first.
+    pub async fn snapshots(&self, stream: &str) -> Result<Vec<Snapshot>, Error> {
+        snapshots::list(self, stream).await
+    }
+
+    /// Opens a file that `tailcast ship` sends to `stream`, by its path in the shipped directory.
+    pub async fn file(
+        &self,
+        stream: &str,
+        name: &str,
+        options: ConsumerOptions,
+    ) -> Result<FileReader, Error> {
+        FileReader::open(self, stream, name, options).await
+    }
+
     pub(crate) async fn look_up(&self, stream: &str) -> Result<Arc<Access>, Error> {
         let name: Name = stream.parse().map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         self.access(&name, None).await
@@ -67,7 +105,7 @@ impl Client {
         self.access(&stream.name, Some(stream.id)).await
     }
 
-    async fn access(&self, name: &Name, id: Option<StreamId>) -> Result<Arc<Access>, Error> {
+    pub(crate) async fn access(&self, name: &Name, id: Option<StreamId>) -> Result<Arc<Access>, Error> {
         let lookup = LOOKUPS.get((self.caller.given().clone(), name.clone(), id));
         let access = lookup
             .ask(|| async { self.caller.access(name, id).await.map(Arc::new) })

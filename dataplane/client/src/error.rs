@@ -1,5 +1,7 @@
 //! The one error type.
 
+use tailcast_proto::Mark;
+
 /// What kind of thing went wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -26,11 +28,13 @@ pub struct Error {
     text: String,
     /// The node is overloaded, and asks us to come back.
     pub(crate) is_busy: bool,
+    /// For a gap: where the shard begins now.
+    pub(crate) oldest: Option<Mark>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, text: impl ToString) -> Self {
-        Self { kind, text: text.to_string(), is_busy: false }
+        Self { kind, text: text.to_string(), is_busy: false, oldest: None }
     }
 
     pub(crate) fn unavailable(text: impl ToString) -> Self {
@@ -39,6 +43,16 @@ impl Error {
 
     pub(crate) fn busy(text: String) -> Self {
         Self { is_busy: true, ..Self::unavailable(text) }
+    }
+
+    pub(crate) fn gone(oldest: Mark) -> Self {
+        Self {
+            oldest: Some(oldest),
+            ..Self::new(
+                ErrorKind::Gap,
+                format!("the records before {} are no longer kept", oldest.sequence.0),
+            )
+        }
     }
 
     pub(crate) fn from_api(error: tailcast_api::Error) -> Self {

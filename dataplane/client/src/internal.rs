@@ -1,21 +1,36 @@
-//! For `tailcast agent` alone. It is no part of the public API.
+//! For the `tailcast` binary alone. It is no part of the public API.
 
 pub use crate::source::{agent::sockets as agent_sockets, rma::Inbox, transport::Datagrams};
 
 use crate::{
-    Client, ConsumerOptions, Error, ReadStats, Via,
+    Client, ConsumerOptions, Error, ErrorKind, ReadStats, Record, Via, blocking,
     patience::Patience,
     source::{Source, rdma},
 };
 use std::{
+    ops::Range,
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
 use tailcast_cache::Bell;
-use tailcast_proto::{Head, Name, Offset, ShardId, StreamId};
+use tailcast_proto::{Head, Name, Offset, ShardId, StreamId, files::Event};
 
 /// A head's beat wakes no one, so it is looked at this often.
 const BEAT_POLL: Duration = Duration::from_millis(500);
+
+/// The sequences of one of a consumer's shards in its cluster.
+pub fn extent(consumer: &blocking::Consumer, shard: u32) -> Result<Range<u64>, Error> {
+    let head = blocking::run(consumer.0.source().first_head(ShardId(shard)))?;
+    Ok(head.start.sequence.0..head.latest.sequence.0)
+}
+
+/// The event in a record of a shipped stream.
+pub fn event<'a>(record: &Record<'a>) -> Result<Event<'a>, Error> {
+    Event::decode(record.value).map_err(|_| {
+        let text = format!("record {} of stream {} is not from `tailcast ship`, or is from a newer one; give it a stream of its own", record.sequence, record.stream);
+        Error::new(ErrorKind::Refused, text)
+    })
+}
 
 /// Fails if this host cannot read by RDMA.
 pub fn check_rdma() -> Result<(), Error> {
@@ -39,12 +54,11 @@ impl Feed {
         via: Via,
         port: Option<Arc<dyn Datagrams>>,
     ) -> Result<Self, Error> {
-        let access = client.look_up(name.as_str()).await?;
-        if (&access.cluster, access.stream.id) != expected {
-            let (ours, theirs) = (&access.cluster, expected.0);
+        let access = client.access(name, Some(expected.1)).await?;
+        if access.cluster != *expected.0 {
             return Err(Error::unavailable(format!(
-                "the agent reads cluster {ours}, and this is stream {} of cluster {theirs}",
-                expected.1
+                "the agent reads cluster {}, not {}",
+                access.cluster, expected.0
             )));
         }
         let options = ConsumerOptions {

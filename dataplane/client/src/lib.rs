@@ -29,17 +29,29 @@ mod client;
 mod consumer;
 mod error;
 mod failover;
+mod file;
 #[doc(hidden)]
 pub mod internal;
 mod patience;
 mod producer;
 mod sharing;
 mod source;
+mod table;
 
 pub use client::Client;
 pub use consumer::{Batch, Checkpoint, Consumer, ConsumerOptions, ReadStats, Record, Start, Via};
 pub use error::{Error, ErrorKind};
+pub use file::FileReader;
 pub use producer::{Ack, Producer, Receipt};
+pub use table::{Snapshot, Table};
 
 /// The size of the largest record.
 pub const MAX_RECORD_BYTES: usize = tailcast_proto::limits::MAX_RECORD_BYTES;
+
+/// The size of the largest key. It counts toward the size of its record.
+pub const MAX_KEY_BYTES: usize = tailcast_proto::limits::MAX_KEY_BYTES;
+
+/// The shard of the records with a key: its CRC-32C, modulo the number of shards. That will never change.
+pub fn shard_of(key: &[u8], shards: u32) -> u32 {
+    tailcast_proto::placement::shard_of(key, shards)
+}

@@ -4,7 +4,7 @@ use crate::Shard;
 use bytes::Bytes;
 use tailcast_cache::CacheReader;
 use tailcast_proto::{
-    Mark, Offset,
+    FileName, Mark, Offset,
     message::{Follow, Message},
 };
 use tailcast_store::Job;
@@ -23,8 +23,8 @@ pub enum Step {
     /// Call again when the shard grows.
     Wait,
     Finished,
-    /// The next byte is older than the oldest file.
-    Gap,
+    /// The next byte is older than this, the oldest file.
+    Gone(FileName),
 }
 
 #[derive(Debug)]
@@ -63,6 +63,11 @@ impl Reader {
         }
     }
 
+    /// The next byte that it sends.
+    pub fn at(&self) -> Offset {
+        self.at
+    }
+
     pub fn follows(&self) -> bool {
         self.to == Offset::MAX
     }
@@ -71,6 +76,9 @@ impl Reader {
     pub fn step(&mut self, shard: &Shard, cache: &CacheReader, mut out: impl FnMut(Bytes)) -> Step {
         if self.at >= self.to {
             return Step::Finished;
+        }
+        if let Some(oldest) = shard.starts_after(self.at) {
+            return Step::Gone(oldest);
         }
         if self.follows() {
             self.jump(shard, &mut out);
@@ -81,7 +89,7 @@ impl Reader {
         if self.at >= shard.end() {
             return Step::Wait;
         }
-        let Some((file, file_end)) = shard.log.file_at(self.at) else { return Step::Gap };
+        let Some((file, file_end)) = shard.log.file_at(self.at) else { return Step::Wait };
         let len = self.to.min(file_end).min(shard.end()).since(self.at).min(STEP_BYTES);
         let mut bytes = Vec::new();
         cache.read_prefix(shard.key.shard, self.at, len, &mut bytes);

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 use tailcast_cache::{LaneWriter, Shadow};
-use tailcast_proto::{Mark, Offset, ShardKey};
+use tailcast_proto::{FileName, Mark, Offset, ShardKey};
 use tailcast_store::Log;
 
 /// The files, and the bytes in the owner's own cache, which are never behind them.
@@ -30,6 +30,11 @@ impl Shard {
         let mut shadow = Shadow::new(key.shard, start);
         shadow.write(lane, start, tail, now);
         Self { key, shadow, log, latest, floor: Offset(0) }
+    }
+
+    /// The oldest file, if the byte at `offset` is older still.
+    pub fn starts_after(&self, offset: Offset) -> Option<FileName> {
+        self.log.oldest_file().filter(|oldest| offset < oldest.start.offset)
     }
 
     pub fn history_bytes(&self) -> usize {

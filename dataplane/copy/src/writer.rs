@@ -15,7 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_cache::{CacheReader, LaneWriter, Shadow};
-use tailcast_proto::{Malformed, Mark, Offset, message::Message};
+use tailcast_proto::{FileName, Malformed, Mark, Offset, message::Message};
 use tailcast_store::{Done, Job, WriteFailed};
 
 /// How long the cache operation waits for one append, and how long a failed append waits to be retried.
@@ -149,6 +149,19 @@ impl Writer {
             }
         }
         Ok(received)
+    }
+
+    /// Gives up all that the shard holds before `file`, the oldest upstream, which begins after the durable end.
+    pub fn restart_at(&mut self, file: FileName, shard: &mut Shard, lane: &mut LaneWriter, now: Instant) {
+        let start = file.start.offset;
+        shard.log.restart_at(file);
+        if shard.end() < start {
+            // A chunk is cached from its first byte. Nobody reads before a shard's start, so zeros will do.
+            let chunk = Offset::of_chunk(start.chunk());
+            (shard.shadow, shard.floor) = (Shadow::new(shard.key.shard, chunk), start);
+            shard.shadow.write(lane, chunk, &vec![0; start.within_chunk()], now);
+        }
+        (shard.latest, self.pending, self.pending_at) = (shard.latest.max(file.start), Vec::new(), start);
     }
 
     /// The durable operation's next step.

@@ -79,6 +79,7 @@ impl Loop {
             | Message::Produce { key, .. }
             | Message::Read { key, .. }
             | Message::Locate { key, .. }
+            | Message::Collect { key, .. }
             | Message::Stat(key) => self.greet_as_owner(channel, key, message),
             _ => self.refuse_malformed(channel),
         }
@@ -96,10 +97,28 @@ impl Loop {
                 return self.begin_range(channel, key, from..to, is_copy);
             }
             Message::Follow(follow) => return self.begin_following(channel, &follow),
-            Message::Locate { target, .. } => Message::Mark(owned.shard.log.locate(target)),
+            Message::Locate { target, .. } => return self.locate(channel, key, target),
+            Message::Collect { before, .. }
+                if owned.hop().is_none() && before <= owned.shard.latest.sequence =>
+            {
+                owned.collection.snapshot = owned.collection.snapshot.max(before);
+                Message::Mark(owned.shard.log.start())
+            }
+            Message::Collect { .. } => {
+                return self.refuse(
+                    channel,
+                    Refusal::Failed,
+                    "only a source collects, and only records that it has",
+                );
+            }
             _ => Message::Head(owned.head),
         };
-        self.hub.write(channel, answer.encode());
+        self.answer(channel, &answer);
+    }
+
+    /// Ends a channel with its last message.
+    pub fn answer(&mut self, channel: ChannelId, last: &Message) {
+        self.hub.write(channel, last.encode());
         self.end(channel);
     }
 
@@ -123,8 +142,7 @@ impl Loop {
     }
 
     pub fn refuse(&mut self, channel: ChannelId, why: Refusal, text: &str) {
-        self.hub.write(channel, Message::Refused { why, text: text.to_owned() }.encode());
-        self.end(channel);
+        self.answer(channel, &Message::Refused { why, text: text.to_owned() });
     }
 
     pub fn end(&mut self, channel: ChannelId) {

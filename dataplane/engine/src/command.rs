@@ -17,7 +17,7 @@ use tailcast_proto::{
     placement::{Placement, loop_of},
 };
 use tailcast_quic::Remote;
-use tailcast_store::{Recovered, Rollover};
+use tailcast_store::{Recovered, Retention, Rollover};
 
 /// Called on the loop's thread, so it must not block.
 pub type Reply<T> = Box<dyn FnOnce(T) + Send>;
@@ -52,6 +52,15 @@ impl Cluster {
         let (loops, certificate) = &self.nodes[member];
         Remote { address: loops[loop_of(key, loops.len())], certificate: certificate.clone() }
     }
+}
+
+/// A stream's settings.
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    pub rollover: Rollover,
+    pub retention: Retention,
+    /// A copy that its parent's retention has overtaken goes on without what it missed.
+    pub skips_gaps: bool,
 }
 
 /// What a loop does with a shard.
@@ -91,6 +100,7 @@ pub enum Command {
     Attach {
         cache: Arc<SharedCache>,
         lane: Option<Box<LaneWriter>>,
+        policy: Policy,
     },
     /// Stops serving a stream. The reply comes once nothing more will be written to its files.
     Detach {
@@ -104,9 +114,9 @@ pub enum Command {
         stream: StreamId,
         shards: Arc<[Upstream]>,
     },
-    Rollover {
+    Policy {
         stream: StreamId,
-        rollover: Rollover,
+        policy: Policy,
     },
     /// Sends each id to its address, and replies with the ids that have come back since the last time.
     Probe {

@@ -10,7 +10,10 @@ use crate::{
     stream::{Owned, Role},
     turn::Loop,
 };
-use std::time::{Duration, Instant};
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
 use tailcast_cache::CacheReader;
 use tailcast_copy::{Action, Freshness, Operation, Shard, Writer};
 use tailcast_proto::{
@@ -38,6 +41,8 @@ pub(crate) struct Hop {
     pub writer: Writer,
     pub freshness: Freshness,
     pub problem: Option<String>,
+    /// Why it has stopped for want of bytes that the parent no longer has.
+    pub gap: Option<String>,
     /// An append failed, so the bytes on the fetch channel are no longer the next.
     pub must_refetch: bool,
     wanted: Upstream,
@@ -49,7 +54,7 @@ pub(crate) struct Hop {
     pub is_queued: bool,
     /// Bytes that have arrived live while history was missing, and that no fetch has matched yet.
     pub live_bytes: usize,
-    upstream_durable_len: Offset,
+    upstream_files: Range<Offset>,
     retry_at: Instant,
 }
 
@@ -59,6 +64,7 @@ impl Hop {
             writer: Writer::new(shard, cache, is_durable, now),
             freshness: Freshness::default(),
             problem: Some("the upstream cluster has not answered yet".into()),
+            gap: None,
             must_refetch: false,
             wanted: Upstream::default(),
             feed: None,
@@ -66,7 +72,7 @@ impl Hop {
             fetch: None,
             is_queued: false,
             live_bytes: 0,
-            upstream_durable_len: Offset(0),
+            upstream_files: Offset(0)..Offset(0),
             retry_at: now,
         }
     }
@@ -99,7 +105,7 @@ impl Hop {
         {
             feed.version = feed.version.max(self.wanted.version.min(pulse.version));
         }
-        (self.upstream_durable_len, self.problem) = (pulse.durable_len, None);
+        (self.upstream_files, self.problem) = (pulse.start..pulse.durable_len, None);
     }
 }
 
@@ -140,12 +146,18 @@ impl Loop {
         self.take_messages(key, Operation::Cache);
         self.take_pulse(key);
         self.call(key);
-        let (Owned { shard, role: Role::Copy(hop), is_mirror, .. }, lane) = self.streams.owned(key)? else {
+        let (Owned { shard, role: Role::Copy(hop), is_mirror, collection, .. }, lane) =
+            self.streams.owned(key)?
+        else {
             return None;
         };
+        collection.upstream = hop.upstream_files.start;
         hop.freshness.reach(shard.end());
         if *is_mirror {
-            shard.log.confirm(hop.upstream_durable_len.min(shard.end()));
+            shard.log.confirm(hop.upstream_files.end.min(shard.end()));
+        }
+        if collection.is_restarting {
+            return None;
         }
         let action = hop.writer.poll(shard, lane.reader(), self.now);
         let wants_piece = match hop.fetch {
@@ -196,6 +208,10 @@ impl Loop {
                 hop.feed = Some(Feed { channel, remote, version: hop.wanted.version });
                 hop.hear(pulse, round_trip, now);
                 self.counters.feeds_opened += 1;
+            }
+            (Ok(Message::Gone(oldest)), _) => {
+                hop.retry_at = now + RETRY;
+                self.meet_gap(key, oldest);
             }
             (answer, _) => {
                 hop.retry_at = now + RETRY;
@@ -257,6 +273,11 @@ impl Loop {
             let bytes = match self.hub.read(channel).transpose() {
                 None => return,
 
+                Some(Ok(Message::Gone(oldest))) => {
+                    hop.retry_at = self.now + RETRY;
+                    self.hang_up(key, operation);
+                    return self.meet_gap(key, oldest);
+                }
                 Some(answer @ (Ok(Message::Refused { .. }) | Err(_))) => break trouble(answer),
                 Some(Ok(message)) => hop.writer.receive(message, shard, lane, self.now),
             };

@@ -9,6 +9,7 @@ mod admission;
 mod blocks;
 mod channels;
 mod command;
+mod errands;
 mod history;
 mod hop;
 mod ingest;
@@ -22,13 +23,14 @@ mod repair;
 mod replica;
 mod replicate;
 mod report;
+mod retention;
 mod rma;
 
 mod stream;
 mod turn;
 mod write;
 
-pub use command::{Cluster, Command, Handle, Ownership, Reply, SharedCache, Task, Upstream};
+pub use command::{Cluster, Command, Handle, Ownership, Policy, Reply, SharedCache, Task, Upstream};
 pub use poller::{Setup, spawn};
 pub use pulse::STALE;
 pub use report::{Counters, Report, ShardReport};

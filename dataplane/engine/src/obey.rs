@@ -18,25 +18,23 @@ impl Loop {
                     self.respread(key);
                 }
             }
-            Command::Attach { cache, lane } => {
-                self.streams
-                    .all
-                    .insert(cache.reader.layout().stream, Stream { cache, lane, shards: Default::default() });
+            Command::Attach { cache, lane, policy } => {
+                self.streams.all.insert(
+                    cache.reader.layout().stream,
+                    Stream { cache, lane, policy, shards: Default::default() },
+                );
             }
             Command::Detach { stream, reply } => self.detach(stream, reply),
             Command::Own(ownership) => self.own(*ownership),
             Command::Release(key) => self.release(key),
             Command::Upstream { stream, shards } => self.set_upstream(stream, &shards),
-            Command::Rollover { stream, rollover } => {
-                for owned in self
-                    .streams
-                    .all
-                    .get_mut(&stream)
-                    .into_iter()
-                    .flat_map(|stream| stream.shards.values_mut())
-                {
-                    if let Role::Source(appender) = &mut owned.role {
-                        appender.set_rollover(rollover);
+            Command::Policy { stream, policy } => {
+                if let Some(stream) = self.streams.all.get_mut(&stream) {
+                    stream.policy = policy;
+                    for owned in stream.shards.values_mut() {
+                        if let Role::Source(appender) = &mut owned.role {
+                            appender.set_rollover(policy.rollover);
+                        }
                     }
                 }
             }

@@ -17,7 +17,7 @@ impl Owned {
             Role::Source(_) => (u64::MAX, Some((self.shard.end(), Duration::ZERO))),
             Role::Copy(hop) => (hop.version(), hop.freshness.source(now)),
         };
-        Pulse { version, source, durable_len: self.shard.log.end() }
+        Pulse { version, source, start: self.shard.log.start().offset, durable_len: self.shard.log.end() }
     }
 
     pub fn staleness(&self, now: Instant) -> Option<Duration> {

@@ -22,6 +22,13 @@ pub(crate) struct Range {
     is_blocked: bool,
 }
 
+impl Range {
+    /// Whether it is a child cluster's, and has yet to send bytes before `offset`.
+    pub fn copies_before(&self, key: ShardKey, offset: Offset) -> bool {
+        self.key == key && self.ticket.is_none() && self.reader.at() < offset
+    }
+}
+
 /// Two queues, so that no number of consumers can delay a child cluster.
 #[derive(Default)]
 pub(crate) struct Readers {
@@ -79,6 +86,9 @@ impl Loop {
             return;
         }
         let Some((owned, _)) = self.streams.owned(follow.key) else { return };
+        if let Some(oldest) = owned.shard.starts_after(follow.from) {
+            return self.answer(channel, &Message::Gone(oldest));
+        }
         let pulse = owned.pulse(self.now);
         let objection = match pulse.version < follow.version {
             true => Some("it is not fed by the new tree yet"),
@@ -164,15 +174,14 @@ impl Loop {
                 // A block that is at hand is sent at once, so a block counts toward the turn.
                 return len;
             }
-            Step::Wait => owned.waiting.push(channel, &range.reader),
-            Step::Finished => range.is_blocked = true,
-            Step::Gap => {
-                let text = format!(
-                    "records before {} are gone from this cluster",
-                    owned.shard.log.start().sequence.0
-                );
-                self.refuse(channel, Refusal::Failed, &text);
+            Step::Wait => {
+                match owned.hop().and_then(|hop| hop.gap.clone()).filter(|_| range.ticket.is_some()) {
+                    Some(gap) => self.refuse(channel, Refusal::Failed, &gap),
+                    None => owned.waiting.push(channel, &range.reader),
+                }
             }
+            Step::Finished => range.is_blocked = true,
+            Step::Gone(oldest) => self.answer(channel, &Message::Gone(oldest)),
         }
         0
     }
@@ -188,6 +197,8 @@ impl Loop {
                 self.counters.range_disk_bytes += sent as u64;
                 self.runnable.push(channel, &range.reader);
             }
+            // Retention has taken the file meanwhile, as the next step will say.
+            Err(_) if start < owned.shard.log.start().offset => self.runnable.push(channel, &range.reader),
             Err(error) => {
                 // On a shared file system a short read below a known length means "again".
                 let may_pass = error.kind() == io::ErrorKind::UnexpectedEof && owned.shard.log.is_shared();

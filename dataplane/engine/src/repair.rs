@@ -148,7 +148,6 @@ impl Loop {
                 cache.copy_chunk(shard, chunk, &mut chunks);
             }
         }
-        self.hub.write(channel, Message::Chunks { upto, chunks }.encode());
-        self.end(channel);
+        self.answer(channel, &Message::Chunks { upto, chunks });
     }
 }

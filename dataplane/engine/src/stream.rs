@@ -1,7 +1,8 @@
 //! A loop's share of each stream.
 
 use crate::{
-    Cluster, Ownership, ShardReport, SharedCache, Task, hop::Hop, ranges::Readers, replicate::Spread,
+    Cluster, Ownership, Policy, ShardReport, SharedCache, Task, hop::Hop, ranges::Readers, replicate::Spread,
+    retention::Collection,
 };
 use rustc_hash::FxHashMap;
 use std::{sync::Arc, time::Instant};
@@ -38,6 +39,7 @@ pub(crate) struct Owned {
     /// When the running append began.
     pub commit_began: Instant,
     pub disk_problem: Option<String>,
+    pub collection: Collection,
     pub tenure: Arc<()>,
 }
 
@@ -75,6 +77,7 @@ impl Owned {
             is_due: false,
             commit_began: now,
             disk_problem: None,
+            collection: Collection::default(),
             tenure,
         }
     }
@@ -98,7 +101,7 @@ impl Owned {
     }
 
     pub fn report(&self, now: Instant) -> ShardReport {
-        let source = self.pulse(now).source;
+        let (source, hop) = (self.pulse(now).source, self.hop());
         let lag = source.map_or(0, |(end, _)| end.since(self.shard.end()));
         ShardReport {
             key: self.shard.key,
@@ -110,7 +113,15 @@ impl Owned {
             idle_for: self.growth.1.map(|at| now - at),
             lag_bytes: self.hop().map_or(0, |hop| hop.writer.lag_bytes(&self.shard).max(lag)),
             history_bytes: self.shard.history_bytes(),
-            problem: self.disk_problem.clone().or_else(|| self.hop()?.problem.clone()),
+            problem: [
+                Some(&self.disk_problem),
+                hop.map(|hop| &hop.gap),
+                hop.map(|hop| &hop.problem),
+                Some(&self.collection.problem),
+            ]
+            .into_iter()
+            .flatten()
+            .find_map(Clone::clone),
         }
     }
 }
@@ -118,6 +129,7 @@ impl Owned {
 pub(crate) struct Stream {
     pub cache: Arc<SharedCache>,
     pub lane: Option<Box<LaneWriter>>,
+    pub policy: Policy,
     pub shards: FxHashMap<ShardId, Owned>,
 }
 

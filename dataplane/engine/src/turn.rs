@@ -5,6 +5,7 @@ use crate::{
     admission::Admission,
     blocks::{BlockKey, Blocks},
     channels::Purpose,
+    errands::{self, Errands},
     history::History,
     probe::Probes,
     ranges::Readers,
@@ -47,6 +48,7 @@ pub(crate) enum Tag {
 pub(crate) struct Loop {
     pub port: Box<dyn Port>,
     pub disk: Disk<Tag>,
+    pub errands: Errands,
     pub hub: Hub,
     pub cluster: Arc<Cluster>,
     pub streams: Streams,
@@ -79,6 +81,7 @@ impl Loop {
         let mut wakers: Vec<Waker> = setup.sleepers.into_iter().map(Waker::from).collect();
         let own_waker = std::mem::replace(&mut wakers[setup.index], Waker::noop().clone());
         Ok(Self {
+            errands: errands::start(own_waker.clone()),
             disk: Disk::new(setup.try_io_uring, own_waker),
             hub: Hub::new(Some(&setup.identity), setup.port.max_datagram())?,
             port: setup.port,
@@ -107,7 +110,7 @@ impl Loop {
     /// Writes and copies go before one-sided reads, and reads get a fixed share, so a read storm delays nothing else.
     pub fn run_turn(&mut self, now: Instant) -> Turn {
         self.now = now;
-        let mut did_work = self.receive() | self.obey() | self.finish_disk_jobs();
+        let mut did_work = self.receive() | self.obey() | self.finish_disk_jobs() | self.finish_errands();
         self.answer_probes();
         if now >= self.next_tick {
             self.tick();
@@ -171,6 +174,7 @@ impl Loop {
         self.next_tick = self.now + TICK;
         self.blocks.expire(self.now);
         self.beat();
+        self.collect();
         self.streams
             .all
             .values_mut()

@@ -25,7 +25,7 @@ impl Loop {
         self.keep_lease(key);
         let job = match self.streams.owned(key) {
             Some((Owned { role: Role::Source(_), .. }, _)) => self.commit(key),
-            Some((owned, _)) if !owned.awaits_lease() => self.copy(key),
+            Some((owned, _)) if !owned.awaits_lease() && !owned.collection.is_restarting => self.copy(key),
             _ => None,
         };
         let Some((owned, _)) = self.streams.owned(key) else { return };
@@ -59,15 +59,18 @@ impl Loop {
             return;
         };
         let Owned { shard, role, .. } = owned;
+        let began_at = shard.log.end();
         let result = match role {
             Role::Source(appender) => appender.committed(&mut shard.log, done).map(|(bytes, end)| {
                 shard.shadow.write(lane, shard.end(), &bytes, self.now);
                 shard.latest = end;
                 bytes.len()
             }),
-            Role::Copy(hop) => {
-                hop.writer.appended(shard, done, self.now).inspect_err(|_| hop.must_refetch = true)
-            }
+            Role::Copy(hop) => hop
+                .writer
+                .appended(shard, done, self.now)
+                .inspect(|_| hop.gap = None)
+                .inspect_err(|_| hop.must_refetch = true),
         };
         let problem = result.as_ref().err().map(ToString::to_string);
         if let (Some(problem), None) = (&problem, &owned.disk_problem) {
@@ -79,6 +82,7 @@ impl Loop {
             Ok(bytes) => {
                 self.counters.commits += 1;
                 self.counters.durable_bytes += bytes as u64;
+                self.index_sealed(key, began_at);
             }
             Err(failed) if failed.is_fenced => self.counters.commits_fenced += 1,
             Err(_) => self.counters.disk_errors += 1,

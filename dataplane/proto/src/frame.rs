@@ -10,6 +10,9 @@ pub const HEADER_BYTES: usize = 32;
 /// The `key_len` of a record without a key.
 const NO_KEY: u16 = u16::MAX;
 const FIRST_OF_COMMIT: u8 = 1;
+/// In the word that holds a body's length.
+const DELETION: u32 = 1 << 31;
+const PACK: u32 = 1 << 30;
 
 /// What a frame's body holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,52 +49,103 @@ impl Kind {
     }
 }
 
+/// What a body stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Value,
+    /// It has a key and no value.
+    Deletion,
+    /// This many records, compressed together. It has no key.
+    Pack(u16),
+}
+
+impl Form {
+    fn records(self) -> u64 {
+        if let Self::Pack(records) = self { records.into() } else { 1 }
+    }
+}
+
 /// A record's content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Body<'a> {
     pub key: Option<&'a [u8]>,
     pub value: &'a [u8],
+    pub form: Form,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Shape {
+    len: usize,
+    key_len: Option<usize>,
+    form: Form,
+}
+
+impl Shape {
+    #[inline]
+    fn get(bytes: &mut &[u8]) -> Result<Self, Malformed> {
+        let (word, second) = (bytes.try_get_u32_le()?, bytes.try_get_u16_le()?);
+        let (len, key_len) =
+            ((word & !(DELETION | PACK)) as usize, (second != NO_KEY).then_some(second.into()));
+        match word & (DELETION | PACK) {
+            _ if len > MAX_RECORD_BYTES => Err(Malformed),
+            0 if key_len <= Some(len) => Ok(Self { len, key_len, form: Form::Value }),
+            DELETION if key_len == Some(len) => Ok(Self { len, key_len, form: Form::Deletion }),
+            PACK if second > 0 => Ok(Self { len, key_len: None, form: Form::Pack(second) }),
+            _ => Err(Malformed),
+        }
+    }
+
+    #[inline]
+    fn split(self, bytes: &[u8]) -> Body<'_> {
+        let (key, value) = bytes.split_at(self.key_len.unwrap_or(0));
+        Body { key: self.key_len.map(|_| key), value, form: self.form }
+    }
 }
 
 impl<'a> Body<'a> {
     pub fn value(value: &'a [u8]) -> Self {
-        Self { key: None, value }
+        Self { key: None, value, form: Form::Value }
+    }
+
+    /// Without a value it deletes the key.
+    pub fn keyed(key: &'a [u8], value: Option<&'a [u8]>) -> Self {
+        Self {
+            key: Some(key),
+            value: value.unwrap_or_default(),
+            form: value.map_or(Form::Deletion, |_| Form::Value),
+        }
     }
 
     pub fn bytes(&self) -> usize {
         self.key.unwrap_or_default().len() + self.value.len()
     }
 
-    fn put_lengths(&self, out: &mut impl BufMut) {
-        out.put_u32_le(self.bytes() as u32);
-        out.put_u16_le(self.key.map_or(NO_KEY, |key| key.len() as u16));
+    pub fn records(&self) -> u64 {
+        self.form.records()
     }
 
-    fn get_lengths(bytes: &mut &[u8]) -> Result<(usize, Option<usize>), Malformed> {
-        let len = bytes.try_get_u32_le()? as usize;
-        let key_len = Some(bytes.try_get_u16_le()?).filter(|len| *len != NO_KEY).map(usize::from);
-        if len > MAX_RECORD_BYTES || key_len.is_some_and(|key_len| key_len > len) {
-            return Err(Malformed);
-        }
-        Ok((len, key_len))
-    }
-
-    fn split(bytes: &'a [u8], key_len: Option<usize>) -> Self {
-        let (key, value) = bytes.split_at(key_len.unwrap_or(0));
-        Self { key: key_len.map(|_| key), value }
+    fn put_shape(&self, out: &mut impl BufMut) {
+        let key_len = self.key.map_or(NO_KEY, |key| key.len() as u16);
+        let (flag, second) = match self.form {
+            Form::Value => (0, key_len),
+            Form::Deletion => (DELETION, key_len),
+            Form::Pack(records) => (PACK, records),
+        };
+        out.put_u32_le(flag | self.bytes() as u32);
+        out.put_u16_le(second);
     }
 
     /// Adds the record to an append.
     pub fn put(&self, out: &mut impl BufMut) {
-        self.put_lengths(out);
+        self.put_shape(out);
         out.put_slice(self.key.unwrap_or_default());
         out.put_slice(self.value);
     }
 
     /// Takes the next record of an append.
     pub fn get(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
-        let (len, key_len) = Self::get_lengths(bytes)?;
-        Ok(Self::split(bytes.split_off(..len).ok_or(Malformed)?, key_len))
+        let shape = Shape::get(bytes)?;
+        Ok(shape.split(bytes.split_off(..shape.len).ok_or(Malformed)?))
     }
 }
 
@@ -108,17 +162,30 @@ pub struct Stamp {
 
 /// Appends the frame that will lie at `at` in its shard.
 pub fn put(out: &mut Vec<u8>, at: Offset, stamp: Stamp, body: Body<'_>) {
-    let key = body.key.unwrap_or_default();
     let begin = out.len();
-    body.put_lengths(out);
+    put_unchecked(out, stamp, body);
+    let (header, body) = out[begin..].split_at_mut(HEADER_BYTES);
+    header[HEADER_BYTES - 8..][..4].copy_from_slice(&crc32c::crc32c(body).to_le_bytes());
+    let checksum = header_checksum(at, &header[..HEADER_BYTES - 4]);
+    header[HEADER_BYTES - 4..].copy_from_slice(&checksum.to_le_bytes());
+}
+
+/// Appends a frame without checksums, which only [`Header::parse_again`] takes.
+pub(crate) fn put_unchecked(out: &mut Vec<u8>, stamp: Stamp, body: Body<'_>) {
+    body.put_shape(out);
     out.put_u8(stamp.kind.byte());
     out.put_u8(if stamp.first_of_commit { FIRST_OF_COMMIT } else { 0 });
-    out.put_u64_le(stamp.sequence.0);
-    out.put_u64_le(stamp.time.0);
-    out.put_u32_le(crc32c::crc32c_append(crc32c::crc32c(key), body.value));
-    out.put_u32_le(header_checksum(at, &out[begin..]));
-    out.put_slice(key);
+    [stamp.sequence.0, stamp.time.0, 0].into_iter().for_each(|word| out.put_u64_le(word));
+    out.put_slice(body.key.unwrap_or_default());
     out.put_slice(body.value);
+}
+
+/// The whole frames at the start of `bytes`, which have been checked already.
+pub fn checked(mut bytes: &[u8]) -> impl Iterator<Item = (Stamp, Body<'_>)> {
+    std::iter::from_fn(move || {
+        let header = Header::parse_again(bytes.first_chunk()?).ok()?;
+        Some((header.stamp, header.body(bytes.split_off(..header.frame_bytes())?)))
+    })
 }
 
 fn header_checksum(at: Offset, fields: &[u8]) -> u32 {
@@ -129,8 +196,7 @@ fn header_checksum(at: Offset, fields: &[u8]) -> u32 {
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     pub stamp: Stamp,
-    body_len: usize,
-    key_len: Option<usize>,
+    shape: Shape,
     body_checksum: u32,
 }
 
@@ -149,7 +215,7 @@ impl Header {
     #[inline]
     pub fn parse_again(header: &[u8; HEADER_BYTES]) -> Result<Self, Malformed> {
         let bytes = &mut &header[..];
-        let (body_len, key_len) = Body::get_lengths(bytes)?;
+        let shape = Shape::get(bytes)?;
         let (kind @ 1.., flags) = (bytes.get_u8(), bytes.get_u8()) else { return Err(Malformed) };
         let stamp = Stamp {
             kind: Kind::of(kind),
@@ -157,13 +223,24 @@ impl Header {
             sequence: Sequence(bytes.get_u64_le()),
             time: Time(bytes.get_u64_le()),
         };
-        Ok(Self { stamp, body_len, key_len, body_checksum: bytes.get_u32_le() })
+        Ok(Self { stamp, shape, body_checksum: bytes.get_u32_le() })
     }
 
     /// The length of the whole frame.
     #[inline]
     pub fn frame_bytes(&self) -> usize {
-        HEADER_BYTES + self.body_len
+        HEADER_BYTES + self.shape.len
+    }
+
+    /// The sequence of the next record after the frame.
+    #[inline]
+    pub fn next_sequence(&self) -> Sequence {
+        self.stamp.sequence + if self.stamp.kind == Kind::Record { self.shape.form.records() } else { 0 }
+    }
+
+    #[inline]
+    pub fn is_pack(&self) -> bool {
+        matches!(self.shape.form, Form::Pack(_))
     }
 
     /// Whether `frame`, which begins with this header and is long enough, has the body that was written.
@@ -175,7 +252,7 @@ impl Header {
     /// The body of `frame`, which begins with this header and is long enough.
     #[inline]
     pub fn body<'a>(&self, frame: &'a [u8]) -> Body<'a> {
-        Body::split(&frame[HEADER_BYTES..self.frame_bytes()], self.key_len)
+        self.shape.split(&frame[HEADER_BYTES..self.frame_bytes()])
     }
 }
 
@@ -185,7 +262,7 @@ mod tests {
 
     const STAMP: Stamp =
         Stamp { kind: Kind::Record, first_of_commit: true, sequence: Sequence(7), time: Time(9) };
-    const BODY: Body<'static> = Body { key: Some(b"k"), value: b"value" };
+    const BODY: Body<'static> = Body { key: Some(b"k"), value: b"value", form: Form::Value };
 
     fn read(at: Offset, frame: &[u8]) -> Option<(Stamp, Body<'_>)> {
         let header = Header::parse(at, frame.first_chunk()?).ok()?;
@@ -212,12 +289,12 @@ mod tests {
     }
 
     #[test]
-    fn an_empty_key_differs_from_none() {
-        let bodies = [Body { key: Some(b""), value: b"" }, Body::value(b"")];
+    fn an_empty_key_or_value_differs_from_none() {
+        let bodies = [Body::keyed(b"", Some(b"")), Body::value(b""), Body::keyed(b"", None)];
         let mut append = Vec::new();
         bodies.iter().for_each(|body| body.put(&mut append));
         let rest = &mut &append[..];
-        assert_eq!([Body::get(rest).unwrap(), Body::get(rest).unwrap()], bodies);
+        assert_eq!(bodies.map(|_| Body::get(rest).unwrap()), bodies);
         assert_eq!(Body::get(rest), Err(Malformed));
     }
 }

@@ -5,6 +5,7 @@
 
 pub mod agent;
 pub mod datagram;
+pub mod files;
 pub mod frame;
 mod head;
 mod ids;
@@ -12,6 +13,7 @@ pub mod lease;
 pub mod limits;
 pub mod message;
 mod name;
+pub mod pack;
 pub mod placement;
 mod pulse;
 mod throttle;

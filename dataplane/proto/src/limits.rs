@@ -4,6 +4,8 @@
 pub const CHUNK_BYTES: usize = 4096;
 /// A record's key and value together.
 pub const MAX_RECORD_BYTES: usize = 32 << 20;
+
+pub const MAX_KEY_BYTES: usize = u16::MAX as usize - 1;
 /// A message on a channel: the largest record, or an ordinary batch, and its framing.
 pub const MAX_MESSAGE_BYTES: usize = MAX_RECORD_BYTES + 1024;
 pub const MAX_SHARDS: u32 = 1024;

@@ -149,6 +149,13 @@ pub enum Message {
     Ack(Vec<Run>),
     /// A file begins with the next bytes.
     File(FileName),
+    /// The bytes that were asked for are no longer kept, and this is the oldest file. It ends the channel.
+    Gone(FileName),
+    /// Opens a channel to the source's owner, which may drop the records before this one, and answers with a mark.
+    Collect {
+        key: ShardKey,
+        before: Sequence,
+    },
     Data {
         offset: Offset,
         bytes: Bytes,
@@ -259,8 +266,13 @@ impl Message {
                 out.put_u8(128);
                 runs.iter().flat_map(|run| [run.sequence.0, run.count]).for_each(|word| out.put_u64_le(word));
             }
-            Self::File(name) => {
-                out.put_u8(129);
+            Self::Collect { key, before } => {
+                out.put_u8(12);
+                key.put(out);
+                out.put_u64_le(before.0);
+            }
+            Self::File(name) | Self::Gone(name) => {
+                out.put_u8(if matches!(self, Self::File(_)) { 129 } else { 139 });
                 name.start.put(out);
                 out.put_u64_le(name.created.0);
             }
@@ -358,8 +370,10 @@ impl Message {
                 }
                 Self::Ack(runs)
             }
-            129 => {
-                Self::File(FileName { start: Mark::get(fields)?, created: Time(fields.try_get_u64_le()?) })
+            12 => Self::Collect { key: ShardKey::get(fields)?, before: Sequence(fields.try_get_u64_le()?) },
+            kind @ (129 | 139) => {
+                let name = FileName { start: Mark::get(fields)?, created: Time(fields.try_get_u64_le()?) };
+                if kind == 129 { Self::File(name) } else { Self::Gone(name) }
             }
             130 => Self::Data { offset: Offset::get(fields)?, bytes },
             131 => Self::Mark(Mark::get(fields)?),
@@ -398,8 +412,8 @@ mod tests {
         let source = Some((Offset(2), std::time::Duration::from_micros(3)));
         vec![
             Message::Follow(Follow { key, from: Offset(1), jump_after: 2, version: 3, is_fed: true }),
-            Message::Following(Pulse { version: 1, source, durable_len: Offset(4) }),
-            Message::Following(Pulse { version: 1, source: None, durable_len: Offset(4) }),
+            Message::Following(Pulse { version: 1, source, start: Offset(1), durable_len: Offset(4) }),
+            Message::Following(Pulse { version: 1, source: None, start: Offset(1), durable_len: Offset(4) }),
             Message::Jump(Offset(4096)),
             Message::Claim(Claim::Seize, holder),
             Message::Lease(Lease { holder, successor: Claimant { epoch: 4, ..holder } }),
@@ -417,6 +431,8 @@ mod tests {
             Message::Locate { key, target: Target::Time(Time(6)) },
             Message::Ack(vec![Run { sequence: Sequence(1), count: 2 }]),
             Message::File(FileName { start: mark, created: Time(8) }),
+            Message::Gone(FileName { start: mark, created: Time(8) }),
+            Message::Collect { key, before: Sequence(3) },
             Message::Data { offset: Offset(7), bytes: Bytes::from_static(b"data") },
             Message::Mark(mark),
             Message::Refused { why: Refusal::Failed, text: "no".into() },

@@ -161,6 +161,11 @@ impl Placement {
     }
 }
 
+/// The shard of the records with a key: its CRC-32C, modulo the number of shards.
+pub fn shard_of(key: &[u8], shards: u32) -> u32 {
+    crc32c::crc32c(key) % shards.max(1)
+}
+
 /// The loop that writes a shard's files and chunks on a node with `loops` of them. Streams begin at different loops,
 /// so that those of one shard spread too.
 pub fn loop_of(key: ShardKey, loops: usize) -> usize {

@@ -13,20 +13,23 @@ pub struct Pulse {
     pub version: u64,
     /// The end of the shard at its source, and how long ago that was. `None` if the sender has never heard.
     pub source: Option<(Offset, Duration)>,
-    /// The end of the sender's files.
+    /// The start and the end of the sender's files.
+    pub start: Offset,
     pub durable_len: Offset,
 }
 
 impl Pulse {
     pub fn put(&self, out: &mut impl BufMut) {
         let (end, age) = self.source.map_or((0, UNKNOWN_AGE), |(end, age)| (end.0, age.as_micros() as u64));
-        [self.version, end, age, self.durable_len.0].into_iter().for_each(|word| out.put_u64_le(word));
+        [self.version, end, age, self.durable_len.0, self.start.0]
+            .into_iter()
+            .for_each(|word| out.put_u64_le(word));
     }
 
     /// Ignores trailing bytes, where later versions add fields.
     pub fn get(bytes: &mut impl Buf) -> Result<Self, Malformed> {
         let (version, end, age) = (bytes.try_get_u64_le()?, Offset::get(bytes)?, bytes.try_get_u64_le()?);
         let source = (age != UNKNOWN_AGE).then(|| (end, Duration::from_micros(age)));
-        Ok(Self { version, source, durable_len: Offset::get(bytes)? })
+        Ok(Self { version, source, durable_len: Offset::get(bytes)?, start: Offset::get(bytes)? })
     }
 }

@@ -89,8 +89,8 @@ impl Commit {
         let mut span = Span { first, run: Run { sequence: self.next, count: 0 } };
         for record in records {
             self.frame(Kind::Record, record);
-            self.next = self.next + 1;
-            span.run.count += 1;
+            self.next = self.next + record.records();
+            span.run.count += record.records();
             if self.bytes.len() >= limit {
                 break;
             }
@@ -114,6 +114,8 @@ pub struct Appender<T> {
     /// The size of the current file's first frame, which does not count toward rollover.
     preamble_bytes: usize,
     in_flight: Option<Commit>,
+    /// The next commit begins a file even if no record waits.
+    should_seal: bool,
 }
 
 impl<T> Appender<T> {
@@ -129,6 +131,7 @@ impl<T> Appender<T> {
             writer: None,
             preamble_bytes: 0,
             in_flight: None,
+            should_seal: false,
         }
     }
 
@@ -148,7 +151,7 @@ impl<T> Appender<T> {
         self.queue.push_back(Queued {
             tag,
             producer,
-            count: records(&append).count() as u64,
+            count: records(&append).map(|body| body.records()).sum(),
             append,
             rejected: None,
         });
@@ -162,9 +165,21 @@ impl<T> Appender<T> {
         }
     }
 
+    /// Has an idle file that is past its age closed, so that retention can take it. Returns whether there is one.
+    pub fn seal_if_old(&mut self, log: &Log, now: Time) -> bool {
+        let is_old = |(file, _): (FileName, _)| file.start.sequence < self.next && !self.is_young(file, now);
+        self.should_seal = self.in_flight.is_none() && log.file_at(log.end()).is_some_and(is_old);
+        self.should_seal
+    }
+
+    fn is_young(&self, file: FileName, now: Time) -> bool {
+        Duration::from_nanos(now.0.abs_diff(file.created.0)) < self.rollover.age
+    }
+
     /// Starts the next commit, unless one is in flight or nothing new waits.
     pub fn commit(&mut self, log: &mut Log, now: Time) -> Option<Job> {
-        if self.in_flight.is_some() || self.queue.is_empty() || log.broken().is_some() {
+        let should_seal = std::mem::take(&mut self.should_seal);
+        if self.in_flight.is_some() || (self.queue.is_empty() && !should_seal) || log.broken().is_some() {
             return None;
         }
         let (at, bytes) = (log.end(), Vec::with_capacity(self.queued_bytes.min(COMMIT_BYTES) + 4096));
@@ -180,7 +195,7 @@ impl<T> Appender<T> {
             &mut commit,
             preamble_bytes + room.unwrap_or(self.rollover.bytes as usize).min(COMMIT_BYTES),
         );
-        if commit.spans.is_empty() {
+        if commit.spans.is_empty() && !(should_seal && room.is_none()) {
             return None;
         }
         if room.is_none() {
@@ -194,8 +209,8 @@ impl<T> Appender<T> {
     fn room_in_file(&self, log: &Log, now: Time) -> Option<usize> {
         let (file, _) = log.file_at(log.end()).filter(|_| !log.needs_new_file())?;
         let used = log.end().since(file.start.offset).saturating_sub(self.preamble_bytes);
-        let is_young = Duration::from_nanos(now.0.abs_diff(file.created.0)) < self.rollover.age;
-        (self.rollover.bytes as usize).checked_sub(used).filter(|room| *room > 0 && is_young)
+
+        (self.rollover.bytes as usize).checked_sub(used).filter(|room| *room > 0 && self.is_young(file, now))
     }
 
     fn fill(&mut self, commit: &mut Commit, limit: usize) {
@@ -206,7 +221,11 @@ impl<T> Appender<T> {
             if next < first {
                 queued.rejected = Some(Rejected::OutOfOrder);
             } else if next < first + queued.count {
-                let new = queued.records().skip((next - first) as usize);
+                let mut number = first;
+                let new = queued.records().skip_while(|body| {
+                    number += body.records();
+                    number <= next
+                });
                 framed.insert(producer, commit.add(producer, next, new, limit).end());
                 if commit.bytes.len() >= limit {
                     return;

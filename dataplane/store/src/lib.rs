@@ -8,16 +8,24 @@
 mod appender;
 mod disk;
 mod file_start;
+mod index;
+mod inspect;
 mod lease;
 mod log;
 mod producers;
 mod recover;
+mod retention;
+mod scanner;
 #[cfg(test)]
 mod tests;
 
 pub use appender::{Appender, Rejected, Rollover};
-pub use disk::{Disk, Done, Job};
+pub use disk::{Disk, Done, Job, Pool};
+pub use index::Seek;
+pub use inspect::{Finding, inspect};
 pub use lease::Lease;
 pub use log::{Log, WriteFailed};
 pub use producers::Producers;
 pub use recover::{Origin, Recovered, recover, sync_directory};
+pub use retention::{Retention, remove_before};
+pub use scanner::files_of;

@@ -1,8 +1,13 @@
 //! A shard's files as one run of bytes. Each file ends where the next begins.
 
-use crate::{Done, Job, Lease, disk::Work, lease};
-use std::{fmt, fs::File, ops::Range, path::PathBuf};
-use tailcast_proto::{FileName, Mark, Offset, message::Target};
+use crate::{Done, Job, Lease, Retention, Seek, disk::Work, lease};
+use std::{
+    fmt,
+    fs::File,
+    ops::Range,
+    path::{Path, PathBuf},
+};
+use tailcast_proto::{FileName, Mark, Offset, Time, message::Target};
 
 /// Why an append did not become durable. It names the file and the remedy.
 #[derive(Clone, Debug)]
@@ -108,13 +113,49 @@ impl Log {
         Some((self.files[next.checked_sub(1)?], end))
     }
 
-    /// The start of the last file that begins at or before `target`, or of the first.
-    pub fn locate(&self, target: Target) -> Mark {
-        let before = self.files[..self.files_on_disk()].iter().take_while(|file| match target {
-            Target::Sequence(sequence) => file.start.sequence <= sequence,
-            Target::Time(time) => file.created < time,
-        });
-        before.last().map_or(self.start(), |file| file.start)
+    pub fn oldest_file(&self) -> Option<FileName> {
+        self.files.first().copied()
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    /// The search for `target` in the last file that begins at or before it, or in the first.
+    pub fn seek(&self, target: Target) -> Option<Seek> {
+        let files = &self.files[..self.files_on_disk()];
+        let before = match target {
+            Target::Sequence(sequence) => files.partition_point(|file| file.start.sequence <= sequence),
+            // The clock may have stepped, so these are not sorted.
+            Target::Time(time) => files.iter().take_while(|file| file.created < time).count(),
+        };
+        self.seek_in(files.get(before.saturating_sub(1))?.start.offset, target)
+    }
+
+    /// The search for `target` in the file that holds `offset`.
+    pub fn seek_in(&self, offset: Offset, target: Target) -> Option<Seek> {
+        let (file, end) = self.file_at(offset)?;
+        Some(Seek { path: self.path(file), start: file.start, end: end.min(self.end), target })
+    }
+
+    /// The start of the oldest file that `retention` keeps. The last one on disk always stays.
+    pub fn kept_from(&self, retention: &Retention, now: Time) -> Offset {
+        let files = &self.files[..self.files_on_disk()];
+        files
+            .get(retention.expired(files, self.end, now))
+            .map_or(self.start().offset, |file| file.start.offset)
+    }
+
+    /// Forgets the files that end by `offset`. They stay on disk until they are removed.
+    pub fn forget_before(&mut self, offset: Offset) {
+        self.files.drain(..self.files.partition_point(|file| file.start.offset <= offset).saturating_sub(1));
+    }
+
+    /// Forgets all that it holds, and goes on with `file`, which begins after its end. No append is running.
+    pub fn restart_at(&mut self, file: FileName) {
+        self.files.retain(|later| later.start.offset > file.start.offset);
+        self.files.insert(0, file);
+        (self.end, self.open) = (file.start.offset, None);
     }
 
     /// Notes that a file begins at or after the durable end. One that is known already is ignored.

@@ -9,6 +9,7 @@ use crate::{
     Lease, Log, Producers, file_start,
     log::Sharing,
     producers::{self, Span},
+    scanner::{Scanner, files_of},
 };
 use std::{
     fs::{self, File},
@@ -17,14 +18,9 @@ use std::{
     path::Path,
     time::{Duration, Instant},
 };
-use tailcast_proto::{
-    FileName, Mark, Offset, ShardKey,
-    frame::{HEADER_BYTES, Header, Kind},
-    message::Run,
-};
+use tailcast_proto::{FileName, Mark, Offset, ShardKey, frame::Kind, message::Run};
 
 const SECTOR_BYTES: u64 = 512;
-const WINDOW_BYTES: usize = 1 << 20;
 
 /// A shared file system may show a file shorter than it is for a while.
 const VISIBILITY_WAIT: Duration = Duration::from_secs(10);
@@ -102,11 +98,7 @@ fn scan(
     origin: Origin<'_>,
     floor: Option<Offset>,
 ) -> io::Result<(Vec<FileName>, Mark, Producers)> {
-    let mut files = Vec::new();
-    for entry in fs::read_dir(directory)? {
-        files.extend(entry?.file_name().to_str().and_then(FileName::parse));
-    }
-    files.sort_unstable();
+    let mut files = files_of(directory)?;
     let (mut latest, mut producers) = (Mark::default(), Producers::default());
     let short = |text: String| {
         Err(io::Error::new(io::ErrorKind::UnexpectedEof, text + "; restore it from another cluster"))
@@ -156,8 +148,7 @@ fn recover_file(
 ) -> io::Result<(Mark, Producers)> {
     let file = File::options().read(true).write(true).open(path)?;
     let len = file.metadata()?.len();
-    let mut scanner =
-        Scanner { file: &file, len, start: name.start.offset, window: Vec::new(), window_at: 0 };
+    let mut scanner = Scanner::new(&file, name.start.offset, len);
     let (mut at, mut next) = (0, name.start.sequence);
     let (mut producers, mut writer) = (Producers::default(), None);
     while at < len {
@@ -172,7 +163,7 @@ fn recover_file(
                 path.display()
             );
             if let Some(header) = scanner.header(at)? {
-                next = header.stamp.sequence + u64::from(header.stamp.kind == Kind::Record);
+                next = header.next_sequence();
             }
             (at, writer) = (resume, None);
             continue;
@@ -183,12 +174,13 @@ fn recover_file(
             (Kind::FileStart, _) => producers = file_start::get(key, body).map_err(io::Error::other)?,
             (Kind::Producer, _) => writer = producers::get_writer(body).ok(),
             (Kind::Record, Some((producer, number))) => {
-                producers.record(*producer, Span { first: *number, run: Run { sequence, count: 1 } });
-                *number = number.saturating_add(1);
+                let count = header.next_sequence().0 - sequence.0;
+                producers.record(*producer, Span { first: *number, run: Run { sequence, count } });
+                *number = number.saturating_add(count);
             }
             _ => {}
         }
-        (at, next) = (at + header.frame_bytes() as u64, sequence + u64::from(kind == Kind::Record));
+        (at, next) = (at + header.frame_bytes() as u64, header.next_sequence());
     }
     if at < len && origin == Origin::Source {
         cut(&file, path, at, len)?;
@@ -209,56 +201,9 @@ fn cut(mut file: &File, path: &Path, keep: u64, len: u64) -> io::Result<()> {
     file.set_len(keep)
 }
 
-/// Reads frames through a sliding window.
-struct Scanner<'a> {
-    file: &'a File,
-    len: u64,
-    start: Offset,
-    window: Vec<u8>,
-    window_at: u64,
-}
-
 impl Scanner<'_> {
-    /// `len` bytes at `at`, which lie within the file.
-    fn bytes(&mut self, at: u64, len: usize) -> io::Result<&[u8]> {
-        if at < self.window_at || at + len as u64 > self.window_at + self.window.len() as u64 {
-            self.window.resize(len.max(WINDOW_BYTES).min((self.len - at) as usize), 0);
-            self.file.read_exact_at(&mut self.window, at)?;
-            self.window_at = at;
-        }
-        Ok(&self.window[(at - self.window_at) as usize..][..len])
-    }
-
-    /// The header at `at`, if it is intact and the file is long enough for its frame.
-    fn header(&mut self, at: u64) -> io::Result<Option<Header>> {
-        let (offset, rest) = (self.start + at as usize, (self.len - at) as usize);
-        let header = self
-            .bytes(at, HEADER_BYTES.min(rest))?
-            .first_chunk()
-            .and_then(|bytes| Header::parse(offset, bytes).ok());
-        Ok(header.filter(|header| header.frame_bytes() <= rest))
-    }
-
-    fn frame(&mut self, at: u64) -> io::Result<Option<Header>> {
-        let Some(header) = self.header(at)? else { return Ok(None) };
-        Ok(header.verifies(self.bytes(at, header.frame_bytes())?).then_some(header))
-    }
-
-    /// The first intact frame from `from` on that `wanted` accepts.
-    fn search(&mut self, from: u64, wanted: impl Fn(&Header) -> bool) -> io::Result<Option<u64>> {
-        let mut at = from;
-        while at < self.len {
-            match self.frame(at)? {
-                Some(header) if wanted(&header) => return Ok(Some(at)),
-                Some(header) => at += header.frame_bytes() as u64,
-                None => at += 1,
-            }
-        }
-        Ok(None)
-    }
-
     /// Where the damage at `at` ends, or `None` if it is a torn tail.
-    fn end_of_damage(&mut self, at: u64, origin: Origin<'_>) -> io::Result<Option<u64>> {
+    pub(crate) fn end_of_damage(&mut self, at: u64, origin: Origin<'_>) -> io::Result<Option<u64>> {
         let whole_frame = self.header(at)?.map(|header| at + header.frame_bytes() as u64);
         let Some(end) = self.search(at, |_| true)?.or(whole_frame) else { return Ok(None) };
         // A later commit began only after this one had been synced.

@@ -117,7 +117,7 @@ fn a_retry_gets_its_first_sequences_after_rollovers_and_a_restart() {
     assert_eq!(shard.append(1, 0, &[b"a", b"b"]), [0, 1]);
     assert_eq!(shard.append(2, 0, &[&[7u8; 200][..]; 5]), [2, 3, 4, 5, 6]);
     assert_eq!((shard.append(1, 2, &[b"c"]), shard.log.end()), (vec![7], end));
-    assert_eq!(shard.log.locate(Target::Sequence(Sequence(4))).sequence, Sequence(4));
+    assert_eq!(shard.log.seek(Target::Sequence(Sequence(4))).unwrap().run().sequence, Sequence(4));
 }
 
 #[test]

@@ -4,7 +4,10 @@
 mod reader;
 mod testpmd;
 
-use crate::{lab, verdict::Comparison};
+use crate::{
+    lab::{self, Process},
+    verdict::Comparison,
+};
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use reader::Reader;
@@ -12,7 +15,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use std::{
     fs,
     path::Path,
-    process::{Child, Command, Stdio},
+    process::{Command, Stdio},
     time::{Duration, Instant},
 };
 use tailcast_api::Caller;
@@ -58,16 +61,6 @@ impl Driver {
 fn ip(arguments: &str) -> Result<()> {
     ensure!(Command::new("ip").args(arguments.split(' ')).status()?.success(), "`ip {arguments}` failed");
     Ok(())
-}
-
-/// A child that ends when it is dropped.
-struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }
 
 async fn start_node(tailcast: &Path, directory: &Path, device: &str, core: usize) -> Result<Process> {

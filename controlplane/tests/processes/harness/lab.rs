@@ -42,14 +42,21 @@ impl Lab {
     }
 
     fn script(&self, verb: &str, options: &str) -> Process {
+        Process::start(&mut self.command(verb, options))
+    }
+
+    fn command(&self, verb: &str, options: &str) -> Command {
         let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/lab"));
-        Process::start(
-            script
-                .env("TAILCAST_BIN", BINARY)
-                .arg(verb)
-                .arg(self.directory.path())
-                .args(options.split_whitespace()),
-        )
+        script
+            .env("TAILCAST_BIN", BINARY)
+            .arg(verb)
+            .arg(self.directory.path())
+            .args(options.split_whitespace());
+        script
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
     }
 
     pub fn nodes(&self) -> Vec<Node> {
@@ -108,6 +115,13 @@ impl Lab {
 
     pub fn start(&self, name: &str) {
         self.script("start", &self.node(name).name).succeeds();
+    }
+
+    /// With more environment variables.
+    pub fn restart_with(&self, name: &str, variables: &[(&str, &str)]) {
+        self.kill(name);
+        Process::start(self.command("start", &self.node(name).name).envs(variables.iter().copied()))
+            .succeeds();
     }
 
     pub fn restart(&self, name: &str) {
@@ -180,6 +194,20 @@ impl Drop for Lab {
 impl Node {
     pub fn run(&self, arguments: &str) -> Process {
         Process::start(tailcast(arguments).args(["--server", &self.server]))
+    }
+
+    /// `path` is the last argument.
+    pub fn run_on(&self, arguments: &str, path: &Path) -> Process {
+        Process::start(tailcast(arguments).arg(path).args(["--server", &self.server]))
+    }
+
+    /// The sequence of the oldest record of the first shard of stream `s`.
+    pub fn oldest(&self) -> usize {
+        self.json("stream show s")["shard_status"][0]["oldest"].as_u64().unwrap_or(0) as usize
+    }
+
+    pub fn stored_bytes(&self) -> usize {
+        self.files().values().map(Vec::len).sum()
     }
 
     #[track_caller]

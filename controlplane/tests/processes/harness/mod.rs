@@ -29,16 +29,19 @@ pub fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// Whether a test that needs root and DPDK can run. If not, it says so past the capture of test output.
 pub fn is_privileged() -> bool {
-    let can_run = rustix::process::geteuid().is_root() && cfg!(feature = "dpdk");
-    if !can_run {
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        assert!(
-            std::env::var_os("CI").is_none(),
-            "{test} needs root and DPDK, and must not be skipped in CI"
-        );
-        std::io::stderr().write_all(format!("SKIPPED {test}: it needs root and DPDK\n").as_bytes()).unwrap();
-    }
-    can_run
+    (rustix::process::geteuid().is_root() && cfg!(feature = "dpdk")) || skip("root and DPDK")
+}
+
+fn skip(needed: &str) -> bool {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    assert!(std::env::var_os("CI").is_none(), "{test} needs {needed}, and must not be skipped in CI");
+    std::io::stderr().write_all(format!("SKIPPED {test}: it needs {needed}\n").as_bytes()).unwrap();
+    false
+}
+
+/// Whether a test that needs a file of some package can run. If not, it says so past the capture of test output.
+pub fn is_installed(path: &str) -> bool {
+    std::path::Path::new(path).exists() || skip(path)
 }
 
 /// About `bytes` of lines that hold every byte but the newline: empty ones, short ones, and some of many chunks.
@@ -63,4 +66,11 @@ pub fn assert_same(got: &[u8], expected: &[u8], what: &str) {
         let at = got.iter().zip(expected).take_while(|(a, b)| a == b).count();
         panic!("{what}: got {} bytes for {}, differing from byte {at}", got.len(), expected.len());
     }
+}
+
+/// One line for each number, of about a hundred bytes.
+pub fn numbered(range: std::ops::Range<usize>) -> Vec<u8> {
+    range
+        .flat_map(|number| format!("{number:07} {}\n", "of a numbered line".repeat(5)).into_bytes())
+        .collect()
 }

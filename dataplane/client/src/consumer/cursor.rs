@@ -2,9 +2,11 @@
 
 use super::{buffers, lag::Lag};
 use crate::{Error, ErrorKind};
+use std::time::Instant;
 use tailcast_proto::{
     Mark, Offset, Sequence, ShardId, Time,
     frame::{HEADER_BYTES, Header, Kind},
+    pack,
 };
 
 /// The start of a frame that is longer than this stays in its buffer, rather than be copied at every step.
@@ -24,6 +26,27 @@ pub(super) enum Skip {
 pub(super) struct Found {
     pub header: Header,
     at: usize,
+    is_unpacked: bool,
+}
+
+/// The records of a pack that is being handed out.
+struct Unpacked {
+    /// Where the pack begins.
+    mark: Mark,
+    frames: Vec<u8>,
+    parsed: usize,
+}
+
+impl Unpacked {
+    fn peek(&self) -> Option<Header> {
+        Header::parse_again(self.frames[self.parsed..].first_chunk()?).ok()
+    }
+
+    fn advance(&mut self) -> Option<Found> {
+        let (header, at) = (self.peek()?, self.parsed);
+        self.parsed += header.frame_bytes();
+        Some(Found { header, at, is_unpacked: true })
+    }
 }
 
 pub(super) struct Cursor {
@@ -33,6 +56,8 @@ pub(super) struct Cursor {
     pub lag: Lag,
     /// The cache is known to lack the bytes from `end` up to here.
     pub missed: Offset,
+    /// Until then, and until it has a record, it begins at whatever is the oldest.
+    pub floats_until: Option<Instant>,
     /// The next frame, which begins at `buffer[parsed]`.
     next: Mark,
     skip: Skip,
@@ -41,6 +66,8 @@ pub(super) struct Cursor {
     filled: usize,
     /// The buffer is one of the spare ones.
     is_borrowed: bool,
+    /// The last frame, if that was a pack.
+    unpacked: Option<Unpacked>,
 }
 
 impl Cursor {
@@ -56,15 +83,32 @@ impl Cursor {
             parsed: 0,
             filled: 0,
             is_borrowed: false,
+            floats_until: None,
+            unpacked: None,
         }
     }
 
-    pub fn next_sequence(&self) -> Sequence {
-        self.next.sequence
+    pub fn place(&self) -> (ShardId, Mark, Skip) {
+        match self.unpacked.as_ref().and_then(|unpacked| Some((unpacked.mark, unpacked.peek()?))) {
+            Some((mark, header)) => (self.shard, mark, Skip::Before(header.stamp.sequence)),
+            None => (self.shard, self.next, self.skip),
+        }
     }
 
-    pub fn place(&self) -> (ShardId, Mark, Skip) {
-        (self.shard, self.next, self.skip)
+    /// The first wanted record that going on from `oldest` would lose, if any.
+    pub fn first_lost(&self, oldest: Mark) -> Option<Sequence> {
+        let first = match self.skip {
+            _ if self.floats_until.is_some_and(|until| Instant::now() < until) => return None,
+            Skip::EndingBy(offset) if offset >= oldest.offset => return None,
+            Skip::Before(sequence) => sequence.max(self.next.sequence),
+            _ => self.next.sequence,
+        };
+        (first < oldest.sequence).then_some(first)
+    }
+
+    /// Every whole record in the buffer has been handed out.
+    pub fn jump_to(&mut self, mark: Mark) {
+        (self.next, self.parsed) = (mark, self.filled);
     }
 
     /// The first byte that has not been read.
@@ -98,6 +142,9 @@ impl Cursor {
 
     /// Gives the buffer back, keeping only what has not been handed out.
     pub fn rest(&mut self) {
+        if let Some(unpacked) = self.unpacked.take_if(|unpacked| unpacked.peek().is_none()) {
+            buffers::give_back(unpacked.frames);
+        }
         let kept = self.parsed..self.filled;
         if self.is_borrowed && kept.len() <= MAX_SET_ASIDE_BYTES {
             (self.parsed, self.filled, self.is_borrowed) = (0, kept.len(), false);
@@ -106,14 +153,19 @@ impl Cursor {
         }
     }
 
-    /// The next whole record in the buffer. After an error the cursor stays where it is.
+    /// The next whole record in the buffer. With `after`, only one that lies behind that in memory, so that the two can be
+    /// lent together. After an error the cursor stays where it is.
     #[inline]
-    pub fn advance(&mut self) -> Result<Option<Found>, Error> {
+    pub fn advance(&mut self, after: Option<Found>) -> Result<Option<Found>, Error> {
         loop {
+            let found = self.unpacked.as_mut().and_then(Unpacked::advance);
+            if found.is_some() || after.is_some_and(|after| after.is_unpacked) {
+                return Ok(found);
+            }
             let bytes = &self.buffer[self.parsed..self.filled];
             let Some(header) = bytes.first_chunk::<HEADER_BYTES>() else { return Ok(None) };
             let header = Header::parse(self.next.offset, header).map_err(|_| self.damaged())?;
-            if bytes.len() < header.frame_bytes() {
+            if bytes.len() < header.frame_bytes() || (header.is_pack() && after.is_some()) {
                 return Ok(None);
             }
             let (end, is_record) =
@@ -127,14 +179,31 @@ impl Cursor {
             if header.stamp.sequence != self.next.sequence || (is_wanted && !header.verifies(bytes)) {
                 return Err(self.damaged());
             }
+            if is_wanted && header.is_pack() {
+                self.unpack(header)?;
+            }
             let at = self.parsed;
             self.parsed += header.frame_bytes();
-            self.next = Mark { offset: end, sequence: self.next.sequence + u64::from(is_record) };
+            self.next = Mark { offset: end, sequence: header.next_sequence() };
             if is_wanted {
-                self.skip = Skip::Nothing;
-                return Ok(Some(Found { header, at }));
+                (self.skip, self.floats_until) = (Skip::Nothing, None);
+                if !header.is_pack() {
+                    return Ok(Some(Found { header, at, is_unpacked: false }));
+                }
             }
         }
+    }
+
+    /// Opens the pack that is the next frame.
+    fn unpack(&mut self, header: Header) -> Result<(), Error> {
+        let mut frames = self.unpacked.take().map_or_else(buffers::take, |spent| spent.frames);
+        pack::unpack(header.stamp, header.body(&self.buffer[self.parsed..]), &mut frames)
+            .map_err(|_| self.damaged())?;
+        let unpacked = self.unpacked.insert(Unpacked { mark: self.next, frames, parsed: 0 });
+        if let Skip::Before(sequence) = self.skip {
+            (header.stamp.sequence.0..sequence.0).for_each(|_| _ = unpacked.advance());
+        }
+        Ok(())
     }
 
     #[inline]
@@ -142,7 +211,7 @@ impl Cursor {
         match self.skip {
             Skip::Nothing => false,
             Skip::EndingBy(offset) => end <= offset,
-            Skip::Before(sequence) => header.stamp.sequence < sequence,
+            Skip::Before(sequence) => header.next_sequence() <= sequence,
             Skip::OlderThan(time) => header.stamp.time < time,
         }
     }
@@ -150,7 +219,10 @@ impl Cursor {
     /// The frames from `found` on that have been handed out.
     #[inline]
     pub fn frames(&self, found: Found) -> &[u8] {
-        &self.buffer[found.at..self.parsed]
+        match &self.unpacked {
+            Some(unpacked) if found.is_unpacked => &unpacked.frames[found.at..unpacked.parsed],
+            _ => &self.buffer[found.at..self.parsed],
+        }
     }
 
     #[cold]

@@ -13,6 +13,7 @@ mod record;
 mod stats;
 
 pub use checkpoint::Checkpoint;
+pub(crate) use open::{await_arrival, chosen_shards};
 pub use options::{ConsumerOptions, Start, Via};
 pub use record::{Batch, Record};
 pub use stats::ReadStats;
@@ -23,6 +24,7 @@ use futures_util::future::try_join_all;
 use merge::Merge;
 use reader::Reader;
 use std::sync::Arc;
+use tailcast_api::Access;
 
 enum Streams {
     One(Box<Reader>),
@@ -49,14 +51,30 @@ impl Consumer {
             return Err(Error::new(ErrorKind::InvalidInput, "no stream was chosen; name one or more"));
         }
         options.resume.iter().try_for_each(|checkpoint| checkpoint.check_names(&names))?;
-        let opening = names
-            .iter()
-            .map(|name| Reader::open(client, name, options.clone(), may_block && names.len() == 1));
+        let opening = names.iter().map(|name| async {
+            Reader::open(
+                client,
+                await_arrival(client, name).await?,
+                options.clone(),
+                may_block && names.len() == 1,
+            )
+            .await
+        });
         let streams = match <[Reader; 1]>::try_from(try_join_all(opening).await?) {
             Ok([reader]) => Streams::One(reader.into()),
             Err(readers) => Streams::Many(Merge::new(readers)),
         };
         Ok(Self { streams, resumed: options.resume })
+    }
+
+    /// For a stream that has been looked up already.
+    pub(crate) async fn of(
+        client: &Client,
+        access: &Arc<Access>,
+        options: ConsumerOptions,
+    ) -> Result<Self, Error> {
+        let reader = Box::pin(Reader::open(client, access.clone(), options, false)).await?;
+        Ok(Self { streams: Streams::One(reader.into()), resumed: None })
     }
 
     /// The next record, or `None` once a consumer that does not follow has reached its heads.
@@ -71,13 +89,13 @@ impl Consumer {
     pub async fn next_batch(&mut self, most: usize) -> Result<Option<Batch<'_>>, Error> {
         let Some((first, reader)) = self.find().await?.zip(self.reader_mut()) else { return Ok(None) };
         // A damaged record ends the batch, and is the next call's error.
-        let more = (1..most).take_while(|_| matches!(reader.advance(), Ok(Some(_)))).count();
+        let more = (1..most).take_while(|_| matches!(reader.advance(Some(first)), Ok(Some(_)))).count();
         Ok(Some(reader.lend(first, 1 + more)))
     }
 
     async fn find(&mut self) -> Result<Option<Found>, Error> {
         loop {
-            if let Some(found) = self.reader_mut().map(Reader::advance).transpose()?.flatten() {
+            if let Some(found) = self.reader_mut().map(|reader| reader.advance(None)).transpose()?.flatten() {
                 return Ok(Some(found));
             }
             let has_more = match &mut self.streams {
@@ -104,7 +122,7 @@ impl Consumer {
         }
     }
 
-    fn source(&self) -> &Source {
+    pub(crate) fn source(&self) -> &Source {
         match &self.streams {
             Streams::One(reader) | Streams::Many(Merge { reader: Some(reader), .. }) => &reader.source,
             Streams::Many(merge) => &merge.standings[merge.current].source,

@@ -3,7 +3,7 @@
 use super::{
     ConsumerOptions, Start, Via,
     cursor::{Cursor, Skip},
-    reader::{Reader, gap},
+    reader::Reader,
 };
 use crate::{
     Client, Error, ErrorKind,
@@ -16,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_api::{Access, Definition};
-use tailcast_proto::{Offset, Sequence, ShardId, message::Target};
+use tailcast_proto::{Mark, Offset, Sequence, ShardId, message::Target};
 
 /// A new stream's definition reaches every cluster well within this.
 const ARRIVAL_WAIT: Duration = Duration::from_secs(3);
@@ -25,16 +25,20 @@ const FAILOVER_WAIT: Duration = Duration::from_secs(20);
 /// Enough to try again, for a consumer whose agent died while it was opening.
 const HICCUP_WAIT: Duration = Duration::from_millis(100);
 const ARRIVAL_POLL: Duration = Duration::from_millis(25);
+/// A node keeps a file this long after it is due, so one that goes sooner was beyond retention when the consumer opened.
+const RETENTION_GRACE: Duration = Duration::from_secs(1);
+/// A copy that has never heard from its parent does not know what the oldest record is.
+const FIRST_CONTACT_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 impl Reader {
     pub async fn open(
         client: &Client,
-        stream: &str,
+        mut access: Arc<Access>,
         options: ConsumerOptions,
         may_block: bool,
     ) -> Result<Self, Error> {
         let _device = (options.via == Via::Rdma).then(rdma::device).transpose().map_err(rdma::unusable)?;
-        let mut access = await_arrival(client, stream).await?;
+
         let shards = chosen_shards(&access.stream, &options)?;
         options.resume.iter().try_for_each(|checkpoint| checkpoint.check(&access.stream))?;
         let mut patience =
@@ -42,7 +46,8 @@ impl Reader {
         loop {
             match place_all(client, access.clone(), &shards, &options).await {
                 Ok((source, cursors)) => {
-                    return Ok(Self::new(client.clone(), options, source, cursors, may_block));
+                    let mut reader = Self::new(client.clone(), options, source, cursors, may_block);
+                    return reader.check_starts().map(|()| reader);
                 }
                 Err(error) => patience.endure(error).await?,
             }
@@ -51,7 +56,7 @@ impl Reader {
     }
 }
 
-async fn await_arrival(client: &Client, stream: &str) -> Result<Arc<Access>, Error> {
+pub(crate) async fn await_arrival(client: &Client, stream: &str) -> Result<Arc<Access>, Error> {
     let began = Instant::now();
     loop {
         match client.look_up(stream).await {
@@ -62,7 +67,7 @@ async fn await_arrival(client: &Client, stream: &str) -> Result<Arc<Access>, Err
     }
 }
 
-fn chosen_shards(stream: &Definition, options: &ConsumerOptions) -> Result<Vec<ShardId>, Error> {
+pub(crate) fn chosen_shards(stream: &Definition, options: &ConsumerOptions) -> Result<Vec<ShardId>, Error> {
     let mut shards = options.shards.clone().unwrap_or_else(|| (0..stream.shards).collect());
     shards.sort_unstable();
     shards.dedup();
@@ -89,7 +94,11 @@ async fn place_all(
 
 async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Result<Cursor, Error> {
     let head = source.first_head(shard).await?;
-    let stop = if options.stop_at_head { head.end() } else { Offset::MAX };
+    let stop = match options.stop_at_durable {
+        true => head.durable_len,
+        false if options.stop_at_head => head.end(),
+        false => Offset::MAX,
+    };
     if let Some((mark, skip)) =
         options.resume.as_ref().and_then(|checkpoint| checkpoint.place(source.access().stream.id, shard))
     {
@@ -103,21 +112,31 @@ async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Re
         }
         return Ok(Cursor::new(shard, mark, skip, stop));
     }
-    let (mark, skip) = match options.start {
+    let start =
+        options.starts.as_ref().map_or(options.start, |starts| Start::Sequence(starts[shard.index()]));
+    let (mark, skip) = match start {
         Start::Oldest => (head.start, Skip::Nothing),
         Start::End => (head.latest, Skip::EndingBy(head.end())),
         Start::Sequence(wanted) if wanted < head.start.sequence.0 => {
-            return Err(gap(shard, wanted, head.start.sequence.0));
+            (Mark::default(), Skip::Before(Sequence(wanted)))
         }
         Start::Sequence(wanted) if wanted >= head.latest.sequence.0 => {
             (head.latest, Skip::Before(Sequence(wanted)))
         }
         Start::Sequence(wanted) => {
-            (source.locate(shard, Target::Sequence(Sequence(wanted))).await?, Skip::Before(Sequence(wanted)))
+            let mark = source.locate(shard, Target::Sequence(Sequence(wanted))).await?;
+            // Retention may have passed it meanwhile.
+            (if mark.sequence.0 <= wanted { mark } else { head.start }, Skip::Before(Sequence(wanted)))
         }
         Start::Time(time) => {
             (source.locate(shard, Target::Time(time.into())).await?, Skip::OlderThan(time.into()))
         }
     };
-    Ok(Cursor::new(shard, mark, skip, stop))
+    let (mut cursor, Access { cluster, stream, .. }) =
+        (Cursor::new(shard, mark, skip, stop), source.access());
+    let is_unheard = *cluster != stream.source && head.beat == 0 && head.end() == Offset(0);
+    let floats_for = if is_unheard { FIRST_CONTACT_WAIT } else { RETENTION_GRACE };
+    cursor.floats_until =
+        matches!(start, Start::Oldest | Start::Time(_)).then(|| Instant::now() + floats_for);
+    Ok(cursor)
 }

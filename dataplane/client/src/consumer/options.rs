@@ -60,6 +60,10 @@ pub struct ConsumerOptions {
     pub(crate) start: Start,
     pub(crate) shards: Option<Vec<u32>>,
     pub(crate) stop_at_head: bool,
+    pub(crate) skips_gaps: bool,
+    /// For tables: a sequence for each shard in place of `start`, and whether to stop at the end of the cluster's files.
+    pub(crate) starts: Option<Arc<[u64]>>,
+    pub(crate) stop_at_durable: bool,
     pub(crate) via: Via,
     pub(crate) agent_socket: Option<Arc<Path>>,
     /// These two differ only for the agent itself.
@@ -82,6 +86,9 @@ impl Default for ConsumerOptions {
             start: Start::Oldest,
             shards: None,
             stop_at_head: false,
+            skips_gaps: false,
+            starts: None,
+            stop_at_durable: false,
             via: Via::Auto,
             agent_socket: None,
             may_use_agent: true,
@@ -126,6 +133,11 @@ impl ConsumerOptions {
     /// With `false`, the consumer ends at the heads that it finds when it opens.
     pub fn follow(self, follow: bool) -> Self {
         Self { stop_at_head: !follow, ..self }
+    }
+
+    /// With `true`, records that are no longer kept are passed over with a warning, and are no error.
+    pub fn skip_gaps(self, skips_gaps: bool) -> Self {
+        Self { skips_gaps, ..self }
     }
 
     /// Which path to read by.

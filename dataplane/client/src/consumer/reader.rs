@@ -7,7 +7,7 @@ use super::{
 use crate::{Client, Error, ErrorKind, patience::Patience, source::Source};
 use std::{sync::Arc, time::Instant};
 use tailcast_cache::Bell;
-use tailcast_proto::{Offset, ShardId, Throttle};
+use tailcast_proto::{Mark, Offset, Throttle};
 
 /// Bytes read from a shard at once, and so before the next shard has its turn.
 const STEP_BYTES: usize = 256 << 10;
@@ -56,10 +56,10 @@ impl Reader {
         }
     }
 
-    /// The next record that has been read already.
+    /// The next record that has been read already. See [`Cursor::advance`].
     #[inline]
-    pub fn advance(&mut self) -> Result<Option<Found>, Error> {
-        self.cursors[self.current].advance()
+    pub fn advance(&mut self, after: Option<Found>) -> Result<Option<Found>, Error> {
+        self.cursors[self.current].advance(after)
     }
 
     /// The `records` from `first` on that `advance` has returned.
@@ -82,6 +82,7 @@ impl Reader {
         }
         match self.fill().await {
             Ok(()) => self.patience.progress(),
+            Err(Error { oldest: Some(oldest), .. }) => self.meet_gap(oldest)?,
             // Boxed, so that a consumer that waits for heads stays small.
             Err(error) => Box::pin(self.reconnect(error)).await?,
         }
@@ -129,13 +130,13 @@ impl Reader {
             }
             self.patience.progress();
         };
-        self.check_kept(index)?;
+        self.current = index;
+        self.overtaken_at().map_or(Ok(()), |oldest| Err(Error::gone(oldest)))?;
         if self.throttle.ready_at() > Instant::now() {
             tokio::time::sleep_until(self.throttle.ready_at().into()).await;
         }
         let mapped = |stats: &ReadStats| stats.shared_memory_bytes + stats.agent_bytes;
         let (from, mapped_before) = (self.cursors[index].end(), mapped(&self.stats));
-        self.current = index;
         self.read(end).await?;
         let len = self.cursors[index].end().since(from);
         let free = if self.options.max_rate.is_none() { mapped(&self.stats) - mapped_before } else { 0 };
@@ -176,19 +177,38 @@ impl Reader {
         Ok(())
     }
 
-    fn check_kept(&self, index: usize) -> Result<(), Error> {
-        let cursor = &self.cursors[index];
-        match self.source.head(cursor.shard).filter(|head| cursor.end() < head.start.offset) {
-            Some(head) => Err(gap(cursor.shard, cursor.next_sequence().0, head.start.sequence.0)),
-            None => Ok(()),
-        }
+    /// The start of the current shard, if that is past its cursor.
+    fn overtaken_at(&self) -> Option<Mark> {
+        let cursor = &self.cursors[self.current];
+        self.source.head(cursor.shard).map(|head| head.start).filter(|start| cursor.end() < start.offset)
     }
-}
 
-pub(super) fn gap(shard: ShardId, wanted: u64, oldest: u64) -> Error {
-    let (shard, last) = (shard.0, oldest.saturating_sub(1));
-    let text = format!(
-        "records {wanted} to {last} of shard {shard} are no longer kept; start from {oldest} to go on without them"
-    );
-    Error::new(ErrorKind::Gap, text)
+    /// The current shard now begins at `oldest`, which is past its cursor.
+    fn meet_gap(&mut self, oldest: Mark) -> Result<(), Error> {
+        let cursor = &mut self.cursors[self.current];
+        if let Some(first) = cursor.first_lost(oldest) {
+            let (name, shard, last) =
+                (&self.source.access().stream.name, cursor.shard.0, oldest.sequence.0 - 1);
+            let lost =
+                format!("records {} to {last} of shard {shard} of stream {name} are no longer kept", first.0);
+            if !self.options.skips_gaps {
+                let remedy =
+                    format!("to go on without them, start from {} or skip gaps (--skip-gaps)", last + 1);
+                return Err(Error::new(ErrorKind::Gap, format!("{lost}; {remedy}")));
+            }
+            tracing::warn!("{lost}, and are skipped");
+            self.stats.skipped_records += oldest.sequence.0 - first.0;
+        }
+        cursor.jump_to(oldest);
+        Ok(())
+    }
+
+    /// Reports now any gap that a cursor begins in.
+    pub fn check_starts(&mut self) -> Result<(), Error> {
+        for index in 0..self.cursors.len() {
+            self.current = index;
+            self.overtaken_at().map_or(Ok(()), |oldest| self.meet_gap(oldest))?;
+        }
+        Ok(())
+    }
 }

@@ -1,7 +1,7 @@
 //! Records, as a consumer lends them.
 
 use std::time::SystemTime;
-use tailcast_proto::frame::{Header, Kind};
+use tailcast_proto::frame::{Form, Header, Kind};
 
 /// A record, borrowed from its consumer until the next call.
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +19,8 @@ pub struct Record<'a> {
     pub key: Option<&'a [u8]>,
     /// The bytes that were produced.
     pub value: &'a [u8],
+    /// It deletes its key, and has no value.
+    pub is_deletion: bool,
 }
 
 /// An iterator over one or more consecutive records of a shard. They have been checked, and can all be held at once.
@@ -42,6 +44,7 @@ impl<'a> Batch<'a> {
             time: stamp.time.into(),
             key: body.key,
             value: body.value,
+            is_deletion: body.form == Form::Deletion,
         }
     }
 }

@@ -36,6 +36,8 @@ stats! {
     consistent_reads,
     /// Times that the files were ahead of the cache, and the consumer waited for it.
     cache_lag_waits,
+    /// Records that were no longer kept, and that the consumer was told to skip.
+    skipped_records,
     /// RDMA reads that found their slot torn or recycled.
     slot_retries,
     /// Times that an overloaded node asked the consumer to come back later.

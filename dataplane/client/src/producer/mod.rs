@@ -6,14 +6,14 @@ mod sender;
 
 pub use receipt::{Ack, Receipt};
 
-use crate::{Client, Error, ErrorKind, MAX_RECORD_BYTES, client::check_shard};
+use crate::{Client, Error, ErrorKind, MAX_KEY_BYTES, MAX_RECORD_BYTES, client::check_shard, shard_of};
 use outbox::Outbox;
 use std::sync::{
     Arc, OnceLock,
     atomic::{AtomicU32, Ordering},
 };
 use tailcast_api::Access;
-use tailcast_proto::{ProducerId, ShardId};
+use tailcast_proto::{ProducerId, ShardId, frame::Body};
 use tokio::sync::Semaphore;
 
 /// Records that are not yet durable. Beyond this `send` waits.
@@ -76,14 +76,22 @@ impl Producer {
     /// Queues a record for one shard.
     pub async fn send_to(&self, shard: u32, value: &[u8]) -> Result<Receipt, Error> {
         check_shard(&self.shared.access.stream, shard)?;
-        if value.len() > MAX_RECORD_BYTES {
-            let text = format!(
-                "a record of {} bytes is over the limit of {MAX_RECORD_BYTES} (32 MiB); split it",
-                value.len()
-            );
-            return Err(Error::new(ErrorKind::InvalidInput, text));
-        }
-        match self.shared.room.acquire_many(outbox::cost(value) as u32).await {
+        self.queue(shard, Body::value(value)).await
+    }
+
+    /// Queues a record for the shard that [`shard_of`] gives its key, so the records of a key keep their order.
+    pub async fn send_keyed(&self, key: &[u8], value: &[u8]) -> Result<Receipt, Error> {
+        self.queue(shard_of(key, self.shards()), Body::keyed(key, Some(value))).await
+    }
+
+    /// Queues a record that has no value, and deletes its key from a [`Table`](crate::Table).
+    pub async fn delete(&self, key: &[u8]) -> Result<Receipt, Error> {
+        self.queue(shard_of(key, self.shards()), Body::keyed(key, None)).await
+    }
+
+    async fn queue(&self, shard: u32, body: Body<'_>) -> Result<Receipt, Error> {
+        check_size(body)?;
+        match self.shared.room.acquire_many(outbox::cost(body) as u32).await {
             Ok(room) => room.forget(),
             Err(_) => {
                 return Err(self.shared.failure.get().cloned().expect("the failure is set before the close"));
@@ -91,7 +99,7 @@ impl Producer {
         }
         self.outboxes[shard as usize]
             .get_or_init(|| sender::spawn(self.shared.clone(), ShardId(shard)))
-            .push(value)
+            .push(body)
     }
 
     fn outboxes(&self) -> impl Iterator<Item = &Arc<Outbox>> {
@@ -116,6 +124,19 @@ impl Producer {
         }
         Ok(())
     }
+}
+
+pub(crate) fn check_size(body: Body<'_>) -> Result<(), Error> {
+    let text = match (body.key.unwrap_or_default().len(), body.bytes()) {
+        (len, _) if len > MAX_KEY_BYTES => {
+            format!("a key of {len} bytes is over the limit of {MAX_KEY_BYTES}; shorten it")
+        }
+        (_, len) if len > MAX_RECORD_BYTES => {
+            format!("a record of {len} bytes is over the limit of {MAX_RECORD_BYTES} (32 MiB); split it")
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::new(ErrorKind::InvalidInput, text))
 }
 
 impl Drop for Producer {

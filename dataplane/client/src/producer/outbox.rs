@@ -13,8 +13,8 @@ use tokio::sync::{Notify, SetOnce};
 const BATCH_BYTES: usize = 256 << 10;
 
 /// What a record counts for in the producer's buffer: itself, and its framing.
-pub(super) fn cost(value: &[u8]) -> usize {
-    value.len() + 8
+pub(super) fn cost(body: Body<'_>) -> usize {
+    body.bytes() + 8
 }
 
 #[derive(Default)]
@@ -51,16 +51,16 @@ impl Outbox {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn push(&self, value: &[u8]) -> Result<Receipt, Error> {
+    pub fn push(&self, body: Body<'_>) -> Result<Receipt, Error> {
         let mut state = self.state();
         if let Some(failure) = &state.failure {
             return Err(failure.clone());
         }
-        let is_new = state.batches.back().is_none_or(|batch| batch.cost + cost(value) > BATCH_BYTES);
+        let is_new = state.batches.back().is_none_or(|batch| batch.cost + cost(body) > BATCH_BYTES);
         let mut batch = if is_new { Batch::default() } else { state.batches.pop_back().unwrap_or_default() };
         let receipt = Receipt { outcome: batch.outcome.clone(), shard: self.shard, index: batch.count };
-        Body::value(value).put(&mut batch.records);
-        (batch.count, batch.cost) = (batch.count + 1, batch.cost + cost(value));
+        body.put(&mut batch.records);
+        (batch.count, batch.cost) = (batch.count + 1, batch.cost + cost(body));
         state.batches.push_back(batch);
         if is_new {
             state.last = Some(receipt.clone());

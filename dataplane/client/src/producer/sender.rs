@@ -9,6 +9,7 @@ use tailcast_proto::{
     ShardId, ShardKey,
     limits::MAX_APPENDS_IN_FLIGHT,
     message::{Append, Message},
+    pack::pack,
 };
 use tokio::{
     sync::watch,
@@ -78,7 +79,9 @@ impl Sender {
         let batch = (self.in_flight.len() < MAX_APPENDS_IN_FLIGHT).then(|| self.outbox.take())??;
         let (first, count) = (self.next, batch.count);
         let settled = self.in_flight.front().map_or(first, |oldest| oldest.first);
-        let message = Message::Append(Append { first, settled, records: batch.records.into() }).encode();
+        let records =
+            pack(self.shared.access.stream.compression, &batch.records, count).unwrap_or(batch.records);
+        let message = Message::Append(Append { first, settled, records: records.into() }).encode();
         self.in_flight.push_back(InFlight {
             message: message.clone(),
             first,

@@ -31,7 +31,11 @@ use std::{
 };
 use tailcast_api::Access;
 use tailcast_cache::Bell;
-use tailcast_proto::{Head, Mark, ShardId, agent::Want, message::Target};
+use tailcast_proto::{
+    Head, Mark, Sequence, ShardId,
+    agent::Want,
+    message::{Message, Target},
+};
 use tokio::task::JoinSet;
 use view::View;
 
@@ -143,6 +147,11 @@ impl Source {
 
     /// A mark at or before `target`.
     pub async fn locate(&self, shard: ShardId, target: Target) -> Result<Mark, Error> {
-        Box::pin(self.view.locate(shard, target)).await
+        Box::pin(self.view.mark(shard, Message::Locate { key: self.view.key(shard), target })).await
+    }
+
+    /// Lets the source drop the records before this one.
+    pub async fn collect(&self, shard: ShardId, before: Sequence) -> Result<(), Error> {
+        self.view.mark(shard, Message::Collect { key: self.view.key(shard), before }).await.map(drop)
     }
 }

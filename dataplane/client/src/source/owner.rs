@@ -7,10 +7,7 @@ use crate::{
     patience::Backoff,
 };
 use std::time::Duration;
-use tailcast_proto::{
-    Head, Mark, Offset, ShardId,
-    message::{Message, Target},
-};
+use tailcast_proto::{Head, Mark, Offset, ShardId, message::Message};
 use tokio::time::timeout;
 
 /// How long a connected node may be silent in the middle of an answer.
@@ -86,10 +83,18 @@ impl View {
         Ok(())
     }
 
-    pub async fn locate(&self, shard: ShardId, target: Target) -> Result<Mark, Error> {
-        let mut channel = self.ask(shard, Message::Locate { key: self.key(shard), target }).await?;
-        let Message::Mark(mark) = self.answer(&mut channel).await? else { return Err(channel.unexpected()) };
-        Ok(mark)
+    /// Asks a question that is answered with a mark. It keeps coming back to an owner that is busy.
+    pub async fn mark(&self, shard: ShardId, question: Message) -> Result<Mark, Error> {
+        let mut backoff = Backoff::default();
+        loop {
+            let mut channel = self.ask(shard, question.clone()).await?;
+            match self.answer(&mut channel).await {
+                Ok(Message::Mark(mark)) => return Ok(mark),
+                Ok(_) => return Err(channel.unexpected()),
+                Err(error) if error.is_busy => tokio::time::sleep(backoff.next()).await,
+                Err(error) => return Err(error),
+            }
+        }
     }
 
     pub async fn stat(&self, shard: ShardId) -> Result<Head, Error> {

@@ -1,8 +1,10 @@
 //! Runs file jobs without blocking the caller: on io_uring, or on threads where that is forbidden.
 
+mod pool;
 mod task;
 mod threads;
 
+pub use pool::Pool;
 pub(crate) use task::Work;
 pub use task::{Done, Job};
 
@@ -34,7 +36,7 @@ impl<T: Send + 'static> Disk<T> {
         let ring = try_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
         Self {
             ring,
-            threads: Threads::new(waker),
+            threads: threads::start(waker),
             appends: VecDeque::new(),
             reads: VecDeque::new(),
             reading: 0,

@@ -1,46 +1,19 @@
 //! Runs tasks with plain, blocking system calls.
 
-use super::task::{Done, Next};
-use rustix::fs::{Mode, OFlags};
-use std::{
-    io,
-    os::unix::fs::FileExt,
-    sync::{Arc, Mutex, mpsc},
-    task::Waker,
+use super::{
+    Pool,
+    task::{Done, Next},
 };
+use rustix::fs::{Mode, OFlags};
+use std::{io, os::unix::fs::FileExt, task::Waker};
 use tailcast_uring::Op;
 
 const THREADS: usize = 8;
 
-pub(super) struct Threads<T> {
-    tasks: mpsc::Sender<Next<T>>,
-    done: mpsc::Receiver<(T, Done)>,
-}
+pub(super) type Threads<T> = Pool<Next<T>, (T, Done)>;
 
-impl<T: Send + 'static> Threads<T> {
-    /// Call it before pinning, or the threads inherit the loop's core.
-    pub fn new(waker: Waker) -> Self {
-        let ((tasks, waiting), (finished, done)) = (mpsc::channel(), mpsc::channel());
-        let waiting = Arc::new(Mutex::new(waiting));
-        for _ in 0..THREADS {
-            let (waiting, finished, waker) = (waiting.clone(), finished.clone(), waker.clone());
-            let next = move || waiting.lock().ok()?.recv().ok();
-            std::thread::spawn(move || {
-                while next().is_some_and(|task| finished.send(run(task)).is_ok()) {
-                    waker.wake_by_ref();
-                }
-            });
-        }
-        Self { tasks, done }
-    }
-
-    pub fn push(&mut self, task: Next<T>) {
-        self.tasks.send(task).expect("the threads outlive the sender");
-    }
-
-    pub fn pop(&mut self) -> Option<(T, Done)> {
-        self.done.try_recv().ok()
-    }
+pub(super) fn start<T: Send + 'static>(waker: Waker) -> Threads<T> {
+    Pool::new(THREADS, waker, run)
 }
 
 fn run<T>(mut next: Next<T>) -> (T, Done) {

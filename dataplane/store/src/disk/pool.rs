@@ -1,0 +1,40 @@
+//! Threads that block, so that a loop need not.
+
+use std::{
+    sync::{Arc, Mutex, mpsc},
+    task::Waker,
+};
+
+pub struct Pool<I, O> {
+    tasks: mpsc::Sender<I>,
+    done: mpsc::Receiver<O>,
+    /// Tasks that have been pushed and not popped. Callers bound it.
+    pub unfinished: usize,
+}
+
+impl<I: Send + 'static, O: Send + 'static> Pool<I, O> {
+    /// Call it before pinning, or the threads inherit the loop's core. `waker` is woken for each result.
+    pub fn new(threads: usize, waker: Waker, run: fn(I) -> O) -> Self {
+        let ((tasks, waiting), (finished, done)) = (mpsc::channel(), mpsc::channel());
+        let waiting = Arc::new(Mutex::new(waiting));
+        for _ in 0..threads {
+            let (waiting, finished, waker) = (waiting.clone(), finished.clone(), waker.clone());
+            let next = move || waiting.lock().ok()?.recv().ok();
+            std::thread::spawn(move || {
+                while next().is_some_and(|task| finished.send(run(task)).is_ok()) {
+                    waker.wake_by_ref();
+                }
+            });
+        }
+        Self { tasks, done, unfinished: 0 }
+    }
+
+    pub fn push(&mut self, task: I) {
+        self.unfinished += 1;
+        self.tasks.send(task).expect("the threads outlive the sender");
+    }
+
+    pub fn pop(&mut self) -> Option<O> {
+        if self.unfinished == 0 { None } else { self.done.try_recv().ok().inspect(|_| self.unfinished -= 1) }
+    }
+}

@@ -1,0 +1,138 @@
+//! The sparse index beside a file, for seeking only. It blocks.
+//!
+//! An index is a cache: it is never synced, is extended when it is used, and is rebuilt if it is missing, fails its
+//! checksum or disagrees with its file. It covers only durable bytes, so what it says never changes.
+
+use crate::scanner::Scanner;
+use bytes::{Buf, BufMut};
+use std::{
+    fs::{self, File},
+    io::{self, Read},
+    path::PathBuf,
+};
+use tailcast_proto::{Mark, Offset, Sequence, Time, message::Target};
+
+const MAGIC: [u8; 8] = *b"tailidx\x01";
+/// Between two entries, at least.
+const STRIDE_BYTES: usize = 128 << 10;
+const ENTRY_BYTES: usize = 24;
+
+#[derive(Clone, Copy)]
+struct Entry {
+    mark: Mark,
+    /// The latest time of any frame before the mark, which rises even if the clock has stepped back.
+    latest: Time,
+}
+
+/// A search in one file.
+#[derive(Debug)]
+pub struct Seek {
+    pub(crate) path: PathBuf,
+    pub start: Mark,
+    /// Of the file's durable bytes.
+    pub(crate) end: Offset,
+    pub(crate) target: Target,
+}
+
+impl Seek {
+    /// Whether the file is so short that its start will do.
+    pub fn is_needless(&self) -> bool {
+        self.end.since(self.start.offset) < 2 * STRIDE_BYTES
+    }
+
+    /// A mark at or shortly before the target. Trouble with the file is left for the read that follows to report.
+    pub fn run(&self) -> Mark {
+        self.search().unwrap_or(self.start)
+    }
+
+    fn search(&self) -> io::Result<Mark> {
+        let file = File::open(&self.path)?;
+        let len = file.metadata()?.len().min(self.end.since(self.start.offset) as u64);
+        let (mut scanner, mut entries) =
+            (Scanner::new(&file, self.start.offset, len), self.load().unwrap_or_default());
+        entries.retain(|entry| entry.mark.offset < self.start.offset + len as usize);
+        let chosen = self.choose(&entries);
+        let header = scanner.header(chosen.offset.since(self.start.offset) as u64)?;
+        if chosen != self.start && header.is_none_or(|header| header.stamp.sequence != chosen.sequence) {
+            entries.clear();
+        }
+        let known = entries.len();
+        if entries.last().is_none_or(|last| last.mark == chosen) {
+            self.extend(&mut scanner, &mut entries)?;
+        }
+        if entries.len() > known {
+            // A full or read-only disk costs only time.
+            let _ = self.save(&entries);
+        }
+        Ok(self.choose(&entries))
+    }
+
+    fn choose(&self, entries: &[Entry]) -> Mark {
+        let before = entries.partition_point(|entry| match self.target {
+            Target::Sequence(sequence) => entry.mark.sequence <= sequence,
+            Target::Time(time) => entry.latest < time,
+        });
+        entries[..before].last().map_or(self.start, |entry| entry.mark)
+    }
+
+    /// The first frame after damage gets an entry too, so that consumers can start there.
+    fn extend(&self, scanner: &mut Scanner<'_>, entries: &mut Vec<Entry>) -> io::Result<()> {
+        let last = entries.last().copied().unwrap_or(Entry { mark: self.start, latest: Time(0) });
+        let (mut at, mut latest) = (last.mark.offset.since(self.start.offset) as u64, last.latest);
+        let mut due = at + STRIDE_BYTES as u64;
+        while at < scanner.len {
+            let Some(header) = scanner.header(at)? else {
+                let Some(resume) = scanner.search(at + 1, |_| true)? else { break };
+                (at, due) = (resume, resume);
+                continue;
+            };
+            if at >= due {
+                entries.push(Entry {
+                    mark: Mark { offset: self.start.offset + at as usize, sequence: header.stamp.sequence },
+                    latest,
+                });
+                due = at + STRIDE_BYTES as u64;
+            }
+            (at, latest) = (at + header.frame_bytes() as u64, latest.max(header.stamp.time));
+        }
+        Ok(())
+    }
+
+    /// The checksum begins with the file's name, so an index is worth nothing beside another.
+    fn checksum(&self, bytes: &[u8]) -> u32 {
+        crc32c::crc32c_append(
+            crc32c::crc32c(self.path.file_name().unwrap_or_default().as_encoded_bytes()),
+            bytes,
+        )
+    }
+
+    fn load(&self) -> Option<Vec<Entry>> {
+        let mut bytes = Vec::new();
+        File::open(self.path.with_extension("idx"))
+            .ok()?
+            .take(self.end.since(self.start.offset) as u64)
+            .read_to_end(&mut bytes)
+            .ok()?;
+        let (covered, checksum) = bytes.split_last_chunk()?;
+        let entries = covered
+            .strip_prefix(&MAGIC)
+            .filter(|_| self.checksum(covered) == u32::from_le_bytes(*checksum))?;
+        let entry = |mut fields: &[u8]| Entry {
+            mark: Mark { offset: Offset(fields.get_u64_le()), sequence: Sequence(fields.get_u64_le()) },
+            latest: Time(fields.get_u64_le()),
+        };
+        Some(entries.chunks_exact(ENTRY_BYTES).map(entry).collect())
+    }
+
+    fn save(&self, entries: &[Entry]) -> io::Result<()> {
+        let (mut bytes, temporary) =
+            (MAGIC.to_vec(), self.path.with_extension(format!("{:x}.new", fastrand::u64(..))));
+        let words =
+            entries.iter().flat_map(|entry| [entry.mark.offset.0, entry.mark.sequence.0, entry.latest.0]);
+        words.for_each(|word| bytes.put_u64_le(word));
+        bytes.put_u32_le(self.checksum(&bytes));
+        let saved = fs::write(&temporary, bytes)
+            .and_then(|()| fs::rename(&temporary, self.path.with_extension("idx")));
+        saved.inspect_err(|_| drop(fs::remove_file(&temporary)))
+    }
+}
