@@ -12,6 +12,9 @@ mod region;
 #[forbid(unsafe_code)]
 mod slab;
 
+// tests/loom.rs compiles `slab` with a fence and a memory of its own.
+use std::sync::atomic::fence;
+
 pub use heap::trim_heap;
 pub use mapping::{View, Writable};
 pub use pool::{Pool, PoolError};

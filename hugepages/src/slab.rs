@@ -10,15 +10,16 @@
 //!
 //! The size word holds the length and the value's checksum, so a reader sees a matching pair.
 
-use crate::{View, Writable};
-use std::sync::atomic::{Ordering, fence};
+use crate::{View, Writable, fence};
+use std::sync::atomic::Ordering;
 
 const SEQUENCE: usize = 0;
 const SIZE: usize = 8;
 const KEY: usize = 16;
 const HEADER_BYTES: usize = 64;
-/// A reader gives up on a slot that is being replaced, because its writer may be descheduled or dead.
-const ATTEMPTS: usize = 64;
+/// A reader gives up on a slot that is being replaced, because its writer may be descheduled or dead. Attempts
+/// are alike, so loom tries one.
+const ATTEMPTS: usize = if cfg!(test) { 1 } else { 64 };
 
 /// The whole identity of a value.
 pub type Key = [u64; 4];
@@ -147,49 +148,5 @@ impl Slab {
         assert!(slot < self.slots && len + suffix.len() <= self.capacity, "the value fits its slot");
         memory.copy_in(self.at(slot) + HEADER_BYTES + len, suffix);
         memory.store(self.at(slot) + SIZE, u64::from(checksum) << 32 | (len + suffix.len()) as u64);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{Backing, Region};
-    use std::sync::atomic::AtomicBool;
-
-    #[test]
-    fn a_reader_never_accepts_a_torn_value() {
-        let region = Region::create(Backing::Ordinary, 1).unwrap();
-        let (memory, slab, done) = (region.memory(), Slab::new(0, 1, 4096), AtomicBool::new(false));
-        let torn = std::thread::scope(|scope| {
-            scope.spawn(|| {
-                for fill in (0..=255u8).cycle().take_while(|_| !done.load(Ordering::Relaxed)) {
-                    slab.replace(memory, 0, &[1; 4], &[fill; 2048], fill.into());
-                    slab.extend(memory, 0, 2048, &[fill; 2048], fill.into());
-                }
-            });
-            let mut out = [0; 4096];
-            let reads = std::iter::repeat_with(|| {
-                let found = slab.read(memory, 0, &[1; 4], 0, &mut out)?;
-                Some(out[..found.copied].iter().any(|byte| u32::from(*byte) != found.checksum))
-            });
-            let torn = reads.flatten().take(50_000).filter(|torn| *torn).count();
-            done.store(true, Ordering::Relaxed);
-            torn
-        });
-        assert_eq!(torn, 0);
-    }
-
-    #[test]
-    fn a_read_takes_a_suffix_and_checks_the_whole_key() {
-        let region = Region::create(Backing::Ordinary, 1).unwrap();
-        let (memory, slab, mut out) = (region.memory(), Slab::new(0, 2, 64), [0; 8]);
-        slab.replace(memory, 1, &[1, 2, 3, 4], b"abcdef", 9);
-        assert_eq!(
-            slab.read(memory, 1, &[1, 2, 3, 4], 4, &mut out),
-            Some(Found { copied: 2, len: 6, checksum: 9 })
-        );
-        assert_eq!(&out[..2], b"ef");
-        assert_eq!(slab.read(memory, 1, &[1, 2, 3, 5], 0, &mut out), None);
-        assert_eq!(slab.read(memory, 2, &[1, 2, 3, 4], 0, &mut out), None);
     }
 }

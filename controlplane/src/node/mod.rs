@@ -11,7 +11,7 @@ mod duty;
 mod emulation;
 mod health;
 mod heap;
-mod holdings;
+
 mod json_file;
 mod loops;
 mod membership;
@@ -19,7 +19,7 @@ mod membership;
 mod ownership;
 mod rdma;
 mod routing;
-mod schedule;
+
 mod scheduler;
 mod served;
 mod share;
@@ -36,7 +36,6 @@ use emulation::Emulation;
 use loops::Loops;
 use membership::Membership;
 use routing::{Neighbour, Routes, Topic};
-use schedule::Schedule;
 use served::Served;
 use std::{
     collections::BTreeMap,
@@ -48,6 +47,7 @@ use tailcast_api::{LinkReport, Load, NodeAccess, NodeStatus, Order};
 use tailcast_engine::Command;
 use tailcast_hugepages::Pool;
 use tailcast_proto::{Name, StreamId, placement::Duty};
+use tailcast_schedule::Schedule;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},

@@ -1,7 +1,7 @@
 //! Takes the shards that the view and the schedule give this node, lets go of the others, and says where copies
 //! come from.
 
-use super::{Node, State, holdings::Work, served::policy};
+use super::{Node, State, served::policy};
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
 use std::{
@@ -12,6 +12,7 @@ use tailcast_api::{Definition, Operation, Owner};
 use tailcast_engine::{Command, Ownership, Task, Upstream};
 use tailcast_proto::{Mark, Offset, ShardId, ShardKey, lease::Claimant, placement::loop_of};
 use tailcast_quic::Remote;
+use tailcast_schedule::Work;
 use tailcast_store::{Log, Origin, Recovered, recover};
 use tokio::task::spawn_blocking;
 

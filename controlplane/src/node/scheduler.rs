@@ -1,11 +1,7 @@
 //! The first node with the role hands out the cluster's operations: at once when a stream or a node changes, and
 //! periodically in case something was missed. The others keep its last schedule, so operations outlive it.
 
-use super::{
-    Node, State,
-    routing::Topic,
-    schedule::{Schedule, role_of},
-};
+use super::{Node, State, routing::Topic};
 use std::{
     collections::BTreeSet,
     sync::Arc,
@@ -13,6 +9,7 @@ use std::{
 };
 use tailcast_api::Operation;
 use tailcast_proto::placement::Role;
+use tailcast_schedule::{Schedule, role_of};
 
 const RECONCILE_EVERY: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(100);

@@ -1,6 +1,6 @@
 //! Opening and closing a stream on this node: its memory, its directories and its place in the loops.
 
-use super::{Node, data_dir::make_directory, holdings::Holdings};
+use super::{Node, data_dir::make_directory};
 use crate::units;
 use anyhow::{Context, Result};
 use std::{
@@ -13,6 +13,7 @@ use tailcast_cache::{LaneWriter, Layout};
 use tailcast_engine::{Command, Policy, SharedCache};
 use tailcast_hugepages::Region;
 use tailcast_proto::{ShardId, ShardKey, placement::loop_of};
+use tailcast_schedule::Holdings;
 
 use tailcast_store::{Retention, Rollover, sync_directory};
 use tailcast_verbs::Exposed;
@@ -74,7 +75,7 @@ impl Node {
                 .send(index, Command::Attach { cache: cache.clone(), lane, policy: policy(stream) })
                 .await;
         }
-        let (open, holdings) = (watch::Sender::new(()), Holdings::new(stream.shards));
+        let (open, holdings) = (watch::Sender::new(()), Holdings::new(stream.shards, Instant::now()));
         self.state()
             .served
             .insert(stream.id, Served { region, cache, exposed: Arc::default(), open, holdings });

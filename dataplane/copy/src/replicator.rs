@@ -18,7 +18,7 @@ use tailcast_proto::{
 /// Chunks that are looked at for one message.
 const BATCH_CHUNKS: u64 = 128;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash)]
 struct Link {
     /// The node has been sent its share of the bytes below this, and has confirmed its share below `stored`.
     sent: Offset,
@@ -26,6 +26,7 @@ struct Link {
     told: Option<Head>,
 }
 
+#[derive(Clone, Debug, PartialEq, Hash)]
 pub struct Replicator {
     key: ShardKey,
     placement: Arc<Placement>,

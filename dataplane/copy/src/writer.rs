@@ -15,13 +15,13 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_cache::{CacheReader, LaneWriter, Shadow};
-use tailcast_proto::{FileName, Malformed, Mark, Offset, message::Message};
+use tailcast_proto::{FileName, Malformed, Mark, Offset, limits::MAX_COPY_APPEND_BYTES, message::Message};
 use tailcast_store::{Done, Job, WriteFailed};
 
 /// How long the cache operation waits for one append, and how long a failed append waits to be retried.
 const DISK_PATIENCE: Duration = Duration::from_secs(1);
 const MIN_PENDING_BYTES: usize = 64 << 10;
-const MAX_PENDING_BYTES: usize = 8 << 20;
+
 /// Bounds the search for the end of a missing range.
 const MAX_FETCH_BYTES: usize = 64 << 20;
 
@@ -64,7 +64,7 @@ impl Writer {
             is_durable,
             pending: Vec::new(),
             pending_at: shard.log.end(),
-            pending_limit: (cache.layout().shard_bytes() / 2).clamp(MIN_PENDING_BYTES, MAX_PENDING_BYTES),
+            pending_limit: (cache.layout().shard_bytes() / 2).clamp(MIN_PENDING_BYTES, MAX_COPY_APPEND_BYTES),
             since: now,
             has_failed: false,
         }
@@ -183,7 +183,8 @@ impl Writer {
             return Some(Action::Fetch);
         }
         let (_, file_end) = shard.log.file_at(at)?;
-        let rest = self.pending.split_off(file_end.since(at).min(self.pending.len()));
+        let rest =
+            self.pending.split_off(file_end.since(at).min(self.pending.len()).min(MAX_COPY_APPEND_BYTES));
         let bytes = std::mem::replace(&mut self.pending, rest);
         (self.pending_at, self.since) = (at + bytes.len(), now);
         Some(Action::Append(shard.log.append(bytes)))

@@ -32,12 +32,16 @@ pub(crate) enum Outcome {
 pub(crate) type Errands = Pool<Errand, Outcome>;
 
 pub(crate) fn start(waker: Waker) -> Errands {
-    Pool::new(THREADS, waker, |errand| match errand {
+    Pool::new(THREADS, waker, run)
+}
+
+pub(crate) fn run(errand: Errand) -> Outcome {
+    match errand {
         Errand::Seek(channel, seek) => Outcome::Found(channel, seek.run()),
         Errand::Remove { key, tenure, directory, before } => {
             Outcome::Removed(key, tenure, remove_before(&directory, before))
         }
-    })
+    }
 }
 
 impl Loop {

@@ -1,7 +1,7 @@
 //! Producers' channels: appends in, acknowledgements out.
 
 use crate::{channels::Purpose, stream::Role, turn::Loop};
-use std::time::SystemTime;
+
 use tailcast_proto::{
     ProducerId, ShardKey,
     limits::MAX_APPENDS_IN_FLIGHT,
@@ -59,9 +59,11 @@ impl Loop {
 
     /// Starts a source shard's next commit, and answers the appends that are settled.
     pub fn commit(&mut self, key: ShardKey) -> Option<Job> {
+        let time = self.time();
+
         let (owned, _) = self.streams.owned(key)?;
         let Role::Source(appender) = &mut owned.role else { return None };
-        let job = appender.commit(&mut owned.shard.log, SystemTime::now().into());
+        let job = appender.commit(&mut owned.shard.log, time);
         for (channel, answer) in std::iter::from_fn(|| appender.next_answer()).collect::<Vec<_>>() {
             let Some(Purpose::Produce(session)) = self.channels.get_mut(&channel) else { continue };
             session.unanswered -= 1;

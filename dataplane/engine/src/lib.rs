@@ -25,6 +25,7 @@ mod replicate;
 mod report;
 mod retention;
 mod rma;
+mod stepped;
 
 mod stream;
 mod turn;
@@ -34,6 +35,7 @@ pub use command::{Cluster, Command, Handle, Ownership, Policy, Reply, SharedCach
 pub use poller::{Setup, spawn};
 pub use pulse::STALE;
 pub use report::{Counters, Report, ShardReport};
+pub use stepped::Stepped;
 
 /// Loops in one node. Each is a bit in a word.
 pub const MAX_LOOPS: usize = 64;

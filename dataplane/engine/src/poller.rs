@@ -1,15 +1,19 @@
 //! Starting a loop on its thread.
 
-use crate::{Cluster, Handle, turn::Loop};
+use crate::{
+    Cluster, Handle, errands,
+    turn::{Devices, Loop},
+};
 use crossbeam_queue::ArrayQueue;
 use std::{io, os::fd::BorrowedFd, sync::Arc, task::Waker, thread::JoinHandle, time::Instant};
 use tailcast_net::{
     Port,
     poll::{self, Polled, Polling, Sleeper, Turn},
 };
-use tailcast_quic::settings::Identity;
+use tailcast_quic::{Hub, settings::Identity};
+use tailcast_store::Disk;
 
-const COMMAND_RING: usize = 1024;
+pub(crate) const COMMAND_RING: usize = 1024;
 
 /// What a loop is made from.
 pub struct Setup {
@@ -34,7 +38,15 @@ pub fn spawn(setup: Setup) -> io::Result<(Handle, JoinHandle<()>)> {
         (setup.index, setup.core, setup.polling, setup.sleepers[setup.index].clone());
     let handle =
         Handle { commands: Arc::new(ArrayQueue::new(COMMAND_RING)), waker: Waker::from(sleeper.clone()) };
-    let looped = Loop::new(setup, handle.commands.clone())?;
+    let mut wakers: Vec<Waker> = setup.sleepers.iter().cloned().map(Waker::from).collect();
+    wakers[index] = Waker::noop().clone();
+    let devices = Devices {
+        disk: Disk::new(setup.try_io_uring, handle.waker.clone()),
+        errands: errands::start(handle.waker.clone()),
+        hub: Hub::new(Some(&setup.identity), setup.port.max_datagram())?,
+        wakers,
+    };
+    let looped = Loop::new(setup, devices, handle.commands.clone(), Instant::now())?;
     Ok((handle, poll::spawn(format!("loop-{index}"), core, polling, sleeper, looped)?))
 }
 

@@ -4,8 +4,8 @@ use crate::{
     stream::{Owned, Role},
     turn::{Loop, TICK},
 };
-use std::time::{Duration, Instant, SystemTime};
-use tailcast_proto::{Pulse, ShardKey, Time, message::Message};
+use std::time::{Duration, Instant};
+use tailcast_proto::{Pulse, ShardKey, message::Message};
 use tailcast_quic::Hub;
 
 /// A copy that is staler than this is not current.
@@ -42,7 +42,7 @@ impl Owned {
 impl Loop {
     /// Runs each tick. A relay passes pulses on as they come, and sends its own only while none do.
     pub fn beat(&mut self) {
-        let (now, second) = (self.now, Time::from(SystemTime::now()).0 / 1_000_000_000);
+        let (now, second) = (self.now, self.time().0 / 1_000_000_000);
         let (is_new_second, mut due) =
             (std::mem::replace(&mut self.second, second) != second, Vec::<ShardKey>::new());
         for owned in self.streams.all.values_mut().flat_map(|stream| stream.shards.values_mut()) {

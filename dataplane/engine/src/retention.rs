@@ -9,9 +9,9 @@ use crate::{
 use std::{
     io,
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
-use tailcast_proto::{FileName, Offset, Sequence, ShardKey, Time};
+use tailcast_proto::{FileName, Offset, Sequence, ShardKey};
 use tailcast_store::Retention;
 
 /// A file stays this long after it is due, so that a burst does not overtake readers who are keeping up.
@@ -37,8 +37,7 @@ pub(crate) struct Collection {
 impl Loop {
     /// Runs each tick.
     pub fn collect(&mut self) {
-        let (now, time, mut ripe, mut idle) =
-            (self.now, Time::from(SystemTime::now()), Vec::new(), Vec::new());
+        let (now, time, mut ripe, mut idle) = (self.now, self.time(), Vec::new(), Vec::new());
         for stream in self.streams.all.values_mut() {
             for Owned { shard, role, collection, is_mirror, .. } in stream.shards.values_mut() {
                 if *is_mirror {

@@ -5,7 +5,7 @@ use crate::{
     admission::Admission,
     blocks::{BlockKey, Blocks},
     channels::Purpose,
-    errands::{self, Errands},
+    errands::Errands,
     history::History,
     probe::Probes,
     ranges::Readers,
@@ -20,12 +20,12 @@ use std::{
     io,
     sync::{Arc, Weak, atomic::Ordering},
     task::Waker,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 use tailcast_cache::Bell;
 use tailcast_net::{Port, poll::Turn};
 use tailcast_proto::{
-    ShardKey, StreamId,
+    ShardKey, StreamId, Time,
     datagram::{self, Probe},
 };
 use tailcast_quic::{ChannelId, Hub};
@@ -66,6 +66,7 @@ pub(crate) struct Loop {
     pub counters: Counters,
     pub commit_micros: Histogram<u64>,
     pub now: Instant,
+    pub simulated_time: Option<Time>,
     /// By the wall clock, at the last tick.
     pub second: u64,
     pub is_stopped: bool,
@@ -75,15 +76,28 @@ pub(crate) struct Loop {
     next_tick: Instant,
 }
 
+/// The parts of a loop that a simulation replaces.
+pub(crate) struct Devices {
+    pub disk: Disk<Tag>,
+    pub errands: Errands,
+    pub hub: Hub,
+    /// By loop. Ours does nothing.
+    pub wakers: Vec<Waker>,
+}
+
 impl Loop {
-    pub fn new(setup: Setup, commands: Arc<ArrayQueue<Command>>) -> io::Result<Self> {
-        let now = Instant::now();
-        let mut wakers: Vec<Waker> = setup.sleepers.into_iter().map(Waker::from).collect();
-        let own_waker = std::mem::replace(&mut wakers[setup.index], Waker::noop().clone());
+    pub fn new(
+        setup: Setup,
+        devices: Devices,
+        commands: Arc<ArrayQueue<Command>>,
+        now: Instant,
+    ) -> io::Result<Self> {
+        let Devices { disk, errands, hub, wakers } = devices;
         Ok(Self {
-            errands: errands::start(own_waker.clone()),
-            disk: Disk::new(setup.try_io_uring, own_waker),
-            hub: Hub::new(Some(&setup.identity), setup.port.max_datagram())?,
+            errands,
+            disk,
+            hub,
+            simulated_time: None,
             port: setup.port,
             cluster: setup.cluster,
             streams: Streams::default(),
@@ -130,6 +144,11 @@ impl Loop {
             did_work: did_work || (has_more && port_took_all),
             is_blocked: !(disk_took_all && port_took_all),
         }
+    }
+
+    /// By the wall clock.
+    pub fn time(&self) -> Time {
+        self.simulated_time.unwrap_or_else(|| SystemTime::now().into())
     }
 
     /// When the next turn must run if nothing arrives.

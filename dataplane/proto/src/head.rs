@@ -4,7 +4,7 @@ use crate::{Malformed, Offset, Sequence};
 use bytes::{Buf, BufMut};
 
 /// A place where reading can begin: a frame boundary, and the sequence of the next record after it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Mark {
     pub offset: Offset,
     pub sequence: Sequence,
@@ -22,7 +22,7 @@ impl Mark {
 }
 
 /// The extent of a shard in one cluster. Every byte that it covers is durable at the source.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Head {
     /// The oldest byte kept.
     pub start: Mark,

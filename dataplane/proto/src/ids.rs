@@ -63,7 +63,7 @@ impl ShardKey {
 pub struct ProducerId(pub u128);
 
 /// A record's number within its shard, from 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Sequence(pub u64);
 
 impl ops::Add<u64> for Sequence {

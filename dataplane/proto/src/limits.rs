@@ -20,3 +20,5 @@ pub const MAX_DATAGRAM_BYTES: usize = 8972;
 pub fn max_datagram(mtu: usize, address: std::net::SocketAddr) -> usize {
     mtu.saturating_sub(if address.is_ipv4() { 28 } else { 48 }).min(MAX_DATAGRAM_BYTES)
 }
+/// The most that a copy writes between two syncs, and so the most that its recovery reads back from the disk.
+pub const MAX_COPY_APPEND_BYTES: usize = 8 << 20;

@@ -8,7 +8,7 @@ use crate::{Name, ShardKey, datagram::PAGE_SHARDS};
 use serde::{Deserialize, Serialize};
 
 /// A node's part in the cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Duty {
     /// Takes writes, and may lack older chunks.
@@ -25,7 +25,7 @@ impl Duty {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     /// Owns shards of the cluster's own streams.
@@ -44,13 +44,13 @@ pub enum Role {
 }
 
 /// How many nodes hold each item.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Replicas {
     pub data: usize,
     pub metadata: usize,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Member {
     /// Follows the name, so that a restarted node has its old place.
     pub id: u64,
@@ -97,7 +97,7 @@ fn mix(x: u64) -> u64 {
 }
 
 /// Indexes of members, best first.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Holders {
     /// Where the item is written now.
     pub replicas: Vec<usize>,
@@ -117,7 +117,7 @@ impl Holders {
 }
 
 /// One view of a cluster.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Placement {
     pub members: Vec<Member>,
     pub replicas: Replicas,

@@ -49,10 +49,19 @@ pub struct Hub {
 impl Hub {
     /// Without an `identity` the hub only calls others.
     pub fn new(identity: Option<&Identity>, max_datagram: usize) -> io::Result<Self> {
+        Self::seeded(identity, max_datagram, None)
+    }
+
+    /// With a `seed` it sends datagrams of the same sizes at the same times in every run. That is for simulations.
+    pub fn seeded(
+        identity: Option<&Identity>,
+        max_datagram: usize,
+        seed: Option<[u8; 32]>,
+    ) -> io::Result<Self> {
         let server = identity.map(|identity| settings::server(identity, max_datagram)).transpose()?;
         let config = settings::endpoint(max_datagram, identity)?;
         Ok(Self {
-            endpoint: Endpoint::new(config.into(), server.map(Arc::new), true, None),
+            endpoint: Endpoint::new(config.into(), server.map(Arc::new), true, seed),
             max_datagram,
             peers: FxHashMap::default(),
             dialed: FxHashMap::default(),

@@ -4,10 +4,14 @@
 //! *damage* to bytes that may have been acknowledged. A torn tail is set aside. Damage stays where it is, so that
 //! offsets and sequences are never reused, and consumers report it. Files that another node may be writing are never
 //! changed: their torn tail is left to be overwritten with the same bytes, or to lie past the start of the next file.
+//!
+//! After a failed sync the kernel may keep bytes that never reached the disk, and call them clean. So what the last
+//! append may have written counts only once it has been read back from the disk.
 
 use crate::{
-    Lease, Log, Producers, file_start,
+    Lease, Log, Medium, Producers, file_start,
     log::Sharing,
+    medium::Kernel,
     producers::{self, Span},
     scanner::{Scanner, files_of},
 };
@@ -18,7 +22,9 @@ use std::{
     path::Path,
     time::{Duration, Instant},
 };
-use tailcast_proto::{FileName, Mark, Offset, ShardKey, frame::Kind, message::Run};
+use tailcast_proto::{
+    FileName, Mark, Offset, ShardKey, frame::Kind, limits::MAX_COPY_APPEND_BYTES, message::Run,
+};
 
 const SECTOR_BYTES: u64 = 512;
 
@@ -45,13 +51,21 @@ pub struct Recovered {
     pub producers: Producers,
 }
 
-pub fn sync_directory(directory: &Path) -> io::Result<()> {
-    File::open(directory)?.sync_all()
-}
-
 /// Opens the shard in `directory`. All that it reports has been synced. The tail goes back to `tail_from`, but holds
 /// the last partial chunk at least and `max_tail` bytes before that at most.
 pub fn recover(
+    directory: &Path,
+    key: ShardKey,
+    origin: Origin<'_>,
+    tail_from: Offset,
+    max_tail: usize,
+) -> io::Result<Recovered> {
+    recover_on(&mut Kernel, directory, key, origin, tail_from, max_tail)
+}
+
+/// As [`recover`], with the syncs left to `medium`.
+pub fn recover_on(
+    medium: &mut dyn Medium,
     directory: &Path,
     key: ShardKey,
     origin: Origin<'_>,
@@ -66,7 +80,7 @@ pub fn recover(
             (Sharing::Leased { lease, has_own_file: false }, floor)
         }
     };
-    let (files, latest, producers) = again_if_short(|| scan(directory, key, origin, floor))?;
+    let (files, latest, producers) = again_if_short(|| scan(medium, directory, key, origin, floor))?;
     let log = Log::new(directory.to_owned(), files, latest.offset, sharing);
     if let Some(lease) = log.lease() {
         lease.begin(directory, log.end())?;
@@ -93,6 +107,8 @@ fn again_if_short<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T
 }
 
 fn scan(
+    medium: &mut dyn Medium,
+
     directory: &Path,
     key: ShardKey,
     origin: Origin<'_>,
@@ -105,10 +121,10 @@ fn scan(
     };
     while let Some(&last) = files.last() {
         let path = directory.join(last.to_string());
-        (latest, producers) = recover_file(&path, last, key, origin, floor).map_err(|error| {
+        (latest, producers) = recover_file(medium, &path, last, key, origin, floor).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot open {}: {error}", path.display()))
         })?;
-        sync_directory(directory)?;
+        medium.sync_directory(directory)?;
         match origin {
             _ if latest != last.start => break,
             // Under a lease a file gets its name only after its first commit is synced.
@@ -140,6 +156,8 @@ fn read_tail(log: &Log, start: Offset) -> io::Result<Vec<u8>> {
 }
 
 fn recover_file(
+    medium: &mut dyn Medium,
+
     path: &Path,
     name: FileName,
     key: ShardKey,
@@ -149,7 +167,7 @@ fn recover_file(
     let file = File::options().read(true).write(true).open(path)?;
     let len = file.metadata()?.len();
     let mut scanner = Scanner::new(&file, name.start.offset, len);
-    let (mut at, mut next) = (0, name.start.sequence);
+    let (mut at, mut next, mut last_commit) = (0, name.start.sequence, 0);
     let (mut producers, mut writer) = (Producers::default(), None);
     while at < len {
         let Some(header) = scanner.frame(at)? else {
@@ -169,6 +187,9 @@ fn recover_file(
             continue;
         };
         let (kind, sequence) = (header.stamp.kind, header.stamp.sequence);
+        if header.stamp.first_of_commit {
+            last_commit = at;
+        }
         let body = header.body(scanner.bytes(at, header.frame_bytes())?).value;
         match (kind, &mut writer) {
             (Kind::FileStart, _) => producers = file_start::get(key, body).map_err(io::Error::other)?,
@@ -182,11 +203,21 @@ fn recover_file(
         }
         (at, next) = (at + header.frame_bytes() as u64, header.next_sequence());
     }
+    let unsure = if origin == Origin::Copy {
+        len.saturating_sub(MAX_COPY_APPEND_BYTES as u64).min(at)
+    } else {
+        last_commit
+    };
+    let cached = scanner.checksum(unsure..at)?;
     if at < len && origin == Origin::Source {
         cut(&file, path, at, len)?;
     }
     // A killed process may have written without syncing.
-    file.sync_data()?;
+    medium.settle(&file, unsure)?;
+    if Scanner::new(&file, name.start.offset, at).checksum(unsure..at)? != cached {
+        tracing::warn!("the last append to {} never reached the disk; check the disk", path.display());
+        return recover_file(medium, path, name, key, origin, floor);
+    }
     Ok((Mark { offset: name.start.offset + at as usize, sequence: next }, producers))
 }
 

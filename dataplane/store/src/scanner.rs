@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io,
+    ops::Range,
     os::unix::fs::FileExt,
     path::Path,
 };
@@ -51,6 +52,12 @@ impl<'a> Scanner<'a> {
     pub fn frame(&mut self, at: u64) -> io::Result<Option<Header>> {
         let Some(header) = self.header(at)? else { return Ok(None) };
         Ok(header.verifies(self.bytes(at, header.frame_bytes())?).then_some(header))
+    }
+
+    pub fn checksum(&mut self, range: Range<u64>) -> io::Result<u32> {
+        range.clone().step_by(WINDOW_BYTES).try_fold(0, |sum, at| {
+            Ok(crc32c::crc32c_append(sum, self.bytes(at, WINDOW_BYTES.min((range.end - at) as usize))?))
+        })
     }
 
     /// The first intact frame from `from` on that `wanted` accepts.

@@ -2,7 +2,7 @@
 //! same answer says which loops to copy from.
 
 use super::Topic;
-use crate::node::{Node, schedule::Schedule};
+use crate::node::Node;
 use anyhow::{Result, ensure};
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -12,6 +12,7 @@ use std::{
 use tailcast_api::{Caller, News, Owner, Sender};
 use tailcast_proto::{Name, StreamId};
 use tailcast_quic::Remote;
+use tailcast_schedule::Schedule;
 use tokio::{sync::oneshot, time::sleep};
 
 const RETRY: Duration = Duration::from_millis(250);

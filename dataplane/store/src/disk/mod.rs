@@ -7,13 +7,15 @@ mod threads;
 pub use pool::Pool;
 pub(crate) use task::Work;
 pub use task::{Done, Job};
+pub use threads::call;
 
 use std::{
     collections::VecDeque,
+    io,
     os::fd::{AsFd, BorrowedFd},
     task::Waker,
 };
-use tailcast_uring::Ring;
+use tailcast_uring::{Op, Ring};
 use task::{Next, Task};
 use threads::Threads;
 
@@ -25,6 +27,9 @@ const MAX_READS: usize = 32;
 pub struct Disk<T> {
     ring: Option<Ring<Task<T>>>,
     threads: Threads<T>,
+    /// On a stepped disk, the next call of each running job.
+    held: Option<Vec<(Task<T>, Op)>>,
+
     appends: VecDeque<(T, Job)>,
     reads: VecDeque<(T, Job)>,
     reading: usize,
@@ -34,12 +39,31 @@ impl<T: Send + 'static> Disk<T> {
     /// `waker` is woken when a thread finishes a job. Without `try_uring`, threads run every job.
     pub fn new(try_uring: bool, waker: Waker) -> Self {
         let ring = try_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
-        Self {
-            ring,
-            threads: threads::start(waker),
-            appends: VecDeque::new(),
-            reads: VecDeque::new(),
-            reading: 0,
+        Self::on(ring, threads::start(waker), None)
+    }
+
+    /// A disk that makes no call until [`Disk::step`] says so, for simulations and models.
+    pub fn stepped() -> Self {
+        Self::on(None, Pool::inline(threads::run), Some(Vec::new()))
+    }
+
+    fn on(ring: Option<Ring<Task<T>>>, threads: Threads<T>, held: Option<Vec<(Task<T>, Op)>>) -> Self {
+        Self { ring, threads, held, appends: VecDeque::new(), reads: VecDeque::new(), reading: 0 }
+    }
+
+    /// How many jobs wait for a step.
+    pub fn held(&self) -> usize {
+        self.held.as_ref().map_or(0, Vec::len)
+    }
+
+    /// Has `call` make the next system call of the held job at `index`.
+    pub fn step(&mut self, index: usize, call: impl FnOnce(&mut Op) -> io::Result<usize>) {
+        let Some(held) = &mut self.held else { return };
+        let (task, mut op) = held.swap_remove(index);
+        let result = call(&mut op);
+        match task.advance(op, result) {
+            Next::Run(task, op) => held.push((task, op)),
+            last => self.threads.push(last),
         }
     }
 
@@ -59,9 +83,10 @@ impl<T: Send + 'static> Disk<T> {
             && let Some((tag, job)) = self.next_job()
         {
             let (task, op) = Task::start(tag, job);
-            match &mut self.ring {
-                Some(ring) => ring.push(task, op),
-                None => self.threads.push(Next::Run(task, op)),
+            match (&mut self.ring, &mut self.held) {
+                (Some(ring), _) => ring.push(task, op),
+                (_, Some(held)) => held.push((task, op)),
+                _ => self.threads.push(Next::Run(task, op)),
             }
         }
         self.ring.as_mut().is_none_or(Ring::submit)

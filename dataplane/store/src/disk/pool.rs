@@ -5,8 +5,13 @@ use std::{
     task::Waker,
 };
 
+enum Workers<I, O> {
+    Threads(mpsc::Sender<I>),
+    Caller(fn(I) -> O, mpsc::Sender<O>),
+}
+
 pub struct Pool<I, O> {
-    tasks: mpsc::Sender<I>,
+    workers: Workers<I, O>,
     done: mpsc::Receiver<O>,
     /// Tasks that have been pushed and not popped. Callers bound it.
     pub unfinished: usize,
@@ -26,12 +31,21 @@ impl<I: Send + 'static, O: Send + 'static> Pool<I, O> {
                 }
             });
         }
-        Self { tasks, done, unfinished: 0 }
+        Self { workers: Workers::Threads(tasks), done, unfinished: 0 }
+    }
+
+    /// Runs each task inside `push`, so that a simulation has no threads.
+    pub fn inline(run: fn(I) -> O) -> Self {
+        let (finished, done) = mpsc::channel();
+        Self { workers: Workers::Caller(run, finished), done, unfinished: 0 }
     }
 
     pub fn push(&mut self, task: I) {
         self.unfinished += 1;
-        self.tasks.send(task).expect("the threads outlive the sender");
+        match &self.workers {
+            Workers::Threads(tasks) => tasks.send(task).expect("the threads outlive the sender"),
+            Workers::Caller(run, finished) => finished.send(run(task)).expect("the pool holds the receiver"),
+        }
     }
 
     pub fn pop(&mut self) -> Option<O> {

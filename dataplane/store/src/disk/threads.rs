@@ -16,7 +16,7 @@ pub(super) fn start<T: Send + 'static>(waker: Waker) -> Threads<T> {
     Pool::new(THREADS, waker, run)
 }
 
-fn run<T>(mut next: Next<T>) -> (T, Done) {
+pub(super) fn run<T>(mut next: Next<T>) -> (T, Done) {
     loop {
         next = match next {
             Next::Run(task, mut op) => {
@@ -29,7 +29,8 @@ fn run<T>(mut next: Next<T>) -> (T, Done) {
     }
 }
 
-fn call(op: &mut Op) -> io::Result<usize> {
+/// Makes one system call, blocking.
+pub fn call(op: &mut Op) -> io::Result<usize> {
     match op {
         Op::Open { path, flags, opened } => {
             let flags = OFlags::from_bits_retain(*flags as u32) | OFlags::CLOEXEC;

@@ -49,8 +49,8 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    pub fn new(shards: u32) -> Self {
-        Self { shards: vec![Holding::default(); shards as usize], follows: None, take_at: Instant::now() }
+    pub fn new(shards: u32, now: Instant) -> Self {
+        Self { shards: vec![Holding::default(); shards as usize], follows: None, take_at: now }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (ShardId, &Holding)> {

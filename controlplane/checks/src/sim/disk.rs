@@ -1,0 +1,156 @@
+//! A cluster's storage. Real files stand for the page cache, and this keeps what has reached the disk beneath it.
+//!
+//! A failed sync behaves as on Linux: the bytes stay readable, and no later sync writes them. Renames of tokens,
+//! removals and truncations are durable at once.
+
+use fastrand::Rng;
+use rustc_hash::FxHashMap;
+use std::{
+    ffi::{CStr, OsStr},
+    fs::{self, File},
+    io,
+    ops::Range,
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{FileExt, MetadataExt},
+    },
+    path::{Path, PathBuf},
+};
+use tailcast_store::{Medium, Op, call, files_of};
+
+const SECTOR_BYTES: usize = 512;
+
+/// What is wrong with one node's disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    Full,
+    FailingSyncs,
+    Slow,
+}
+
+#[derive(Default)]
+struct Inode {
+    durable: Vec<u8>,
+    /// Written by that node and not synced.
+    dirty: Vec<(usize, Range<usize>)>,
+}
+
+#[derive(Default)]
+pub struct Storage {
+    inodes: FxHashMap<u64, Inode>,
+    /// Files whose directory has not been synced since they got their name.
+    unnamed: Vec<PathBuf>,
+}
+
+/// One node's use of it.
+pub struct Mount<'a> {
+    pub storage: &'a mut Storage,
+    pub node: usize,
+    pub trouble: Option<Trouble>,
+    pub rng: &'a mut Rng,
+}
+
+fn path_of(path: &CStr) -> &Path {
+    Path::new(OsStr::from_bytes(path.to_bytes()))
+}
+
+impl Storage {
+    /// Also returns the file's length.
+    fn inode(&mut self, file: &File) -> io::Result<(&mut Inode, usize)> {
+        let metadata = file.metadata()?;
+        let (inode, len) = (self.inodes.entry(metadata.ino()).or_default(), metadata.len() as usize);
+        inode.durable.truncate(len);
+        inode.dirty.iter_mut().for_each(|(_, range)| *range = range.start.min(len)..range.end.min(len));
+        Ok((inode, len))
+    }
+
+    /// Of all that was not synced, any names and any sectors may have reached the disk.
+    pub fn cut_power(&mut self, shards: &[PathBuf], rng: &mut Rng) -> io::Result<()> {
+        for path in self.unnamed.drain(..).filter(|_| rng.bool()) {
+            // A failed append may have removed it.
+            let _ = fs::remove_file(path);
+        }
+        for shard in shards {
+            for name in files_of(shard)? {
+                let path = shard.join(name.to_string());
+                let (cached, (inode, len)) = (fs::read(&path)?, self.inode(&File::open(&path)?)?);
+                let (synced, luck) = (inode.durable.len(), [0, 50, 90, 100][rng.usize(..4)]);
+                inode.durable.resize(len, 0);
+                for (_, range) in inode.dirty.drain(..) {
+                    for sector in (range.start / SECTOR_BYTES..range.end.div_ceil(SECTOR_BYTES))
+                        .filter(|_| rng.u8(..100) < luck)
+                    {
+                        let part = range.start.max(sector * SECTOR_BYTES)
+                            ..range.end.min((sector + 1) * SECTOR_BYTES);
+                        inode.durable[part.clone()].copy_from_slice(&cached[part]);
+                    }
+                }
+                inode.durable.truncate([synced, len, rng.usize(synced..=len)][rng.usize(..3)]);
+                fs::write(&path, &inode.durable)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Mount<'_> {
+    fn has(&mut self, trouble: Trouble) -> bool {
+        self.trouble == Some(trouble) && self.rng.u8(..4) > 0
+    }
+
+    pub fn call(&mut self, op: &mut Op) -> io::Result<usize> {
+        match op {
+            Op::Write { .. } if self.has(Trouble::Full) => Err(io::ErrorKind::StorageFull.into()),
+            Op::Write { file, at, bytes, from } => {
+                let rest = &bytes[*from..];
+                let len = if self.rng.u8(..8) == 0 { self.rng.usize(1..=rest.len()) } else { rest.len() };
+                self.storage.inode(file)?.0.dirty.push((self.node, *at as usize..*at as usize + len));
+                file.write_all_at(&rest[..len], *at).map(|()| len)
+            }
+            Op::Sync { file, data_only: true } => self.sync(file).map(|()| 0),
+            Op::Sync { file, .. } => self.name_all(file.metadata()?.ino()).map(|()| 0),
+            Op::Open { path, .. } | Op::Rename { to: path, .. } => {
+                let path = path_of(path).to_owned();
+                let is_new = path.extension().is_some_and(|extension| extension == "log") && !path.exists();
+                call(op).inspect(|_| self.storage.unnamed.extend(is_new.then_some(path)))
+            }
+            Op::Read { .. } => call(op),
+        }
+    }
+
+    /// Files are opened for writing only, so their bytes are read through /proc.
+    fn sync(&mut self, file: &File) -> io::Result<()> {
+        let (node, fails) = (self.node, self.has(Trouble::FailingSyncs));
+        let (inode, _) = self.storage.inode(file)?;
+        if fails {
+            inode.dirty.retain(|(writer, _)| *writer != node);
+            return Err(io::Error::other("the simulated disk has failed"));
+        }
+        let readable = File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)))?;
+        for (_, range) in inode.dirty.drain(..) {
+            inode.durable.resize(inode.durable.len().max(range.end), 0);
+            readable.read_exact_at(&mut inode.durable[range.clone()], range.start as u64)?;
+        }
+        Ok(())
+    }
+
+    fn name_all(&mut self, directory: u64) -> io::Result<()> {
+        let is_inside =
+            |path: &Path| path.parent().and_then(|parent| parent.metadata().ok()).map(|found| found.ino());
+        self.storage.unnamed.retain(|path| is_inside(path) != Some(directory));
+        Ok(())
+    }
+}
+
+impl Medium for Mount<'_> {
+    fn settle(&mut self, file: &File, from: u64) -> io::Result<()> {
+        self.sync(file)?;
+        let (inode, len) = self.storage.inode(file)?;
+        inode.durable.resize(len, 0);
+        file.write_all_at(inode.durable.get(from as usize..).unwrap_or_default(), from)
+    }
+
+    fn sync_directory(&mut self, directory: &Path) -> io::Result<()> {
+        self.name_all(directory.metadata()?.ino())
+    }
+}

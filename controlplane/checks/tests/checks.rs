@@ -1,0 +1,52 @@
+//! The quick sizes of the models and the simulator.
+
+use tailcast_checks::{
+    model::{Cache, Fencing, Paper, explore},
+    sim::{self, Size, Tally},
+};
+
+#[test]
+fn the_papers_duelling_writers_deliver_everything_and_need_the_file_if_one_stops() {
+    assert!(explore(Paper::new(2, 2, 3)).unwrap() > explore(Paper::new(2, 2, 2)).unwrap());
+    explore(Paper::new(2, 2, 2).with_quitter()).unwrap();
+    let error = explore(Paper::new(2, 2, 2).with_quitter().without_file()).unwrap_err();
+    assert!(error.to_string().contains("every fair run delivers everything"), "{error}");
+}
+
+#[test]
+fn duelling_owners_keep_the_cache_correct() {
+    explore(Cache { pieces: 2, faults: 1 }).unwrap();
+}
+
+#[test]
+fn a_fenced_owner_acknowledges_nothing_that_is_lost() {
+    explore(Fencing { owners: 2, commits: 2 }).unwrap();
+}
+
+#[test]
+fn small_deployments_lose_nothing() {
+    let mut total = Tally::default();
+    (0..100).for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
+    for what in
+        ["power cuts", "disks that fail syncs", "new trees", "bytes read by ranges", "bytes read from caches"]
+    {
+        assert!(total.counts[what] > 10, "{total:?}");
+    }
+}
+
+#[test]
+fn the_papers_shape_loses_nothing() {
+    sim::run(0, Size::Paper, false).unwrap();
+}
+
+#[test]
+fn two_hundred_clusters_lose_nothing() {
+    sim::run(0, Size::Wide, false).unwrap();
+}
+
+#[test]
+fn a_seed_replays_every_datagram() {
+    let run = |seed| sim::run(seed, Size::Small, false).unwrap();
+    (0..5).for_each(|seed| assert_eq!(run(seed), run(seed)));
+    assert_ne!(run(0).digest, run(1).digest);
+}

@@ -1,0 +1,91 @@
+//! The slot protocol under every interleaving and every stale load that loom finds.
+//!
+//! It is the real `slab.rs`, over a memory with the orderings of `mapping.rs`, whose bulk copies are relaxed bytes.
+
+#[allow(dead_code, reason = "only the protocol is used")]
+#[path = "../src/slab.rs"]
+mod slab;
+
+use loom::sync::atomic::{AtomicU8, AtomicU64, Ordering, fence};
+use slab::{Key, Slab, SlotHeader};
+use std::sync::{Arc, atomic::AtomicUsize};
+
+const CAPACITY: usize = 2;
+const VALUE_AT: usize = 64;
+const OLD: Key = [1, 1, 1, 1];
+const NEW: Key = [1, 1, 1, 2];
+
+#[derive(Default)]
+struct View {
+    words: [AtomicU64; SlotHeader::BYTES / 8],
+    value: [AtomicU8; CAPACITY],
+}
+
+type Writable = View;
+
+impl View {
+    fn load(&self, at: usize) -> u64 {
+        let value = self.words[at / 8].load(Ordering::Relaxed);
+        fence(Ordering::Acquire);
+        value
+    }
+
+    fn store(&self, at: usize, value: u64) {
+        self.words[at / 8].store(value, Ordering::Release);
+    }
+
+    fn copy_out(&self, at: usize, out: &mut [u8]) {
+        out.iter_mut()
+            .zip(&self.value[at - VALUE_AT..])
+            .for_each(|(to, from)| *to = from.load(Ordering::Relaxed));
+    }
+
+    fn copy_in(&self, at: usize, bytes: &[u8]) {
+        bytes
+            .iter()
+            .zip(&self.value[at - VALUE_AT..])
+            .for_each(|(from, to)| to.store(*from, Ordering::Relaxed));
+    }
+}
+
+/// The slot holds `[7]` under `OLD`, with checksum 1. A read of `key` during `write` gives nothing or one of
+/// `allowed`, and each of those is given by some execution.
+fn race(write: fn(&Slab, &View), key: Key, allowed: &'static [(&'static [u8], u32)]) {
+    let seen = Arc::new(AtomicUsize::new(0));
+    let seeing = seen.clone();
+    loom::model(move || {
+        let (memory, slab, seen) = (Arc::new(View::default()), Slab::new(0, 1, CAPACITY), seeing.clone());
+        slab.replace(&memory, 0, &OLD, &[7], 1);
+        let shared = memory.clone();
+        let reader = loom::thread::spawn(move || {
+            let mut out = [0; CAPACITY];
+            if let Some(found) = slab.read(&shared, 0, &key, 0, &mut out) {
+                let got = (&out[..found.copied], found.checksum);
+                let which = allowed.iter().position(|whole| *whole == got);
+                seen.fetch_or(
+                    1 << which.unwrap_or_else(|| panic!("a torn read: {got:?}")),
+                    Ordering::Relaxed,
+                );
+            }
+        });
+        write(&slab, &memory);
+        reader.join().unwrap();
+    });
+    assert_eq!(seen.load(Ordering::Relaxed), (1 << allowed.len()) - 1);
+}
+
+#[test]
+fn a_replaced_value_is_read_whole() {
+    race(|slab, memory| slab.replace(memory, 0, &OLD, &[8, 9], 2), OLD, &[(&[7], 1), (&[8, 9], 2)]);
+}
+
+#[test]
+fn a_recycled_slot_never_gives_one_keys_bytes_for_another() {
+    race(|slab, memory| slab.replace(memory, 0, &NEW, &[8, 9], 2), OLD, &[(&[7], 1)]);
+    race(|slab, memory| slab.replace(memory, 0, &NEW, &[8, 9], 2), NEW, &[(&[8, 9], 2)]);
+}
+
+#[test]
+fn a_length_never_runs_ahead_of_its_suffix() {
+    race(|slab, memory| slab.extend(memory, 0, 1, &[8], 2), OLD, &[(&[7], 1), (&[7, 8], 2)]);
+}
