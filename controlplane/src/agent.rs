@@ -8,9 +8,10 @@ use crate::{
 use anyhow::{Context, Result, ensure};
 use std::{io, path::Path, sync::Arc};
 use tailcast_agent::{Pump, Settings};
+use tailcast_api::Caller;
 use tailcast_cache::grant::{self, SocketFile};
 use tailcast_client::{
-    Client, Via,
+    Via,
     internal::{self, Datagrams},
 };
 use tailcast_net::poll::Sleeper;
@@ -20,7 +21,7 @@ use tokio::{
 };
 
 /// Runs until SIGINT or SIGTERM. It contacts the cluster only when a consumer asks for a stream.
-pub async fn run(server: &str, config: Config, via: Via) -> Result<()> {
+pub async fn run(caller: &Caller, config: Config, via: Via) -> Result<()> {
     raise_file_limit();
     let is_dpdk = config.port.kind == PortKind::Dpdk;
     ensure!(
@@ -39,14 +40,14 @@ pub async fn run(server: &str, config: Config, via: Via) -> Result<()> {
         )
     })?;
     let settings = Settings {
-        client: Client::new(server)?,
+        client: internal::client(caller),
         via: if is_dpdk { Via::Network } else { via },
         pool: config.cache.pool()?,
         port: is_dpdk.then(|| start_port(&config)).transpose()?,
         stream_quota: config.cache.stream_quota.0,
         lifetime: config.cache.lifetime,
     };
-    let port = if is_dpdk { "dpdk" } else { "kernel" };
+    let (server, port) = (caller.given(), if is_dpdk { "dpdk" } else { "kernel" });
     tracing::info!(
         "the agent for {server} is ready at {}: via {}, {port} port",
         path.display(),

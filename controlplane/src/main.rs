@@ -22,6 +22,7 @@ fn main() -> ExitCode {
     let ours =
         Targets::new().with_target("tailcast", if arguments.verbose { Level::DEBUG } else { Level::INFO });
     tracing_subscriber::fmt()
+        .with_ansi(false)
         .with_writer(io::stderr)
         .with_target(false)
         .with_max_level(Level::DEBUG)

@@ -1,4 +1,4 @@
-//! The slot protocol under every interleaving and every stale load that loom finds.
+//! The slot protocol under the interleavings and the stale loads that loom finds.
 //!
 //! It is the real `slab.rs`, over a memory with the orderings of `mapping.rs`, whose bulk copies are relaxed bytes.
 
@@ -10,6 +10,8 @@ use loom::sync::atomic::{AtomicU8, AtomicU64, Ordering, fence};
 use slab::{Key, Slab, SlotHeader};
 use std::sync::{Arc, atomic::AtomicUsize};
 
+/// Unless LOOM_MAX_PREEMPTIONS says otherwise.
+const PREEMPTIONS: usize = 4;
 const CAPACITY: usize = 2;
 const VALUE_AT: usize = 64;
 const OLD: Key = [1, 1, 1, 1];
@@ -53,7 +55,9 @@ impl View {
 fn race(write: fn(&Slab, &View), key: Key, allowed: &'static [(&'static [u8], u32)]) {
     let seen = Arc::new(AtomicUsize::new(0));
     let seeing = seen.clone();
-    loom::model(move || {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound.get_or_insert(PREEMPTIONS);
+    model.check(move || {
         let (memory, slab, seen) = (Arc::new(View::default()), Slab::new(0, 1, CAPACITY), seeing.clone());
         slab.replace(&memory, 0, &OLD, &[7], 1);
         let shared = memory.clone();

@@ -43,7 +43,7 @@ impl Storm {
         socket.connect(node)?;
         socket.set_read_timeout(Some(ROUND))?;
         let (mut storm, mut reply) =
-            (Self { socket, request: Request { id: 0, cookie: 0, key, ask: ask() } }, [0; 64]);
+            (Self { socket, request: Request { id: 0, cookie: 0, proof: 0, key, ask: ask() } }, [0; 64]);
         storm.send()?;
         let len = storm.socket.recv(&mut reply)?;
         let Ok((_, Reply::Cookie(cookie))) = Reply::decode(&reply[..len]) else {

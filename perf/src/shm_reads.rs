@@ -49,7 +49,7 @@ fn compare(access: &Access, bytes: usize) -> Result<Comparison> {
     let mut socket = UnixStream::connect(
         grant::ShortPath::to(node.socket.as_ref().context("no shared memory")?)?.path.as_path(),
     )?;
-    socket.write_all(&grant::request(node.instance, access.stream.id))?;
+    socket.write_all(&grant::request(node.instance, access.stream.id, 0))?;
     let (cache, plain) = (
         CacheReader::open(grant::receive(&socket)?.context("no grant")?)?,
         Region::create(Backing::Hugetlb, bytes as u64)?,

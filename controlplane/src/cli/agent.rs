@@ -4,6 +4,7 @@ use crate::config::{self, Config};
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use std::path::PathBuf;
+use tailcast_api::Caller;
 use tailcast_client::Via;
 
 #[derive(Args)]
@@ -29,7 +30,7 @@ enum Path {
     Net,
 }
 
-pub fn run(server: &str, agent: Agent) -> Result<()> {
+pub fn run(caller: &Caller, agent: Agent) -> Result<()> {
     let config = agent.config.as_deref().map(config::agent::load).transpose()?.unwrap_or_default();
     let via = match agent.via {
         Path::Auto => Via::Auto,
@@ -37,7 +38,7 @@ pub fn run(server: &str, agent: Agent) -> Result<()> {
         Path::Net => Via::Network,
     };
     super::runtime()?.block_on(crate::agent::run(
-        server,
+        caller,
         Config { socket: agent.socket.or(config.socket), ..config },
         via,
     ))

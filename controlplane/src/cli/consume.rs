@@ -13,6 +13,7 @@ use std::{
     io::{self, Write},
     path::PathBuf,
 };
+use tailcast_api::Caller;
 use tailcast_client::{Checkpoint, blocking::Consumer};
 use tailcast_proto::Name;
 
@@ -40,7 +41,7 @@ pub struct Consume {
 }
 
 impl Consume {
-    fn open(&self, server: &str) -> Result<Consumer> {
+    fn open(&self, caller: &Caller) -> Result<Consumer> {
         let mut options = self.reading.options();
         if let Some(checkpoint) = self.checkpoint.as_deref().map(Checkpoint::load).transpose()?.flatten() {
             options = options.resume(checkpoint);
@@ -49,7 +50,7 @@ impl Consume {
             options = options.shards(shards.iter().copied());
         }
         let names: Vec<&str> = self.names.iter().map(Name::as_str).collect();
-        Ok(self.reading.client(server)?.consumer_of(&names, options)?)
+        Ok(self.reading.client(caller)?.consumer_of(&names, options)?)
     }
 
     fn has_end(&self) -> bool {
@@ -57,11 +58,11 @@ impl Consume {
     }
 }
 
-pub fn run(server: &str, consume: Consume) -> Result<()> {
+pub fn run(caller: &Caller, consume: Consume) -> Result<()> {
     let saver = consume.checkpoint.clone().map(Saver::start);
     let on_signal = saver.clone();
     signals::exit_on_signal(!consume.has_end(), move || on_signal.iter().all(|saver| saver.save_or_say()))?;
-    let mut consumer = consume.open(server)?;
+    let mut consumer = consume.open(caller)?;
     let offer = |consumer: &Consumer| saver.iter().for_each(|saver| saver.offer(consumer.checkpoint()));
     let save = || saver.iter().try_for_each(|saver| saver.save());
     // So that `--from end` is fixed now, and a path that cannot be written is found before any output.

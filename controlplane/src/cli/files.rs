@@ -13,6 +13,7 @@ use std::{
     path::PathBuf,
     time::Duration,
 };
+use tailcast_api::Caller;
 use tailcast_client::blocking::Client;
 use tailcast_files::{Mirror, Shipper};
 use tailcast_proto::Name;
@@ -30,10 +31,10 @@ pub struct Ship {
     retry_for: Option<Duration>,
 }
 
-pub fn ship(server: &str, Ship { name, directory, no_follow, retry_for }: Ship) -> Result<()> {
+pub fn ship(caller: &Caller, Ship { name, directory, no_follow, retry_for }: Ship) -> Result<()> {
     raise_file_limit();
     signals::exit_on_signal(!no_follow, || true)?;
-    let client = super::reading::client(server, retry_for, no_follow)?;
+    let client = super::reading::client(caller, retry_for, no_follow)?;
     let (mut shipper, bar) =
         (Shipper::open(&client, name.as_str(), &directory)?, progress::bytes(None, no_follow));
     tracing::debug!("shipping {} to stream {name}", directory.display());
@@ -62,9 +63,9 @@ pub struct Tail {
     reading: Reading,
 }
 
-pub fn tail(server: &str, Tail { name, file, into, json, reading, .. }: Tail) -> Result<()> {
+pub fn tail(caller: &Caller, Tail { name, file, into, json, reading, .. }: Tail) -> Result<()> {
     signals::exit_on_signal(!reading.no_follow, || true)?;
-    let (client, name) = (reading.client(server)?, name.as_str());
+    let (client, name) = (reading.client(caller)?, name.as_str());
     let bar = progress::bytes(None, reading.no_follow && (into.is_some() || progress::is_output_elsewhere()));
     match (file, into) {
         (Some(file), _) => {

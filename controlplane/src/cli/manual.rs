@@ -10,7 +10,7 @@ use std::{
 };
 
 /// The name of a command, and its examples.
-const EXAMPLES: [(&str, &[&str]); 18] = [
+const EXAMPLES: [(&str, &[&str]); 21] = [
     (
         "",
         &[
@@ -58,7 +58,18 @@ const EXAMPLES: [(&str, &[&str]); 18] = [
     ("ship", &["tailcast ship logs /var/log/app"]),
     ("tail", &["tailcast tail logs app.log", "tailcast tail logs --into copy", "tailcast tail logs --list"]),
     ("verify", &["tailcast verify orders", "tailcast verify --data /var/lib/tailcast"]),
+    ("repair", &["tailcast repair /var/lib/tailcast --server 192.0.2.20:7400"]),
+    ("monitor", &["tailcast monitor orders --via net"]),
     ("dump", &["tailcast dump /var/lib/tailcast --stream orders --format json"]),
+    (
+        "certs",
+        &[
+            "tailcast certs authority authority.pem",
+            "tailcast certs node b1.pem --authority authority.pem --cluster b --node b1",
+            "tailcast certs client shop.pem --authority authority.pem --name shop --produce orders --consume prices",
+            "tailcast certs show shop.pem",
+        ],
+    ),
     ("status", &["tailcast status --json"]),
     ("completions", &["tailcast completions bash > /etc/bash_completion.d/tailcast"]),
     ("man", &["tailcast man | man -l -", "tailcast man --into /usr/local/share/man/man1"]),

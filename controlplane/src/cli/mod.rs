@@ -1,11 +1,13 @@
 //! The command line. Data goes to standard output and everything else to standard error.
 
 mod agent;
+mod certs;
 mod checkpoint;
 mod consume;
 mod drawing;
 mod files;
 mod manual;
+mod monitor;
 mod node;
 mod offline;
 mod output;
@@ -13,6 +15,7 @@ mod produce;
 mod progress;
 mod reading;
 mod records;
+mod repair;
 mod signals;
 mod snapshot;
 mod status;
@@ -26,8 +29,9 @@ pub use output::OutputClosed;
 use crate::config::Config;
 use anyhow::Result;
 use clap::{Args, FromArgMatches, Parser, Subcommand};
-use std::path::PathBuf;
+use std::{path::PathBuf, sync::Arc};
 use tailcast_api::Caller;
+use tailcast_trust::CredentialFile;
 
 /// Ordered message streams for many clusters and thousands of consumers
 #[derive(Parser)]
@@ -38,6 +42,9 @@ pub struct Arguments {
     /// Nodes of the cluster to talk to, tried in order
     #[arg(long, global = true, env = "TAILCAST_SERVER", value_name = "ADDR[,ADDR...]", default_value = tailcast_api::DEFAULT_SERVER, value_parser = server)]
     server: String,
+    /// A file from `tailcast certs client`, for nodes that ask for one
+    #[arg(long, global = true, env = "TAILCAST_CREDENTIAL", value_name = "FILE")]
+    credential: Option<PathBuf>,
     /// Say more, such as which path a consumer reads by and why
     #[arg(short, long, global = true)]
     pub verbose: bool,
@@ -75,8 +82,15 @@ enum Command {
     Tail(files::Tail),
     /// Compare a stream across its clusters, or check a data directory
     Verify(verify::Verify),
+    /// Replace damaged records in a node's files with those of the cluster that --server names
+    Repair(repair::Repair),
+    /// Export a stream's delivery delay, and compare its records with the source's
+    Monitor(monitor::Monitor),
     /// Write the records in a node's files, with no node running
     Dump(offline::Dump),
+    /// Make an authority, and credentials for nodes and clients
+    #[command(subcommand)]
+    Certs(certs::Command),
     /// Show a node's paths, counters and problems
     Status(Format),
     /// Print the completions for a shell
@@ -119,27 +133,34 @@ pub fn parse() -> Arguments {
     Arguments::from_arg_matches(&manual::command().get_matches()).unwrap_or_else(|error| error.exit())
 }
 
-pub fn run(Arguments { command, server, .. }: Arguments) -> Result<()> {
+pub fn run(Arguments { command, server, credential, .. }: Arguments) -> Result<()> {
+    let caller = || -> Result<Caller> {
+        let file = credential.as_deref().map(CredentialFile::open).transpose().map_err(anyhow::Error::msg)?;
+        Ok(Caller::new(&server)?.with_credential(file.map(Arc::new)))
+    };
     match command {
         Command::Serve(Serve { config, data }) => {
             let config = config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
             crate::node::serve(config.with_data(data))
         }
-        Command::Stream(command) => runtime()?.block_on(stream::run(&Caller::new(&server)?, command)),
-        Command::Node(command) => runtime()?.block_on(node::run(&Caller::new(&server)?, command)),
-        Command::Tree(arguments) => runtime()?.block_on(tree::run(&Caller::new(&server)?, arguments)),
-        Command::Topology(command) => runtime()?.block_on(topology::run(&Caller::new(&server)?, command)),
-        Command::Agent(agent) => agent::run(&server, agent),
-        Command::Produce(produce) => produce::run(&server, produce),
-        Command::Consume(consume) => consume::run(&server, consume),
-        Command::Snapshot(command) => snapshot::run(&server, command),
-        Command::Table(table) => snapshot::table(&server, table),
-        Command::Ship(ship) => files::ship(&server, ship),
-        Command::Tail(tail) => files::tail(&server, tail),
-        Command::Verify(verify) => verify::run(&server, verify),
+        Command::Stream(command) => runtime()?.block_on(stream::run(&caller()?, command)),
+        Command::Node(command) => runtime()?.block_on(node::run(&caller()?, command)),
+        Command::Tree(arguments) => runtime()?.block_on(tree::run(&caller()?, arguments)),
+        Command::Topology(command) => runtime()?.block_on(topology::run(&caller()?, command)),
+        Command::Agent(agent) => agent::run(&caller()?, agent),
+        Command::Produce(produce) => produce::run(&caller()?, produce),
+        Command::Consume(consume) => consume::run(&caller()?, consume),
+        Command::Snapshot(command) => snapshot::run(&caller()?, command),
+        Command::Table(table) => snapshot::table(&caller()?, table),
+        Command::Ship(ship) => files::ship(&caller()?, ship),
+        Command::Tail(tail) => files::tail(&caller()?, tail),
+        Command::Verify(verify) => verify::run(&caller()?, verify),
+        Command::Certs(command) => certs::run(command),
+        Command::Repair(repair) => repair::run(&caller()?, repair),
+        Command::Monitor(monitor) => monitor::run(&caller()?, monitor),
         Command::Dump(dump) => offline::dump(dump),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man { into } => manual::man(into.as_deref()),
-        Command::Status(format) => runtime()?.block_on(status::run(&Caller::new(&server)?, format)),
+        Command::Status(format) => runtime()?.block_on(status::run(&caller()?, format)),
     }
 }

@@ -32,7 +32,7 @@ pub async fn run(caller: &Caller, command: Command) -> Result<()> {
     let say = |text: &str| drop(writeln!(std::io::stderr(), "node {name} is {text}"));
     say(&word(&node.duty));
     if order == Order::Drain {
-        let target = Caller::of(node.server);
+        let target = caller.at(node.server);
         while let status = target.status().await?
             && (status.duty != Duty::Standby || status.owned_shards + status.mirrored_shards > 0)
         {

@@ -10,7 +10,7 @@ use std::{
     fs,
     path::{Path, PathBuf},
 };
-use tailcast_proto::{FileName, Name, ShardId, ShardKey, StreamId, frame::Form};
+use tailcast_proto::{FileName, Mark, Name, ShardId, ShardKey, StreamId, frame::Form};
 use tailcast_store::{Finding, files_of, inspect};
 
 /// A shard's directory, or some of its files.
@@ -50,13 +50,20 @@ impl Shard {
         self.files.len()
     }
 
+    /// Each file's path and name, and where the next begins.
+    pub fn files(&self) -> impl Iterator<Item = (PathBuf, FileName, Option<Mark>)> {
+        let next = |at: usize| self.files.get(at + 1).map(|next| next.start);
+        self.files
+            .iter()
+            .enumerate()
+            .map(move |(at, file)| (self.directory.join(file.to_string()), *file, next(at)))
+    }
+
     pub fn read(&self, mut found: impl FnMut(Finding<'_>) -> Result<()>) -> Result<()> {
         let key =
             self.stream.as_ref().map(|(_, stream)| ShardKey { stream: *stream, shard: ShardId(self.number) });
-        for (at, file) in self.files.iter().enumerate() {
-            let (path, next) =
-                (self.directory.join(file.to_string()), self.files.get(at + 1).map(|next| next.start));
-            match inspect(&path, *file, next, key, &mut found) {
+        for (path, file, next) in self.files() {
+            match inspect(&path, file, next, key, &mut found) {
                 Err(error) if error.is::<std::io::Error>() && error.chain().count() == 1 => {
                     found(Finding::Damage(format!("cannot read {}: {error}", path.display())))?
                 }

@@ -10,7 +10,9 @@ use std::{
     sync::mpsc,
     time::Duration,
 };
-use tailcast_client::blocking::{Client, Producer, Receipt};
+use tailcast_api::Caller;
+use tailcast_client::blocking::{Producer, Receipt};
+use tailcast_client::internal;
 use tailcast_proto::Name;
 
 /// Receipts that wait to be checked. Beyond this, reading pauses.
@@ -38,9 +40,10 @@ pub struct Produce {
     retry_for: Duration,
 }
 
-pub fn run(server: &str, produce: Produce) -> Result<()> {
+pub fn run(caller: &Caller, produce: Produce) -> Result<()> {
     let input = Input::open(produce.file.as_deref(), produce.format, produce.key_separator)?;
-    let producer = Client::new(server)?.retry_for(produce.retry_for).producer(produce.name.as_str())?;
+    let producer =
+        internal::blocking_client(caller).retry_for(produce.retry_for).producer(produce.name.as_str())?;
     // Input is read on its own thread, so that a failure is reported even while the input is silent.
     let (sent, receipts) = mpsc::sync_channel(RECEIPTS);
     let reader = std::thread::spawn(move || {

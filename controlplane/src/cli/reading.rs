@@ -7,6 +7,8 @@ use std::{
     path::PathBuf,
     time::{Duration, SystemTime},
 };
+use tailcast_api::Caller;
+use tailcast_client::internal;
 use tailcast_client::{ConsumerOptions, Start, Via, blocking::Client};
 
 #[derive(Args)]
@@ -69,8 +71,8 @@ fn start(text: &str) -> Result<Start, String> {
 }
 
 /// A command that `has_end` does not retry for ever unless it is told to.
-pub fn client(server: &str, retry_for: Option<Duration>, has_end: bool) -> Result<Client> {
-    Ok(Client::new(server)?.retry_for(retry_for.unwrap_or(if has_end {
+pub fn client(caller: &Caller, retry_for: Option<Duration>, has_end: bool) -> Result<Client> {
+    Ok(internal::blocking_client(caller).retry_for(retry_for.unwrap_or(if has_end {
         Duration::from_secs(30)
     } else {
         Duration::MAX
@@ -78,8 +80,8 @@ pub fn client(server: &str, retry_for: Option<Duration>, has_end: bool) -> Resul
 }
 
 impl Reading {
-    pub fn client(&self, server: &str) -> Result<Client> {
-        client(server, self.retry_for, self.no_follow)
+    pub fn client(&self, caller: &Caller) -> Result<Client> {
+        client(caller, self.retry_for, self.no_follow)
     }
 
     pub fn options(&self) -> ConsumerOptions {

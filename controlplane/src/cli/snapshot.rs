@@ -14,7 +14,8 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 use tailcast_api::Caller;
-use tailcast_client::{ConsumerOptions, Snapshot, blocking::Client, shard_of};
+use tailcast_client::internal;
+use tailcast_client::{ConsumerOptions, Snapshot, shard_of};
 use tailcast_proto::Name;
 
 #[derive(Subcommand)]
@@ -57,14 +58,14 @@ pub struct Target {
     keep: u16,
 }
 
-pub fn run(server: &str, command: Command) -> Result<()> {
-    let client = Client::new(server)?;
+pub fn run(caller: &Caller, command: Command) -> Result<()> {
+    let client = internal::blocking_client(caller);
     match command {
         Command::List { name, format } => {
             output::print(format, &client.snapshots(name.as_str())?, |snapshots| list(snapshots))
         }
         Command::Create { target: Target { name, keep }, shard } => {
-            let count = super::runtime()?.block_on(Caller::new(server)?.stream(&name))?.definition.shards;
+            let count = super::runtime()?.block_on(caller.stream(&name))?.definition.shards;
             let shards = shard.unwrap_or_else(|| (0..count).collect());
             let bar = progress::count(Some(shards.len() as u64), true, "shards");
             // One at a time, so that only one is in memory.
@@ -131,11 +132,11 @@ pub struct Table {
     json: bool,
 }
 
-pub fn table(server: &str, Table { name, shard, format, .. }: Table) -> Result<()> {
-    let shards = super::runtime()?.block_on(Caller::new(server)?.stream(&name))?.definition.shards;
+pub fn table(caller: &Caller, Table { name, shard, format, .. }: Table) -> Result<()> {
+    let shards = super::runtime()?.block_on(caller.stream(&name))?.definition.shards;
     let options = ConsumerOptions::new().follow(false).shards(shard.unwrap_or_else(|| (0..shards).collect()));
     let (mut entries, mut out) =
-        (Client::new(server)?.table(name.as_str(), options)?.entries(), Output::new(format)?);
+        (internal::blocking_client(caller).table(name.as_str(), options)?.entries(), Output::new(format)?);
     entries.sort_unstable();
     for (key, value) in &entries {
         out.write(&Outgoing {

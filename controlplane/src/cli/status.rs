@@ -27,6 +27,14 @@ fn describe(status: &Status) -> String {
             ),
         ),
         ("port", format!("{}, at {}, MTU {}", status.port, output::list(&status.loops), status.mtu)),
+        (
+            "credential",
+            status
+                .credential_seconds_left
+                .map_or("none, so anyone who reaches the node may use it".into(), |seconds| {
+                    format!("good for {} more days", seconds / 86_400)
+                }),
+        ),
         ("rdma", output::list(&status.rdma)),
         ("polling", format!("{}, on cores {}", status.polling, output::list(&status.cores))),
         (

@@ -27,10 +27,10 @@ pub struct Verify {
     format: Format,
 }
 
-pub fn run(server: &str, Verify { name, data, format }: Verify) -> Result<()> {
+pub fn run(caller: &Caller, Verify { name, data, format }: Verify) -> Result<()> {
     match (data, name) {
         (Some(data), name) => check_files(&data, name.as_ref(), format),
-        (None, name) => compare_clusters(server, &name.expect("clap requires it"), format),
+        (None, name) => compare_clusters(caller, &name.expect("clap requires it"), format),
     }
 }
 
@@ -114,14 +114,13 @@ struct Compared {
     problem: Option<String>,
 }
 
-fn compare_clusters(server: &str, name: &Name, format: Format) -> Result<()> {
-    let caller = Caller::new(server)?;
+fn compare_clusters(caller: &Caller, name: &Name, format: Format) -> Result<()> {
     let (status, topology) =
         super::runtime()?.block_on(async { tokio::try_join!(caller.stream(name), caller.topology()) })?;
     let (stream, bar) = (status.definition, progress::count(None, true, "records"));
     let client = |cluster: &Name| match topology.clusters.get(cluster) {
-        Some(servers) => Ok(Client::new(&servers.join(","))?),
-        None if topology.clusters.is_empty() => Ok(Client::new(server)?),
+        Some(servers) => Ok(internal::blocking_client(&caller.to(&servers.join(","))?)),
+        None if topology.clusters.is_empty() => Ok(internal::blocking_client(caller)),
         None => bail!("cluster {cluster} is not in the topology"),
     };
     let mut all = Vec::new();

@@ -15,6 +15,7 @@ fn require(holds: bool, key: &'static str, mistake: impl Into<String>) -> Result
 
 pub fn check(config: &Config) -> Result<(), Mistake> {
     for (key, path) in [
+        ("credential", &config.credential),
         ("data", &config.data),
         ("storage", &config.storage),
         ("socket", &config.socket),
@@ -97,8 +98,10 @@ fn port(config: &Config) -> Result<(), Mistake> {
         "port.address",
         "clients must be told one address; set it to this host's",
     )?;
-    let is_local = |ip: std::net::IpAddr| ip.is_loopback() || config.allow_unauthenticated;
-    let open = "anyone who reaches this address could read, write and delete streams; set `allow_unauthenticated = true` to accept that";
+    let is_local = |ip: std::net::IpAddr| {
+        ip.is_loopback() || config.credential.is_some() || config.allow_unauthenticated
+    };
+    let open = "anyone who reaches this address could read, write and delete streams; set `credential`, or `allow_unauthenticated = true` to accept that";
     require(is_local(config.listen.ip()), "listen", open)?;
     require(is_local(address.ip()), "port.address", open)?;
     require((1280..=9216).contains(&config.mtu()), "port.mtu", "use 1280 to 9216")?;

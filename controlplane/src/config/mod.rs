@@ -37,6 +37,7 @@ pub struct Config {
     pub node: Name,
     pub cluster: Name,
     pub listen: SocketAddr,
+    pub credential: Option<PathBuf>,
     pub allow_unauthenticated: bool,
     pub data: Option<PathBuf>,
     pub storage: Option<PathBuf>,
@@ -71,6 +72,7 @@ impl Default for Config {
                 .unwrap_or_else(|_| local.clone()),
             cluster: local,
             listen: (Ipv4Addr::LOCALHOST, tailcast_api::DEFAULT_PORT).into(),
+            credential: None,
             allow_unauthenticated: false,
             data: None,
             storage: None,
@@ -315,8 +317,10 @@ impl Config {
     /// Reads and checks a config file. Relative paths in it start from its directory.
     pub fn load(path: &Path) -> Result<Self> {
         let mut config = source::load(path, "config", MAX_MIB, Self::parse)?;
-        let Self { data, storage, socket, topology_file, lab, .. } = &mut config;
-        for relative in [data, storage, socket, topology_file, &mut lab.links].into_iter().flatten() {
+        let Self { credential, data, storage, socket, topology_file, lab, .. } = &mut config;
+        for relative in
+            [credential, data, storage, socket, topology_file, &mut lab.links].into_iter().flatten()
+        {
             *relative = path.parent().unwrap_or(path).join(&*relative);
         }
         if let Some(path) = &config.topology_file {

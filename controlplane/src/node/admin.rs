@@ -1,21 +1,27 @@
 //! The admin API's routes.
 
-use super::{Node, changes::UnknownStream};
+use super::{Node, changes::UnknownStream, gate::Visitor};
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     body::Body,
-    extract::{DefaultBodyLimit, Path, Query, State, rejection::JsonRejection},
+    extract::{DefaultBodyLimit, Path, Query, Request, State, rejection::JsonRejection},
     http::StatusCode,
+    middleware::{self, Next},
     response::{IntoResponse, Response},
     routing::{get, patch, post, put},
 };
 use serde::Deserialize;
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 use tailcast_api::{
     Access, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Part, RdmaRequest, Settings,
     Status, StreamStatus, Topology, TreeStatus,
 };
 use tailcast_proto::{Name, StreamId};
+use tailcast_trust::{Need, Right};
 
 const MAX_WAIT: Duration = Duration::from_secs(60);
 const MAX_TOPOLOGY_BYTES: usize = 128 << 20;
@@ -66,7 +72,50 @@ pub fn router(node: Arc<Node>) -> Router {
         .route("/v1/streams/{name}/rdma", post(rdma))
         .route("/v1/streams/{name}/health", get(health))
         .route("/v1/streams/{name}/tree", get(tree))
+        .layer(middleware::from_fn_with_state(node.clone(), authorize))
         .with_state(node)
+}
+
+impl Visitor {
+    fn check(&self, need: Need<'_>) -> Result<(), String> {
+        self.0.as_ref().map_or(Ok(()), |holder| holder.check(need, SystemTime::now().into()))
+    }
+
+    fn require(&self, need: Need<'_>, node: &Node) -> Result<(), Problem> {
+        self.check(need)
+            .inspect_err(|_| node.count_denial())
+            .map_err(|why| Problem(StatusCode::FORBIDDEN, why))
+    }
+}
+
+/// It runs before a body is read. With credentials, a route that it does not know is closed.
+async fn authorize(
+    State(node): Shared,
+    Extension(visitor): Extension<Visitor>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let (cluster, path): (_, Vec<&str>) =
+        (&node.config.cluster, request.uri().path().split('/').skip(2).collect());
+    let stream: Option<Name> = path.get(1).and_then(|name| name.parse().ok());
+    let need = match (request.method().as_str(), &path[..], &stream) {
+        // The two for streams are checked by their handlers.
+        ("GET", ["status" | "nodes" | "topology" | "streams"], _) | ("POST", ["streams"], _) => {
+            Need::AnyCredential
+        }
+        ("GET", ["news" | "branch"], _) => Need::AnyNode,
+        ("GET", ["parts"], _) => Need::NodeOf(cluster),
+        ("GET", ["streams", _] | ["streams", _, "access" | "health" | "tree"], Some(stream)) => {
+            Need::AnyRight(stream)
+        }
+        (_, ["streams", _, "rdma"], Some(stream)) => Need::Right(Right::Consume, stream),
+        (_, ["streams", ..], Some(stream)) => Need::Right(Right::Admin, stream),
+        ("PATCH", ["nodes", _], _) | ("PUT", ["topology"], _) => Need::Operator(cluster),
+        _ if visitor.0.is_none() => Need::AnyCredential,
+        _ => return Err(Problem(StatusCode::NOT_FOUND, "there is no such route".into())),
+    };
+    visitor.require(need, &node)?;
+    Ok(next.run(request).await)
 }
 
 async fn status(State(node): Shared) -> Answer<Status> {
@@ -90,8 +139,10 @@ async fn order(
     change(async move { node.order(&name, order).await }).await
 }
 
-async fn list(State(node): Shared) -> Json<Vec<StreamStatus>> {
-    Json(node.all_streams().await.into_iter().filter(|stream| !stream.definition.is_companion).collect())
+async fn list(State(node): Shared, Extension(visitor): Extension<Visitor>) -> Json<Vec<StreamStatus>> {
+    let is_shown =
+        |stream: &Definition| !stream.is_companion && visitor.check(Need::AnyRight(&stream.name)).is_ok();
+    Json(node.all_streams().await.into_iter().filter(|stream| is_shown(&stream.definition)).collect())
 }
 
 async fn find(node: &Arc<Node>, name: &Name) -> Result<StreamId, Problem> {
@@ -121,8 +172,13 @@ async fn change<T: Send + 'static>(
     })
 }
 
-async fn create(State(node): Shared, body: Result<Json<NewStream>, JsonRejection>) -> Answer<Definition> {
+async fn create(
+    State(node): Shared,
+    Extension(visitor): Extension<Visitor>,
+    body: Result<Json<NewStream>, JsonRejection>,
+) -> Answer<Definition> {
     let Json(new) = body?;
+    visitor.require(Need::Right(Right::Admin, &new.name), &node)?;
     change(async move { node.create(new).await }).await
 }
 
@@ -161,9 +217,13 @@ async fn held(node: &Arc<Node>, name: &Name, query: AccessQuery) -> Result<Defin
     };
     let (state, cluster) = (node.state(), &node.config.cluster);
     let gone = |text| Problem(StatusCode::GONE, text);
-    let stream = state.catalog.get(id).filter(|stream| !stream.deleted).ok_or_else(|| {
-        gone(format!("stream {name} was deleted while in use; a new stream of that name must be opened anew"))
-    })?;
+    // Rights go by the name, so an id must not lead to another stream.
+    let stream =
+        state.catalog.get(id).filter(|stream| !stream.deleted && stream.name == *name).ok_or_else(|| {
+            gone(format!(
+                "stream {name} was deleted while in use; a new stream of that name must be opened anew"
+            ))
+        })?;
     if !stream.is_held_by(cluster) {
         let source = &stream.source;
         return Err(gone(format!(
@@ -175,6 +235,7 @@ async fn held(node: &Arc<Node>, name: &Name, query: AccessQuery) -> Result<Defin
 
 async fn access(
     State(node): Shared,
+    Extension(visitor): Extension<Visitor>,
     Path(name): Path<Name>,
     Query(query): Query<AccessQuery>,
 ) -> Answer<Access> {
@@ -186,7 +247,12 @@ async fn access(
         let problem = problem.unwrap_or("no live node has the role to own its shards; start one");
         Problem(StatusCode::SERVICE_UNAVAILABLE, format!("stream {name} is not served: {problem}"))
     })?;
-    Ok(Json(access))
+    let may_consume = visitor.check(Need::Right(Right::Consume, &name)).is_ok();
+    Ok(Json(if may_consume {
+        Access { tickets: node.tickets(stream.id).without_next(), ..access }
+    } else {
+        access
+    }))
 }
 
 async fn rdma(

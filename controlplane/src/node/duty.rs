@@ -3,7 +3,7 @@
 use super::Node;
 use anyhow::{Context, Result, ensure};
 use std::time::{Duration, Instant};
-use tailcast_api::{Caller, NodeStatus, Order};
+use tailcast_api::{NodeStatus, Order};
 use tailcast_proto::{
     Name,
     placement::{Duty, Role},
@@ -67,7 +67,7 @@ impl Node {
         let target = target
             .with_context(|| format!("the cluster has no live node {name}; see `tailcast node list`"))?;
         if *name != self.config.node {
-            return Ok(Caller::of(target.server).order(name, order).await?);
+            return Ok(self.caller.at(target.server).order(name, order).await?);
         }
         let is_covered = |role: &&Role| {
             nodes

@@ -77,7 +77,7 @@ impl Node {
         let live = live.filter_map(|node| Some(node.admin_address()?.to_string()));
         let servers: Vec<String> =
             live.chain(state.routes.topology.clusters.get(cluster)?.iter().cloned()).collect();
-        Caller::new(&servers.join(",")).ok()
+        self.caller.to(&servers.join(",")).ok()
     }
 
     /// Asks along the tree, whose links are known to work, and away from cluster `from`. A cluster that has another

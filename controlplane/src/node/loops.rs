@@ -7,7 +7,7 @@ use crate::{
 };
 use anyhow::{Context, Result, ensure};
 use std::{net::SocketAddr, task::Waker, time::Duration};
-use tailcast_engine::{Command, Handle, Reply, Report, Setup};
+use tailcast_engine::{Command, Guard, Handle, Reply, Report, Setup};
 use tailcast_net::poll::Sleeper;
 use tailcast_quic::settings::Identity;
 use tokio::{sync::oneshot, task::JoinSet, time::timeout};
@@ -26,6 +26,7 @@ impl Loops {
     pub async fn start(
         config: &Config,
         identity: &Identity,
+        guard: Option<Guard>,
         emulation: Option<&Emulation>,
     ) -> Result<(Self, JoinSet<()>)> {
         let sleepers = config.loops.cores.iter().map(|_| Sleeper::new()).collect::<Result<Vec<_>, _>>()?;
@@ -52,6 +53,7 @@ impl Loops {
                 polling,
                 port,
                 identity,
+                guard: guard.clone(),
                 try_io_uring,
                 cluster,
                 disk_read_rate,

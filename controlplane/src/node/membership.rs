@@ -3,11 +3,11 @@
 //! A peer counts while its heartbeat advances, and only once each has seen the file that the other left in the
 //! storage. Nothing depends on the nodes agreeing: leases keep two owners from both writing.
 
-use super::Node;
+use super::{Node, sealed_gossip::Sealed};
 use anyhow::{Context, Result, bail};
 use chitchat::{
-    ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, ProtocolVersion,
-    transport::UdpTransport,
+    ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig,
+    transport::{Transport, UdpTransport},
 };
 use serde::{Deserialize, Serialize};
 use std::{
@@ -98,9 +98,14 @@ impl Membership {
             marked_for_deletion_grace_period: Duration::from_secs(3600),
             catchup_callback: None,
             extra_liveness_predicate: None,
-            protocol_version: ProtocolVersion::V0,
         };
-        let gossip = chitchat::spawn_chitchat(settings, Vec::new(), &UdpTransport).await;
+        let transport: Box<dyn Transport> = match &node.security {
+            Some(security) => {
+                Box::new(Sealed { secret: security.secret.clone(), denials: security.denials().clone() })
+            }
+            None => Box::new(UdpTransport),
+        };
+        let gossip = chitchat::spawn_chitchat(settings, Vec::new(), &*transport).await;
         let gossip = gossip.with_context(|| {
             format!("cannot gossip on UDP {address}; stop what uses it, or change `listen`")
         })?;

@@ -9,6 +9,7 @@ mod chores;
 mod data_dir;
 mod duty;
 mod emulation;
+mod gate;
 mod health;
 mod heap;
 
@@ -21,6 +22,8 @@ mod rdma;
 mod routing;
 
 mod scheduler;
+mod sealed_gossip;
+mod security;
 mod served;
 mod share;
 mod status;
@@ -36,6 +39,7 @@ use emulation::Emulation;
 use loops::Loops;
 use membership::Membership;
 use routing::{Neighbour, Routes, Topic};
+use security::Security;
 use served::Served;
 use std::{
     collections::BTreeMap,
@@ -43,7 +47,7 @@ use std::{
     time::Instant,
 };
 use storage::Storage;
-use tailcast_api::{LinkReport, Load, NodeAccess, NodeStatus, Order};
+use tailcast_api::{Caller, LinkReport, Load, NodeAccess, NodeStatus, Order};
 use tailcast_engine::Command;
 use tailcast_hugepages::Pool;
 use tailcast_proto::{Name, StreamId, placement::Duty};
@@ -131,6 +135,9 @@ struct Node {
     emulation: Option<Arc<Emulation>>,
     rdma: Option<rdma::Rdma>,
     seats: Arc<Semaphore>,
+    security: Option<Security>,
+    /// It has the credential with which other nodes are called.
+    caller: Caller,
 }
 
 impl Node {
@@ -185,9 +192,13 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     let listener = TcpListener::bind(config.listen).await.with_context(|| {
         format!("cannot listen on {}; stop what uses it, or set `listen` in a config file", config.listen)
     })?;
+    let security = Security::open(&config, &storage)?;
+    let guard = security.as_ref().map(|security| security.guard(&config.cluster));
+    let caller = Caller::new(tailcast_api::DEFAULT_SERVER)?
+        .with_credential(security.as_ref().map(|security| security.file.clone()));
     let pool = config.cache.pool()?;
     let (routes, emulation) = (Routes::load(&config, &storage)?, Emulation::start(&config)?);
-    let (loops, mut running) = Loops::start(&config, &data.identity, emulation.as_deref()).await?;
+    let (loops, mut running) = Loops::start(&config, &data.identity, guard, emulation.as_deref()).await?;
     let share = share::Listener::bind(&config, &data)?;
     let rdma = rdma::Rdma::open(&config)?;
     let access = NodeAccess {
@@ -218,6 +229,8 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
         health,
         emulation,
         rdma,
+        security,
+        caller,
         seats: Semaphore::new(tailcast_cache::grant::seats()).into(),
     });
 
@@ -226,9 +239,10 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     tokio::spawn(node.clone().do_chores());
     tokio::spawn(heap::run(node.clone()));
+    tokio::spawn(security::follow_renewals(node.clone()));
     routing::start(&node);
     tracing::info!("{}", node.greeting().await?);
-    let mut admin = tokio::spawn(axum::serve(listener, admin::router(node.clone())).into_future());
+    let mut admin = tokio::spawn(gate::serve(listener, node.clone()));
     tokio::select! {
         _ = interrupt.recv() => {}
         _ = terminate.recv() => {}

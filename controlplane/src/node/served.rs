@@ -72,7 +72,15 @@ impl Node {
         }
         for (index, lane) in lanes.into_iter().enumerate() {
             self.loops
-                .send(index, Command::Attach { cache: cache.clone(), lane, policy: policy(stream) })
+                .send(
+                    index,
+                    Command::Attach {
+                        name: stream.name.clone(),
+                        cache: cache.clone(),
+                        lane,
+                        policy: policy(stream),
+                    },
+                )
                 .await;
         }
         let (open, holdings) = (watch::Sender::new(()), Holdings::new(stream.shards, Instant::now()));

@@ -2,7 +2,7 @@
 
 use super::{Node, data_dir::DataDir};
 use crate::config::Config;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use std::{
     convert::Infallible,
     io,
@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 use tailcast_cache::grant::{self, SocketFile};
+use tailcast_trust::Purpose;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
@@ -79,8 +80,12 @@ async fn lend(mut consumer: UnixStream, node: Arc<Node>) -> Option<()> {
     let mut request = [0; grant::REQUEST_BYTES];
     timeout(REQUEST_TIMEOUT, consumer.read_exact(&mut request)).await.ok()?.ok()?;
     let granted = node.seat().and_then(|seat| {
-        let stream =
+        let (stream, proof) =
             grant::requested(node.access.instance, &request).context("the socket is another node's")?;
+        if !node.tickets(stream).accept(Purpose::Mapping(node.access.instance), proof) {
+            node.count_denial();
+            bail!("the consumer has no ticket to the stream; give it a credential with the consume right");
+        }
         let state = node.state();
         let served = state.served.get(&stream).context("the node does not serve the stream, or not yet")?;
         served.cache.mappings.fetch_add(1, Ordering::SeqCst);

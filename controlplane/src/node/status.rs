@@ -1,11 +1,12 @@
 //! What the node says about itself and its streams.
 
+use super::security::Security;
 use super::{Node, health, rdma::Rdma, served::Served};
 use crate::config::{Memory, Polling, PortKind};
 use anyhow::Result;
 use futures_util::future::join_all;
 use std::{collections::BTreeMap, sync::atomic::Ordering, time::Duration};
-use tailcast_api::{Caller, Load, Part, Percentiles, ShardStatus, Status, StreamStatus};
+use tailcast_api::{Load, Part, Percentiles, ShardStatus, Status, StreamStatus};
 use tailcast_engine::{Report, ShardReport};
 use tailcast_proto::{Name, ShardId, StreamId};
 use tokio::time::timeout;
@@ -80,8 +81,9 @@ impl Node {
     pub async fn all_parts(&self) -> Vec<Part> {
         let view = self.state().view.clone();
         let others = view.nodes.iter().filter(|node| node.instance != self.access.instance);
-        let asking = others
-            .map(|node| async { timeout(PART_TIMEOUT, Caller::of(node.server).parts()).await.ok()?.ok() });
+        let asking = others.map(|node| async {
+            timeout(PART_TIMEOUT, self.caller.at(node.server).parts()).await.ok()?.ok()
+        });
         let (theirs, reports) = tokio::join!(join_all(asking), self.loops.reports());
         theirs.into_iter().flatten().flatten().chain(self.parts(&reports.unwrap_or_default())).collect()
     }
@@ -190,6 +192,7 @@ impl Node {
             .chain(&state.catalog_problem)
             .chain(&state.rdma_problem)
             .cloned()
+            .chain(self.security.as_ref().and_then(Security::problem))
             .chain(of_neighbours)
             .chain(down)
             .chain(roles)
@@ -202,6 +205,9 @@ impl Node {
         let (config, reports) = (&self.config, self.loops.reports().await?);
         let streams = self.streams(self.parts(&reports));
         let (problems, state) = (self.problems(&streams), self.state());
+        let mut counters = totals(&reports);
+        *counters.entry("denied".into()).or_default() +=
+            self.security.as_ref().map_or(0, |security| security.denials().load(Ordering::Relaxed));
         let word = |holds: bool, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
         Ok(Status {
             node: config.node.clone(),
@@ -236,7 +242,8 @@ impl Node {
             emulation: self.emulation.as_ref().map(|emulation| emulation.revision()),
             is_repairing: reports.iter().any(|report| report.is_repairing),
             commit_micros: commit_micros(&reports)?,
-            counters: totals(&reports),
+            credential_seconds_left: self.security.as_ref().map(Security::seconds_left),
+            counters,
             problems,
         })
     }
@@ -246,9 +253,11 @@ impl Node {
         let server = self.access.server;
         let Status { node, cluster, port, memory, disk, polling, cores, rdma, .. } = self.status().await?;
         let rdma = rdma.map_or("no RDMA".into(), |port| format!("RDMA on {port}"));
+        let access =
+            if self.security.is_some() { "credentials required" } else { "open to all who reach it" };
         Ok(format!(
             "node {node} of cluster {cluster} is ready at {server}: {port} port, {memory} memory, {rdma}, files by {disk}, \
-             {polling} polling on cores {cores:?}, data in {}",
+             {polling} polling on cores {cores:?}, {access}, data in {}",
             self.storage.root.display()
         ))
     }

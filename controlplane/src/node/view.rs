@@ -8,6 +8,7 @@ use tailcast_proto::{
     Name, ShardId, ShardKey,
     placement::{Placement, Replicas, Role, loop_of},
 };
+use tailcast_trust::Tickets;
 
 pub struct View {
     /// By name.
@@ -93,6 +94,7 @@ impl Node {
             replicas: state.view.placement.replicas,
             is_shared: self.storage.is_shared,
             owners: self.owners(state, stream).into_iter().collect::<Option<_>>()?,
+            tickets: Tickets::default(),
             alternatives: state.routes.alternatives(stream, &self.config.cluster),
         })
     }

@@ -162,6 +162,7 @@ fn an_agent_declines_another_cluster_and_nonsense_and_keeps_its_socket() {
 
     let stream = lab.node("a").access("s").stream;
     let hello = serde_json::to_string(&Hello {
+        proof: 0,
         version: 1,
         cluster: stream.source,
         stream: stream.name,

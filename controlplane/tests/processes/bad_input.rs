@@ -23,7 +23,7 @@ pub fn garbage_is_counted_and_dropped(lab: &Lab) {
     let key = ShardKey { stream: access.stream.id, shard: ShardId(0) };
     let ask = Ask::Read { chunks: Chunks::covering(Offset(0)..Offset(100)), max_datagram: 1472 };
     let mut buffer = [0; 1400];
-    let len = Request { id: 9, cookie: 0, key, ask }.encode(&mut buffer);
+    let len = Request { id: 9, cookie: 0, proof: 0, key, ask }.encode(&mut buffer);
     let request = buffer[..len].to_vec();
 
     // Without the cookie that proves its address, a sender gets less than it sent.

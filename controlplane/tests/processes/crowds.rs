@@ -99,7 +99,7 @@ fn under_a_storm_of_reads_a_consumer_backs_off_and_never_turns_to_the_files() {
     socket.connect(node.access("s").nodes[0].loops[0]).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let ask = Ask::Read { chunks: Chunks::covering(Offset(0)..Offset::MAX), max_datagram: 1200 };
-    let mut request = Request { id: 0, cookie: 0, key: first_shard(&node), ask };
+    let mut request = Request { id: 0, cookie: 0, proof: 0, key: first_shard(&node), ask };
     let len = request.encode(&mut bytes);
     socket.send(&bytes[..len]).unwrap();
     let len = socket.recv(&mut bytes).unwrap();

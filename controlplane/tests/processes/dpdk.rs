@@ -158,3 +158,59 @@ fn an_agent_fetches_by_its_own_port() {
         assert!(received[0] > 5 << 20 && received[1] < received[0] / 4, "{received:?}");
     }
 }
+
+#[test]
+fn a_path_that_drops_jumbo_frames_gets_small_ones_and_is_named() {
+    on_dpdk("--mtu 9000", |lab| {
+        let rule = "add table bridge narrow; add chain bridge narrow path { type filter hook forward priority 0; }; \
+                    add rule bridge narrow path ip protocol udp ip length > 1500 drop";
+        Process::start(Command::new("ip").args(["netns", "exec", &hub_namespace(lab), "nft", rule]))
+            .succeeds();
+        let input = lines(6, 2 << 20);
+        lab.node("a").ok("stream create s --to c");
+        lab.node("a").produce("s", &input);
+        lab.assert_same_files();
+        let mut consumer = lab.node("c").run("consume s --via net --no-follow --no-failover --stats");
+        assert_same(&consumer.succeeds(), &input, "the consumer");
+        assert!(consumer.errors().contains("drops large frames"), "{}", consumer.errors());
+        wait_for("the node to say so", || {
+            fs::read_to_string(lab.path("c1/log")).unwrap().contains("drops large frames")
+        });
+    });
+}
+
+#[test]
+fn failed_and_killed_starts_leave_nothing_in_the_way_of_the_next() {
+    on_dpdk("", |lab| {
+        let (node, namespace) = (lab.node("a"), hub_namespace(lab).replace("-hub", "-a1"));
+        node.ok("stream create s");
+        node.produce("s", b"kept\n");
+        lab.kill("a");
+        let broken = node.config.with_file_name("broken.toml");
+        fs::write(
+            &broken,
+            format!("socket = \"absent/cache.sock\"\n{}", fs::read_to_string(&node.config).unwrap()),
+        )
+        .unwrap();
+        let serve = |config: &Path| {
+            Process::start(
+                Command::new("ip")
+                    .args(["netns", "exec", &namespace])
+                    .arg(tailcast("").get_program())
+                    .args(["serve", "--config"])
+                    .arg(config),
+            )
+        };
+        // Each takes 192 MiB of hugepages, so what the lab has reserved would be gone after a few that leaked.
+        for files in [0, 6, 8, 10, 14, 18, 22, 26] {
+            serve(&broken).fails(1, "cannot listen on");
+            let starting = serve(&node.config);
+            let open = || fs::read_dir(format!("/proc/{}/fd", starting.id())).map_or(0, Iterator::count);
+            wait_for("the start to get that far", || {
+                open() >= files || starting.errors().contains("is ready")
+            });
+        }
+        lab.start("a");
+        assert_eq!(node.ok("consume s --no-follow --via shm"), b"kept\n");
+    });
+}

@@ -60,6 +60,20 @@ fn verify_and_dump_read_files_with_no_node_and_find_what_is_wrong() {
     );
 }
 
+/// Gives one of the `numbered` records another value, under checksums that hold.
+pub fn forge_record_50(lab: &Lab, cluster: &str) {
+    let node = lab.node(cluster);
+    lab.kill(cluster);
+    let (path, mut bytes) = node.files().pop_first().unwrap();
+    let at = bytes.windows(8).position(|window| window == b"0000050 ").unwrap() - 32;
+    let header = Header::parse(Offset(at as u64), bytes[at..].first_chunk().unwrap()).unwrap();
+    let (mut forged, value) = (Vec::new(), vec![b'?'; header.frame_bytes() - 32]);
+    frame::put(&mut forged, Offset(at as u64), header.stamp, Body::value(&value));
+    bytes[at..at + forged.len()].copy_from_slice(&forged);
+    fs::write(node.data.join(path), bytes).unwrap();
+    lab.start(cluster);
+}
+
 #[test]
 fn verify_compares_a_stream_across_its_clusters() {
     let lab = Lab::up("--clusters a,b,c");
@@ -74,16 +88,7 @@ fn verify_compares_a_stream_across_its_clusters() {
         serde_json::json!({"cluster": "c", "records": 3000, "behind": 0, "problem": null})
     );
 
-    // A record that differs, under checksums that hold.
-    lab.kill("c");
-    let (path, mut bytes) = c.files().pop_first().unwrap();
-    let at = bytes.windows(8).position(|window| window == b"0000050 ").unwrap() - 32;
-    let header = Header::parse(Offset(at as u64), bytes[at..].first_chunk().unwrap()).unwrap();
-    let (mut forged, value) = (Vec::new(), vec![b'?'; header.frame_bytes() - 32]);
-    frame::put(&mut forged, Offset(at as u64), header.stamp, Body::value(&value));
-    bytes[at..at + forged.len()].copy_from_slice(&forged);
-    fs::write(c.data.join(path), bytes).unwrap();
-    lab.start("c");
+    forge_record_50(&lab, "c");
     lab.kill("b");
     let mut verify = a.run("verify s");
     verify.fails(1, "a cluster differs or cannot be read");

@@ -61,6 +61,17 @@ impl Mirrors {
 
     /// An error is the reason to give the consumer.
     pub async fn get(&self, hello: Hello) -> Result<Arc<Mirror>, String> {
+        let (proof, mirror) = (hello.proof, self.find_or_open(hello).await?);
+        match mirror.feed.admits(proof).await.map_err(|error| error.to_string())? {
+            true => Ok(mirror),
+            false => {
+                Err("the consumer has no ticket to the stream; give it a credential with the consume right"
+                    .into())
+            }
+        }
+    }
+
+    async fn find_or_open(&self, hello: Hello) -> Result<Arc<Mirror>, String> {
         let Hello { cluster, stream: name, id, .. } = hello;
         if let Some(mirror) = self.state().find(&cluster, id) {
             return Ok(mirror);

@@ -3,16 +3,18 @@
 use crate::{
     Access, DEFAULT_PORT, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Order, Part,
     RdmaGrant, RdmaRequest, Settings, Status, StreamStatus, Topology, TreeStatus,
-    exchange::{Extent, Remainder, exchange},
+    exchange::{Extent, Remainder, exchange, tls_cause},
 };
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::{Method, Request, StatusCode, header};
+use tailcast_trust::{Credential, CredentialFile};
 
 use serde::{Serialize, de::DeserializeOwned};
 use std::{
     collections::BTreeMap,
     net::{IpAddr, SocketAddr},
+    path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -39,6 +41,9 @@ pub enum Error {
     Gone(String),
     #[error("{0}")]
     Refused(String),
+    /// The credential is missing, is not trusted, or lacks the right.
+    #[error("{0}")]
+    Denied(String),
 }
 
 /// The servers of one cluster, tried in order. One that fails goes to the back. Clones share the list.
@@ -46,7 +51,11 @@ pub enum Error {
 pub struct Caller {
     given: Arc<[String]>,
     servers: Arc<Mutex<Vec<String>>>,
+    credential: Option<Arc<CredentialFile>>,
 }
+
+/// Equal for callers that may share answers: the servers that they were made with, and their credential.
+pub type Origin = (Arc<[String]>, Option<PathBuf>);
 
 impl Caller {
     /// Takes `HOST[:PORT]`, or several with commas between them.
@@ -56,17 +65,39 @@ impl Caller {
             format!("{servers:?} is not a server address; use HOST:PORT, or several with commas between them")
         };
         parsed
-            .map(|given| Self { servers: Arc::new(Mutex::new(given.to_vec())), given })
+            .map(|given| Self { servers: Arc::new(Mutex::new(given.to_vec())), given, credential: None })
             .ok_or_else(|| Error::Refused(remedy()))
     }
 
-    pub fn of(server: SocketAddr) -> Self {
-        Self { given: [server.to_string()].into(), servers: Arc::new(Mutex::new(vec![server.to_string()])) }
+    pub fn with_credential(self, credential: Option<Arc<CredentialFile>>) -> Self {
+        Self { credential, ..self }
+    }
+
+    /// A caller of other servers, with the same credential.
+    pub fn to(&self, servers: &str) -> Result<Self, Error> {
+        Ok(Self::new(servers)?.with_credential(self.credential.clone()))
+    }
+
+    pub fn at(&self, server: SocketAddr) -> Self {
+        let servers = vec![server.to_string()];
+        Self {
+            given: servers[..].into(),
+            servers: Arc::new(Mutex::new(servers)),
+            credential: self.credential.clone(),
+        }
+    }
+
+    pub fn origin(&self) -> Origin {
+        (self.given.clone(), self.credential.as_ref().map(|file| file.path().to_owned()))
     }
 
     /// The servers that it was made with.
-    pub fn given(&self) -> &Arc<[String]> {
-        &self.given
+    pub fn given(&self) -> String {
+        self.given.join(",")
+    }
+
+    pub fn credential(&self) -> Option<Arc<Credential>> {
+        self.credential.as_ref().map(|file| file.current())
     }
 
     fn servers(&self) -> MutexGuard<'_, Vec<String>> {
@@ -215,21 +246,31 @@ impl Caller {
         limit: Duration,
         extent: Extent,
     ) -> Result<(T, Remainder), Error> {
-        let mut failures = Vec::new();
-        let servers = self.servers().clone();
+        let (mut failures, mut distrusted) = (Vec::new(), 0);
+        let (servers, credential) = (self.servers().clone(), self.credential());
         for server in &servers {
             let request = Request::builder().method(method.clone()).uri(path).header(header::HOST, server);
             let request =
                 request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body.clone()));
             let request = request.map_err(|error| Error::Refused(format!("cannot ask {server}: {error}")))?;
-            match timeout(limit, exchange(server, request, extent)).await {
+            match timeout(limit, exchange(server, credential.as_deref(), request, extent)).await {
                 Ok(Ok((status, body, remainder))) => return Ok((decode(server, status, &body)?, remainder)),
-                Ok(Err(error)) => failures.push(format!("{server} ({error})")),
+                Ok(Err(error)) => {
+                    let tls = tls_cause(&*error);
+                    distrusted += usize::from(tls.is_some());
+                    failures
+                        .push(format!("{server} ({})", tls.map_or(error.to_string(), ToString::to_string)));
+                }
                 Err(_) => failures.push(format!("{server} (no answer in {} s)", limit.as_secs())),
             }
             self.servers().sort_by_key(|other| other == server);
         }
         let failures = failures.join(", ");
+        if distrusted == servers.len() {
+            return Err(Error::Denied(format!(
+                "no trust with {failures}; both sides need current credentials from one authority, or neither any"
+            )));
+        }
         Err(Error::Unavailable(format!(
             "cannot reach {failures}; start `tailcast serve` there, or check the server address"
         )))
@@ -267,6 +308,7 @@ fn decode<T: DeserializeOwned>(server: &str, status: StatusCode, body: &[u8]) ->
     Err(match status {
         StatusCode::NOT_FOUND => Error::Unknown(error),
         StatusCode::GONE => Error::Gone(error),
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Error::Denied(error),
         StatusCode::SERVICE_UNAVAILABLE => Error::Unavailable(error),
         _ => Error::Refused(error),
     })

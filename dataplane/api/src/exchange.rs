@@ -4,8 +4,15 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::{Request, StatusCode, body::Incoming};
 use hyper_util::rt::TokioIo;
-use std::time::Duration;
-use tokio::{net::TcpStream, task::JoinSet, time::timeout};
+use std::{error::Error, io, time::Duration};
+use tailcast_trust::{Credential, SERVER_NAME};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    task::JoinSet,
+    time::timeout,
+};
+use tokio_rustls::TlsConnector;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_RESPONSE_BYTES: usize = 256 << 20;
@@ -29,17 +36,49 @@ impl Remainder {
     }
 }
 
+type Answer = Result<(StatusCode, Vec<u8>, Remainder), Box<dyn Error + Send + Sync>>;
+
+/// The failure of TLS behind an error, if that is what it was.
+pub(crate) fn tls_cause<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a rustls::Error> {
+    let mut causes = std::iter::successors(Some(error), |error| (*error).source());
+    causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref())
+}
+
 pub(crate) async fn exchange(
     server: &str,
+    credential: Option<&Credential>,
     request: Request<Full<Bytes>>,
     extent: Extent,
-) -> Result<(StatusCode, Vec<u8>, Remainder), Box<dyn std::error::Error + Send + Sync>> {
+) -> Answer {
     let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(server)).await.map_err(|_| "no answer")??;
     socket.set_nodelay(true)?;
+    let Some(credential) = credential else { return ask(socket, request, extent).await };
+    let socket =
+        TlsConnector::from(credential.client.clone()).connect(SERVER_NAME.try_into()?, socket).await?;
+    ask(socket, request, extent).await
+}
+
+async fn ask(
+    socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    request: Request<Full<Bytes>>,
+    extent: Extent,
+) -> Answer {
     let (mut sender, driver) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
     let (mut connection, mut bytes) = (JoinSet::new(), Vec::new());
     connection.spawn(driver);
-    let (head, mut body) = sender.send_request(request).await?.into_parts();
+    let (head, mut body) = match sender.send_request(request).await {
+        Ok(response) => response.into_parts(),
+        // A connection that failed before the request was sent knows why, and the request does not.
+        Err(error) => {
+            drop(sender);
+            return Err(connection
+                .join_next()
+                .await
+                .and_then(|ended| ended.ok()?.err())
+                .unwrap_or(error)
+                .into());
+        }
+    };
     while !(extent == Extent::FirstLine && bytes.ends_with(b"\n"))
         && let Some(frame) = body.frame().await
     {

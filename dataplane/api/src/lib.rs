@@ -9,7 +9,7 @@ mod topology;
 mod tree;
 mod types;
 
-pub use caller::{Caller, Error, with_port};
+pub use caller::{Caller, Error, Origin, with_port};
 pub use exchange::Remainder;
 pub use news::*;
 pub use topology::{Link, Topology};

@@ -8,6 +8,7 @@ use tailcast_proto::{
     pack::Compression,
     placement::{Duty, Member, Placement, Replicas, Role},
 };
+use tailcast_trust::Tickets;
 
 use tailcast_verbs::Endpoint;
 
@@ -215,6 +216,9 @@ pub struct Access {
     pub owners: Vec<Owner>,
     /// Nearest first.
     pub alternatives: Vec<Alternative>,
+    /// For a caller with the right to consume. They are secret.
+    #[serde(default)]
+    pub tickets: Tickets,
 }
 
 impl Access {
@@ -304,6 +308,8 @@ pub struct Status {
     pub emulation: Option<u64>,
     /// Whether it is refilling its cache after a restart.
     pub is_repairing: bool,
+    /// How long the node's credential is still good for. `None` if it has none, and so lets anyone in.
+    pub credential_seconds_left: Option<i64>,
     pub commit_micros: Percentiles,
     pub counters: BTreeMap<String, u64>,
     /// Empty on a healthy node.

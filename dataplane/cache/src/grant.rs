@@ -28,20 +28,23 @@ use std::{
 use tailcast_proto::StreamId;
 
 const VERSION: u8 = 1;
-pub const REQUEST_BYTES: usize = 25;
+pub const REQUEST_BYTES: usize = 33;
 
 /// `instance` is the running node's, so that another node with the same socket path is never mistaken for it.
-pub fn request(instance: u64, stream: StreamId) -> [u8; REQUEST_BYTES] {
+/// `proof` is of a ticket to the stream.
+pub fn request(instance: u64, stream: StreamId, proof: u64) -> [u8; REQUEST_BYTES] {
     let mut bytes = [VERSION; REQUEST_BYTES];
     bytes[1..9].copy_from_slice(&instance.to_le_bytes());
-    bytes[9..].copy_from_slice(&stream.0.to_le_bytes());
+    bytes[9..25].copy_from_slice(&stream.0.to_le_bytes());
+    bytes[25..].copy_from_slice(&proof.to_le_bytes());
     bytes
 }
 
-/// The stream that a request to the node `instance` asks for.
-pub fn requested(instance: u64, bytes: &[u8; REQUEST_BYTES]) -> Option<StreamId> {
-    let stream = StreamId(u128::from_le_bytes(*bytes.last_chunk()?));
-    (*bytes == request(instance, stream)).then_some(stream)
+/// The stream that a request to the node `instance` asks for, and its proof.
+pub fn requested(instance: u64, bytes: &[u8; REQUEST_BYTES]) -> Option<(StreamId, u64)> {
+    let (stream, proof) =
+        (StreamId(u128::from_le_bytes(*bytes[9..].first_chunk()?)), u64::from_le_bytes(*bytes.last_chunk()?));
+    (*bytes == request(instance, stream, proof)).then_some((stream, proof))
 }
 
 pub fn send(socket: impl AsFd, region: BorrowedFd<'_>) -> io::Result<()> {
@@ -87,7 +90,7 @@ pub fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
     }
     let (socket, file) = (UnixListener::bind(&short.path)?, SocketFile(path.to_owned()));
     socket.set_nonblocking(true)?;
-    // Every local user can read the same bytes over UDP. The directory's mode decides who gets this far.
+    // It gives no more than UDP does. The directory's mode decides who gets this far.
     fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
     Ok((socket, file))
 }

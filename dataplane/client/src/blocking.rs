@@ -34,12 +34,17 @@ pub(crate) fn run<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, 
 
 /// See [`crate::Client`].
 #[derive(Clone)]
-pub struct Client(crate::Client);
+pub struct Client(pub(crate) crate::Client);
 
 impl Client {
     /// See [`crate::Client::new`].
     pub fn new(servers: &str) -> Result<Self, Error> {
         crate::Client::new(servers).map(Self)
+    }
+
+    /// See [`crate::Client::credential`].
+    pub fn credential(self, path: impl AsRef<std::path::Path>) -> Result<Self, Error> {
+        self.0.credential(path).map(Self)
     }
 
     /// See [`crate::Client::retry_for`].

@@ -11,13 +11,14 @@ use std::{
     sync::{Arc, Weak},
     time::Duration,
 };
-use tailcast_api::Access;
+use tailcast_api::{Access, Caller};
 use tailcast_proto::{
     ShardId,
     limits::MIN_DATAGRAM_BYTES,
     message::{Message, Refusal},
 };
 use tailcast_quic::settings;
+use tailcast_trust::{Credential, Holder};
 use tokio::sync::Mutex;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -46,16 +47,25 @@ pub(crate) fn no_answer(node: SocketAddr) -> Error {
     ))
 }
 
+type Slot = Mutex<(Weak<Connection>, Option<Holder>)>;
+
 /// One connection per loop, made when first needed.
 #[derive(Default)]
-pub(crate) struct Connections(Mutex<HashMap<SocketAddr, Arc<Mutex<Weak<Connection>>>>>);
+pub(crate) struct Connections(Mutex<HashMap<SocketAddr, Arc<Slot>>>);
 
 impl Connections {
     /// Opens a channel to the owner of `shard`.
-    pub async fn open(&self, access: &Access, shard: ShardId, first: &Message) -> Result<Channel, Error> {
+    pub async fn open(
+        &self,
+        caller: &Caller,
+        access: &Access,
+        shard: ShardId,
+        first: &Message,
+    ) -> Result<Channel, Error> {
         let (node, address) = access.owner(shard.index()).expect("checked when the stream was looked up");
         let opening = Box::pin(async {
-            let connection = self.connection(address, &node.certificate).await?;
+            let connection =
+                self.connection(address, caller.credential().as_deref(), &node.certificate).await?;
             io::Result::Ok((connection.open_bi().await?, connection))
         });
         let ((send, receive), connection) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {
@@ -69,10 +79,21 @@ impl Connections {
         Ok(channel)
     }
 
-    async fn connection(&self, address: SocketAddr, certificate: &[u8]) -> io::Result<Arc<Connection>> {
+    async fn connection(
+        &self,
+        address: SocketAddr,
+        credential: Option<&Credential>,
+        certificate: &[u8],
+    ) -> io::Result<Arc<Connection>> {
         let slot = self.0.lock().await.entry(address).or_default().clone();
         let mut slot = slot.lock().await;
-        if let Some(connection) = slot.upgrade().filter(|connection| connection.close_reason().is_none()) {
+        // A node goes by the certificate that a connection began with.
+        let holder = credential.map(|credential| &credential.holder);
+        if let Some(connection) = slot
+            .0
+            .upgrade()
+            .filter(|connection| connection.close_reason().is_none() && slot.1.as_ref() == holder)
+        {
             return Ok(connection);
         }
         let (socket, max_datagram) = udp_socket(address)?;
@@ -80,12 +101,12 @@ impl Connections {
         let endpoint =
             Endpoint::new(settings::endpoint(max_datagram, None)?, None, socket, Arc::new(TokioRuntime))?;
         let connecting = endpoint.connect_with(
-            settings::client(certificate, max_datagram)?,
+            settings::client(credential, certificate, max_datagram)?,
             address,
             settings::SERVER_NAME,
         );
         let connection = Arc::new(connecting.map_err(io::Error::other)?.await?);
-        *slot = Arc::downgrade(&connection);
+        *slot = (Arc::downgrade(&connection), holder.cloned());
         tokio::spawn(linger(connection.clone()));
         Ok(connection)
     }
@@ -121,6 +142,9 @@ impl Channel {
                 Some(Message::Refused { why: Refusal::Busy, text }) => return Err(Error::busy(text)),
                 Some(Message::Refused { why: Refusal::Failed, text }) => {
                     return Err(Error::new(ErrorKind::Refused, text));
+                }
+                Some(Message::Refused { why: Refusal::Denied, text }) => {
+                    return Err(Error::new(ErrorKind::Denied, text));
                 }
                 Some(Message::Gone(oldest)) => return Err(Error::gone(oldest.start)),
                 Some(message) => return Ok(message),

@@ -6,19 +6,21 @@ use crate::{
     sharing::{Coalesced, Registry},
     table::snapshots,
 };
-use std::{sync::Arc, time::Duration};
-use tailcast_api::{Access, Caller, Definition};
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+use tailcast_api::{Access, Caller, Definition, Origin};
 use tailcast_proto::{Name, StreamId, limits::MAX_SHARDS};
+use tailcast_trust::{CredentialFile, Need, Right};
 
 type Lookup = Coalesced<Result<Arc<Access>, tailcast_api::Error>>;
 
-/// By the servers that were given, and the stream.
-static LOOKUPS: Registry<(Servers, Name, Option<StreamId>), Lookup> = Registry::new();
+static LOOKUPS: Registry<(Origin, Name, Option<StreamId>), Lookup> = Registry::new();
 
-pub(crate) type Servers = Arc<[String]>;
-
-/// A cluster, as seen from this process. Consumers on one runtime whose clients name the same servers
-/// share their mappings, sockets and watches.
+/// A cluster, as seen from this process. Consumers on one runtime whose clients name the same servers and
+/// credential share their mappings, sockets and watches.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) caller: Caller,
@@ -32,8 +34,18 @@ impl Client {
     /// Takes the `HOST:PORT` of a node, or of several with commas between them. Nothing is contacted yet.
     /// The cluster's other nodes are learned from the first that answers.
     pub fn new(servers: &str) -> Result<Self, Error> {
-        let caller = Caller::new(servers).map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
-        Ok(Self { caller, is_away: false, retry_for: Duration::from_secs(30), connections: Arc::default() })
+        Caller::new(servers).map(Self::of).map_err(|error| Error::new(ErrorKind::InvalidInput, error))
+    }
+
+    pub(crate) fn of(caller: Caller) -> Self {
+        Self { caller, is_away: false, retry_for: Duration::from_secs(30), connections: Arc::default() }
+    }
+
+    /// Proves itself with a file from `tailcast certs client`, which it reads again when that is renewed.
+    pub fn credential(self, path: impl AsRef<Path>) -> Result<Self, Error> {
+        let file = CredentialFile::open(path.as_ref())
+            .map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
+        Ok(Self::of(self.caller.with_credential(Some(file.into()))).retry_for(self.retry_for))
     }
 
     /// How long a running producer or consumer retries through an outage: 30 seconds unless set.
@@ -44,7 +56,9 @@ impl Client {
 
     /// Opens a producer. The cluster must be the stream's source.
     pub async fn producer(&self, stream: &str) -> Result<Producer, Error> {
-        Producer::open(self.clone(), self.look_up(stream).await?)
+        let access = self.look_up(stream).await?;
+        self.require(Right::Produce, &access.stream.name)?;
+        Producer::open(self.clone(), access)
     }
 
     /// Opens a consumer. It waits a few seconds for a stream that has not reached the cluster yet.
@@ -95,6 +109,13 @@ impl Client {
         FileReader::open(self, stream, name, options).await
     }
 
+    /// Nodes check this too. Here it fails early and in one way, whatever the path.
+    pub(crate) fn require(&self, right: Right, stream: &Name) -> Result<(), Error> {
+        let Some(credential) = self.caller.credential() else { return Ok(()) };
+        let checked = credential.holder.check(Need::Right(right, stream), SystemTime::now().into());
+        checked.map_err(|why| Error::new(ErrorKind::Denied, why))
+    }
+
     pub(crate) async fn look_up(&self, stream: &str) -> Result<Arc<Access>, Error> {
         let name: Name = stream.parse().map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         self.access(&name, None).await
@@ -106,7 +127,7 @@ impl Client {
     }
 
     pub(crate) async fn access(&self, name: &Name, id: Option<StreamId>) -> Result<Arc<Access>, Error> {
-        let lookup = LOOKUPS.get((self.caller.given().clone(), name.clone(), id));
+        let lookup = LOOKUPS.get((self.caller.origin(), name.clone(), id));
         let access = lookup
             .ask(|| async { self.caller.access(name, id).await.map(Arc::new) })
             .await

@@ -18,6 +18,8 @@ pub enum ErrorKind {
     Gap,
     /// Stored bytes fail their checksum.
     Damaged,
+    /// The credential is missing, is not trusted, or lacks the right.
+    Denied,
 }
 
 /// A failure. Its text names the cause and the remedy.
@@ -60,6 +62,7 @@ impl Error {
             tailcast_api::Error::Unavailable(_) => ErrorKind::Unavailable,
             tailcast_api::Error::Unknown(_) | tailcast_api::Error::Gone(_) => ErrorKind::UnknownStream,
             tailcast_api::Error::Refused(_) => ErrorKind::Refused,
+            tailcast_api::Error::Denied(_) => ErrorKind::Denied,
         };
         Self::new(kind, error)
     }

@@ -53,8 +53,11 @@ impl Refuge {
     }
 
     async fn find_nearest(&self, with_home: bool) -> Option<Client> {
-        let callers: Vec<Caller> =
-            self.alternatives().iter().flat_map(|other| Caller::new(&other.servers.join(","))).collect();
+        let callers: Vec<Caller> = self
+            .alternatives()
+            .iter()
+            .flat_map(|other| self.home.caller.to(&other.servers.join(",")))
+            .collect();
         let away = callers.into_iter().map(|caller| Client { caller, is_away: true, ..self.home.clone() });
         let clients = with_home.then(|| self.home.clone()).into_iter().chain(away);
         let mut answers: FuturesOrdered<_> = clients

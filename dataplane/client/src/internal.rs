@@ -12,11 +12,21 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
+use tailcast_api::Caller;
 use tailcast_cache::Bell;
 use tailcast_proto::{Head, Name, Offset, ShardId, StreamId, files::Event};
+use tailcast_trust::Purpose;
 
 /// A head's beat wakes no one, so it is looked at this often.
 const BEAT_POLL: Duration = Duration::from_millis(500);
+
+pub fn client(caller: &Caller) -> Client {
+    Client::of(caller.clone())
+}
+
+pub fn blocking_client(caller: &Caller) -> blocking::Client {
+    blocking::Client(client(caller))
+}
 
 /// The sequences of one of a consumer's shards in its cluster.
 pub fn extent(consumer: &blocking::Consumer, shard: u32) -> Result<Range<u64>, Error> {
@@ -73,6 +83,16 @@ impl Feed {
 
     fn latest(&self) -> Arc<Source> {
         self.source.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Whether a consumer's proof is that of a current ticket to the stream.
+    pub async fn admits(&self, proof: u64) -> Result<bool, Error> {
+        let source = self.latest();
+        if source.access().tickets.current().is_none() {
+            return Ok(true);
+        }
+        let tickets = &self.client.look_up_again(&source.access().stream).await?.tickets;
+        Ok(tickets.current().is_some() && tickets.accept(Purpose::Agent, proof))
     }
 
     /// The path in use, and why.

@@ -66,6 +66,10 @@ impl Loop {
 
     fn greet(&mut self, channel: ChannelId) {
         let Some(message) = self.next_message(channel) else { return };
+        if let Err(why) = self.authorize(channel, &message) {
+            self.counters.denied += 1;
+            return self.refuse(channel, Refusal::Denied, &why);
+        }
         match message {
             Message::Repair { key, stride, member, position } => {
                 self.serve_repair(channel, key, stride, member, position)

@@ -12,12 +12,13 @@ use std::{
 };
 use tailcast_cache::{CacheReader, LaneWriter};
 use tailcast_proto::{
-    Offset, ShardKey, StreamId,
+    Name, Offset, ShardKey, StreamId,
     lease::Claimant,
     placement::{Placement, loop_of},
 };
 use tailcast_quic::Remote;
 use tailcast_store::{Recovered, Retention, Rollover};
+use tailcast_trust::Credential;
 
 /// Called on the loop's thread, so it must not block.
 pub type Reply<T> = Box<dyn FnOnce(T) + Send>;
@@ -98,6 +99,9 @@ pub enum Command {
     Place(Arc<Cluster>),
     /// Serves a stream's cache, and writes one of its lanes.
     Attach {
+        /// What rights are given to.
+        name: Name,
+
         cache: Arc<SharedCache>,
         lane: Option<Box<LaneWriter>>,
         policy: Policy,
@@ -123,6 +127,8 @@ pub enum Command {
         targets: Vec<(u64, SocketAddr)>,
         reply: Reply<Vec<u64>>,
     },
+    /// The node's credential has been renewed.
+    Trust(Arc<Credential>),
     /// Refills the cache of every stream from the other nodes.
     Repair,
     /// The reply comes after all earlier commands have taken effect.

@@ -3,13 +3,14 @@
 //! A loop owns a port, a disk, a lane of each stream's cache, and the shards of that lane that its node writes.
 //! Any loop answers one-sided reads for any shard. The
 //! control plane says which streams exist and where they come from, through a [`Handle`]; a loop knows nothing of
-//! names, clusters or config files, and keeps running if the control plane stalls.
+//! trees or config files, and keeps running if the control plane stalls.
 
 mod admission;
 mod blocks;
 mod channels;
 mod command;
 mod errands;
+mod guard;
 mod history;
 mod hop;
 mod ingest;
@@ -32,6 +33,7 @@ mod turn;
 mod write;
 
 pub use command::{Cluster, Command, Handle, Ownership, Policy, Reply, SharedCache, Task, Upstream};
+pub use guard::Guard;
 pub use poller::{Setup, spawn};
 pub use pulse::STALE;
 pub use report::{Counters, Report, ShardReport};

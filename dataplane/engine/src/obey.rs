@@ -18,11 +18,22 @@ impl Loop {
                     self.respread(key);
                 }
             }
-            Command::Attach { cache, lane, policy } => {
-                self.streams.all.insert(
-                    cache.reader.layout().stream,
-                    Stream { cache, lane, policy, shards: Default::default() },
-                );
+            Command::Attach { name, cache, lane, policy } => {
+                let id = cache.reader.layout().stream;
+                let stream = Stream {
+                    name,
+                    tickets: self.tickets(id),
+                    cache,
+                    lane,
+                    policy,
+                    shards: Default::default(),
+                };
+                self.streams.all.insert(id, stream);
+            }
+            Command::Trust(credential) => {
+                if let Err(error) = self.hub.trust(credential) {
+                    tracing::error!("a loop cannot use the new credential, and keeps the old: {error}");
+                }
             }
             Command::Detach { stream, reply } => self.detach(stream, reply),
             Command::Own(ownership) => self.own(*ownership),

@@ -1,7 +1,7 @@
 //! Starting a loop on its thread.
 
 use crate::{
-    Cluster, Handle, errands,
+    Cluster, Guard, Handle, errands,
     turn::{Devices, Loop},
 };
 use crossbeam_queue::ArrayQueue;
@@ -24,6 +24,7 @@ pub struct Setup {
     pub polling: Polling,
     pub port: Box<dyn Port>,
     pub identity: Identity,
+    pub guard: Option<Guard>,
     pub try_io_uring: bool,
     pub cluster: Arc<Cluster>,
     /// This loop's share of the node's rates, in bytes per second.

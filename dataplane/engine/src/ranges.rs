@@ -203,7 +203,11 @@ impl Loop {
                 // On a shared file system a short read below a known length means "again".
                 let may_pass = error.kind() == io::ErrorKind::UnexpectedEof && owned.shard.log.is_shared();
                 let why = if may_pass { Refusal::Unavailable } else { Refusal::Failed };
-                self.refuse(channel, why, &format!("{error}. Restore the file from another cluster"));
+                self.refuse(
+                    channel,
+                    why,
+                    &format!("{error}. Mend it with `tailcast repair`, or restore it from another cluster"),
+                );
             }
         }
     }

@@ -27,6 +27,7 @@ counters! {
     datagram_bytes_sent,
     datagrams_dropped,
     malformed,
+    denied,
     appends,
     commits,
     commits_fenced,

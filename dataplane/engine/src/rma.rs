@@ -14,6 +14,7 @@ use tailcast_proto::{
     Offset, ShardId, StreamId,
     datagram::{self, Ask, Chunks, PIECE_DATA_AT, PIECE_OVERHEAD, Page, Reply, Request},
 };
+use tailcast_trust::Purpose;
 
 /// Requests that wait their turn. More are dropped, and their senders ask again.
 const QUEUE: usize = 4096;
@@ -112,6 +113,10 @@ impl Rma {
             match (stream, request.ask) {
                 _ if request.cookie != cookie => reply(Reply::Cookie(cookie)),
                 (None, _) => reply(Reply::UnknownStream),
+                (Some(stream), _) if !stream.tickets.accept(Purpose::Datagrams(cookie), request.proof) => {
+                    counters.denied += 1;
+                    reply(Reply::Denied);
+                }
                 (Some(stream), Ask::Heads { seen, wait_ms }) => {
                     let until = now + Duration::from_millis(wait_ms.into()).min(MAX_WAIT);
                     self.watch(

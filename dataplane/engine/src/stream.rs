@@ -8,9 +8,10 @@ use rustc_hash::FxHashMap;
 use std::{sync::Arc, time::Instant};
 use tailcast_cache::LaneWriter;
 use tailcast_copy::{Shard, Standing, Tenancy};
-use tailcast_proto::{Head, Offset, ShardId, ShardKey, StreamId};
+use tailcast_proto::{Head, Name, Offset, ShardId, ShardKey, StreamId};
 use tailcast_quic::ChannelId;
 use tailcast_store::{Appender, Recovered};
+use tailcast_trust::Tickets;
 
 pub(crate) enum Role {
     Source(Box<Appender<ChannelId>>),
@@ -127,6 +128,8 @@ impl Owned {
 }
 
 pub(crate) struct Stream {
+    pub name: Name,
+    pub tickets: Tickets,
     pub cache: Arc<SharedCache>,
     pub lane: Option<Box<LaneWriter>>,
     pub policy: Policy,

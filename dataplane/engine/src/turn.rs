@@ -1,7 +1,7 @@
 //! One turn of a loop: receive a burst, do the work, send a burst.
 
 use crate::{
-    Cluster, Command, Counters, Reply, Setup,
+    Cluster, Command, Counters, Guard, Reply, Setup,
     admission::Admission,
     blocks::{BlockKey, Blocks},
     channels::Purpose,
@@ -50,6 +50,9 @@ pub(crate) struct Loop {
     pub disk: Disk<Tag>,
     pub errands: Errands,
     pub hub: Hub,
+    pub guard: Option<Guard>,
+    /// That of the streams' tickets.
+    pub ticket_hour: u64,
     pub cluster: Arc<Cluster>,
     pub streams: Streams,
     pub channels: FxHashMap<ChannelId, Purpose>,
@@ -92,11 +95,16 @@ impl Loop {
         commands: Arc<ArrayQueue<Command>>,
         now: Instant,
     ) -> io::Result<Self> {
-        let Devices { disk, errands, hub, wakers } = devices;
+        let Devices { disk, errands, mut hub, wakers } = devices;
+        if let Some(guard) = &setup.guard {
+            hub.trust(guard.credential.clone())?;
+        }
         Ok(Self {
             errands,
             disk,
             hub,
+            guard: setup.guard,
+            ticket_hour: 0,
             simulated_time: None,
             port: setup.port,
             cluster: setup.cluster,
@@ -192,6 +200,7 @@ impl Loop {
     fn tick(&mut self) {
         self.next_tick = self.now + TICK;
         self.blocks.expire(self.now);
+        self.renew_tickets();
         self.beat();
         self.collect();
         self.streams

@@ -18,6 +18,8 @@ pub struct Hello {
     pub cluster: Name,
     pub stream: Name,
     pub id: StreamId,
+    /// That the consumer has a ticket to the stream.
+    pub proof: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

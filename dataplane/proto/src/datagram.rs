@@ -30,6 +30,7 @@ const COOKIE: u8 = 132;
 const UNKNOWN_STREAM: u8 = 133;
 const ECHO: u8 = 134;
 const BUSY: u8 = 135;
+const DENIED: u8 = 136;
 
 /// Whether a datagram is meant for this protocol and not for QUIC.
 pub fn is_rma(datagram: &[u8]) -> bool {
@@ -98,6 +99,8 @@ pub struct Request {
     pub id: u64,
     /// Proof that the sender receives at its address, from [`Reply::Cookie`].
     pub cookie: u64,
+    /// That the sender has a ticket to the stream. A node without credentials ignores it.
+    pub proof: u64,
     pub key: ShardKey,
     pub ask: Ask,
 }
@@ -108,6 +111,7 @@ impl Request {
         let kind = if matches!(self.ask, Ask::Read { .. }) { READ } else { HEADS };
         encode(out, kind, self.id, |out| {
             out.put_u64_le(self.cookie);
+            out.put_u64_le(self.proof);
             self.key.put(out);
             match self.ask {
                 Ask::Read { chunks, max_datagram } => {
@@ -127,7 +131,8 @@ impl Request {
     pub fn decode(datagram: &[u8]) -> Result<Self, Malformed> {
         let (kind, id, mut fields) = open(datagram)?;
         let fields = &mut fields;
-        let (cookie, key) = (fields.try_get_u64_le()?, ShardKey::get(fields)?);
+        let (cookie, proof, key) =
+            (fields.try_get_u64_le()?, fields.try_get_u64_le()?, ShardKey::get(fields)?);
         let ask = match kind {
             READ => {
                 let chunks = Chunks {
@@ -144,7 +149,7 @@ impl Request {
             HEADS => Ask::Heads { seen: fields.try_get_u64_le()?, wait_ms: fields.try_get_u16_le()? },
             _ => return Err(Malformed),
         };
-        Ok(Self { id, cookie, key, ask })
+        Ok(Self { id, cookie, proof, key, ask })
     }
 }
 
@@ -219,6 +224,8 @@ pub enum Reply<'a> {
     /// Ask again with this cookie. Shorter than any request, so a forged address gains nothing.
     Cookie(u64),
     UnknownStream,
+    /// The proof is not that of a current ticket.
+    Denied,
     /// The node is overloaded. Ask again after about this long, and wait longer each time.
     Busy {
         retry_ms: u16,
@@ -237,6 +244,7 @@ impl<'a> Reply<'a> {
             Self::Page(fields) => encode(out, PAGE, id, |out| out.put_slice(fields)),
             Self::Cookie(cookie) => encode(out, COOKIE, id, |out| out.put_u64_le(cookie)),
             Self::UnknownStream => encode(out, UNKNOWN_STREAM, id, |_| ()),
+            Self::Denied => encode(out, DENIED, id, |_| ()),
             Self::Busy { retry_ms } => encode(out, BUSY, id, |out| out.put_u16_le(retry_ms)),
         }
     }
@@ -252,6 +260,7 @@ impl<'a> Reply<'a> {
             PAGE => Self::Page(fields),
             COOKIE => Self::Cookie(fields.try_get_u64_le()?),
             UNKNOWN_STREAM => Self::UnknownStream,
+            DENIED => Self::Denied,
             BUSY => Self::Busy { retry_ms: fields.try_get_u16_le()? },
             _ => return Err(Malformed),
         };
@@ -317,7 +326,7 @@ mod tests {
 
     fn read(chunks: Chunks) -> Request {
         let key = ShardKey { stream: StreamId(5), shard: ShardId(2) };
-        Request { id: 1, cookie: 2, key, ask: Ask::Read { chunks, max_datagram: 1472 } }
+        Request { id: 1, cookie: 2, proof: 3, key, ask: Ask::Read { chunks, max_datagram: 1472 } }
     }
 
     fn bytes(encode: impl FnOnce(&mut [u8]) -> usize) -> Vec<u8> {

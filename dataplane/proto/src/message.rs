@@ -91,6 +91,8 @@ pub enum Refusal {
     Failed = 1,
     /// The node is overloaded. Ask it again later, and wait longer each time.
     Busy = 2,
+    /// The credential does not allow it.
+    Denied = 3,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -381,6 +383,7 @@ impl Message {
                 let why = match fields.try_get_u8()? {
                     0 => Refusal::Unavailable,
                     2 => Refusal::Busy,
+                    3 => Refusal::Denied,
                     _ => Refusal::Failed,
                 };
                 Self::Refused { why, text: String::from_utf8_lossy(fields).into_owned() }

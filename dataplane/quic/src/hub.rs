@@ -17,6 +17,7 @@ use std::{
 };
 use tailcast_net::Port;
 use tailcast_proto::message::Message;
+use tailcast_trust::{Credential, Holder};
 
 const MAX_CONNECTIONS: usize = 65_536;
 /// Datagrams that one connection sends before the next has its turn.
@@ -34,6 +35,8 @@ pub struct Remote {
 pub struct Hub {
     endpoint: Endpoint,
     max_datagram: usize,
+    is_server: bool,
+    credential: Option<Arc<Credential>>,
     peers: FxHashMap<ConnectionHandle, Peer>,
     dialed: FxHashMap<Remote, ConnectionHandle>,
     channels: Channels,
@@ -63,6 +66,8 @@ impl Hub {
         Ok(Self {
             endpoint: Endpoint::new(config.into(), server.map(Arc::new), true, seed),
             max_datagram,
+            is_server: identity.is_some(),
+            credential: None,
             peers: FxHashMap::default(),
             dialed: FxHashMap::default(),
             channels: Channels::default(),
@@ -72,6 +77,21 @@ impl Hub {
             scratch: Vec::new(),
             strays: 0,
         })
+    }
+
+    /// New connections, both ways, use mutual TLS with `credential` from now on.
+    pub fn trust(&mut self, credential: Arc<Credential>) -> io::Result<()> {
+        if self.is_server {
+            let config = settings::server_with((*credential.server).clone(), self.max_datagram)?;
+            self.endpoint.set_server_config(Some(config.into()));
+        }
+        self.credential = Some(credential);
+        Ok(())
+    }
+
+    /// Who is at the other end of a channel, by the certificate that TLS has checked.
+    pub fn holder(&mut self, id: ChannelId) -> Option<&Holder> {
+        self.peers.get_mut(&self.channels.open.get(&id)?.peer)?.holder()
     }
 
     pub fn connections(&self) -> usize {
@@ -98,7 +118,7 @@ impl Hub {
             return self.answer_stray(Some(refusal));
         }
         match self.endpoint.accept(incoming, now, &mut self.scratch, None) {
-            Ok((handle, connection)) => self.add(handle, connection, None),
+            Ok((handle, connection)) => self.add(handle, connection, None, now),
             Err(error) => self.answer_stray(error.response),
         }
     }
@@ -110,8 +130,14 @@ impl Hub {
         }
     }
 
-    fn add(&mut self, handle: ConnectionHandle, connection: Connection, dialed: Option<Remote>) {
-        self.peers.insert(handle, Peer::new(handle, connection, dialed));
+    fn add(
+        &mut self,
+        handle: ConnectionHandle,
+        connection: Connection,
+        dialed: Option<Remote>,
+        now: Instant,
+    ) {
+        self.peers.insert(handle, Peer::new(handle, connection, dialed, now));
         self.touch(handle);
     }
 
@@ -157,12 +183,12 @@ impl Hub {
         if let Some(handle) = self.dialed.get(remote).filter(is_open) {
             return Ok(*handle);
         }
-        let config = settings::client(&remote.certificate, self.max_datagram)?;
+        let config = settings::client(self.credential.as_deref(), &remote.certificate, self.max_datagram)?;
         let (handle, connection) = self
             .endpoint
             .connect(now, config, remote.address, settings::SERVER_NAME)
             .map_err(io::Error::other)?;
-        self.add(handle, connection, Some(remote.clone()));
+        self.add(handle, connection, Some(remote.clone()), now);
         self.dialed.insert(remote.clone(), handle);
         Ok(handle)
     }
@@ -210,7 +236,9 @@ impl Hub {
             && deadline <= now
         {
             self.timers.pop_first();
+            let max_datagram = self.max_datagram;
             if let Some((peer, _)) = self.touch(handle) {
+                peer.check_path(max_datagram, now);
                 peer.timer = None;
                 peer.connection.handle_timeout(now);
             }

@@ -8,10 +8,18 @@ use crate::{
 use bytes::Buf;
 use quinn_proto::{Connection, ConnectionHandle, Dir, StreamEvent, StreamId, VarInt};
 use rustc_hash::FxHashMap;
-use std::{collections::VecDeque, time::Instant};
+use rustls::pki_types::CertificateDer;
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+use tailcast_trust::Holder;
 
 /// Open channels on one connection.
 const MAX_CHANNELS: u64 = 1 << 18;
+/// By then QUIC has found out how large a datagram the path carries, to within this many bytes.
+const PATH_SEARCH: Duration = Duration::from_secs(5);
+const PATH_SLACK_BYTES: usize = 100;
 
 /// Every channel of a hub, and the events that wait for their owners.
 #[derive(Default)]
@@ -48,12 +56,59 @@ pub(crate) struct Peer {
     /// The deadline under which the hub's timers list this connection.
     pub timer: Option<Instant>,
     pub is_dirty: bool,
+    holder: Option<Holder>,
+    /// `None` once a narrow path has been reported.
+    check_path_at: Option<Instant>,
 }
 
 impl Peer {
-    pub fn new(handle: ConnectionHandle, connection: Connection, dialed: Option<Remote>) -> Self {
+    pub fn new(
+        handle: ConnectionHandle,
+        connection: Connection,
+        dialed: Option<Remote>,
+        now: Instant,
+    ) -> Self {
         let (streams, unopened) = Default::default();
-        Self { handle, connection, dialed, streams, unopened, timer: None, is_dirty: false }
+        Self {
+            handle,
+            connection,
+            dialed,
+            streams,
+            unopened,
+            timer: None,
+            is_dirty: false,
+            holder: None,
+            check_path_at: Some(now + PATH_SEARCH),
+        }
+    }
+
+    pub fn holder(&mut self) -> Option<&Holder> {
+        if self.holder.is_none() {
+            let chain = self
+                .connection
+                .crypto_session()
+                .peer_identity()?
+                .downcast::<Vec<CertificateDer<'_>>>()
+                .ok()?;
+            self.holder = Holder::of(chain.first()?);
+        }
+        self.holder.as_ref()
+    }
+
+    /// Says once that QUIC has had to settle for smaller datagrams than both ends take. It probes no larger ones.
+    pub fn check_path(&mut self, max_datagram: usize, now: Instant) {
+        let found = usize::from(self.connection.current_mtu());
+        if self.dialed.is_some()
+            && found + PATH_SLACK_BYTES < max_datagram
+            && self.check_path_at.is_some_and(|at| now >= at)
+            && self.connection.stats().path.lost_plpmtud_probes >= 6
+        {
+            self.check_path_at = None;
+            tracing::warn!(
+                "the path to {} drops large frames, so datagrams are cut to {found} bytes; raise its MTU, or lower `port.mtu`",
+                self.connection.remote_address()
+            );
+        }
     }
 
     pub fn is_unused(&self) -> bool {

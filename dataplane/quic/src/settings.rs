@@ -8,9 +8,10 @@ use quinn_proto::{
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use std::{io, sync::Arc, time::Duration};
 use tailcast_proto::message::PROTOCOL;
+use tailcast_trust::{Credential, provider};
 
-/// The name in every node's certificate. Callers pin the certificate itself.
-pub const SERVER_NAME: &str = "tailcast";
+pub use tailcast_trust::SERVER_NAME;
+
 /// Channels that a new connection may open. The allowance grows with use.
 pub(crate) const FIRST_CHANNELS: u32 = 64;
 /// Enough for 1.3 Gbps on one shard over a 100 ms round trip.
@@ -21,16 +22,11 @@ const SIGNAL_BUFFER_BYTES: usize = 1 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const IDLE_TIMEOUT_MS: u32 = 8000;
 
-/// A node's certificate and PKCS #8 key, both DER.
+/// A node's own certificate and PKCS #8 key, both DER. Without credentials, callers pin the certificate.
 #[derive(Clone)]
 pub struct Identity {
     pub certificate: Vec<u8>,
     pub key: Vec<u8>,
-}
-
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
 }
 
 fn transport(max_datagram: usize, channels: u32) -> Arc<TransportConfig> {
@@ -73,12 +69,16 @@ pub fn endpoint(max_datagram: usize, identity: Option<&Identity>) -> io::Result<
 
 pub fn server(identity: &Identity, max_datagram: usize) -> io::Result<ServerConfig> {
     let key = PrivatePkcs8KeyDer::from(identity.key.clone()).into();
-    let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+    let tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .and_then(|tls| {
             tls.with_no_client_auth().with_single_cert(vec![identity.certificate.clone().into()], key)
         })
         .map_err(io::Error::other)?;
+    server_with(tls, max_datagram)
+}
+
+pub fn server_with(mut tls: rustls::ServerConfig, max_datagram: usize) -> io::Result<ServerConfig> {
     tls.alpn_protocols = vec![PROTOCOL.to_vec()];
     let mut config =
         ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(io::Error::other)?));
@@ -86,15 +86,24 @@ pub fn server(identity: &Identity, max_datagram: usize) -> io::Result<ServerConf
     Ok(config)
 }
 
-/// Settings for calling the node that holds `certificate`.
-pub fn client(certificate: &[u8], max_datagram: usize) -> io::Result<ClientConfig> {
+fn pinned(certificate: &[u8]) -> Result<rustls::ClientConfig, rustls::Error> {
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(certificate.into()).map_err(io::Error::other)?;
-    let mut tls = rustls::ClientConfig::builder_with_provider(provider())
-        .with_protocol_versions(&[&rustls::version::TLS13])
-        .map_err(io::Error::other)?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+    roots.add(certificate.into())?;
+    let builder = rustls::ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// Settings for calling any node that `credential` trusts, or without one, the node that holds `certificate`.
+pub fn client(
+    credential: Option<&Credential>,
+    certificate: &[u8],
+    max_datagram: usize,
+) -> io::Result<ClientConfig> {
+    let mut tls = match credential {
+        Some(credential) => (*credential.client).clone(),
+        None => pinned(certificate).map_err(io::Error::other)?,
+    };
     tls.alpn_protocols = vec![PROTOCOL.to_vec()];
     let mut config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
     config.transport_config(transport(max_datagram, 0));

@@ -177,7 +177,7 @@ fn recover_file(
             }
             let Some(resume) = scanner.end_of_damage(at, origin)? else { break };
             tracing::error!(
-                "{} is damaged from byte {at} to {resume}; restore it from another cluster",
+                "{} is damaged from byte {at} to {resume}; mend it with `tailcast repair`",
                 path.display()
             );
             if let Some(header) = scanner.header(at)? {

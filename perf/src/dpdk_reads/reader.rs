@@ -121,7 +121,8 @@ impl Reader {
         let chunks = Chunks::covering(Offset::of_chunk(first_chunk)..Offset::MAX);
         let ask = Ask::Read { chunks, max_datagram: self.port.max_datagram() as u16 };
         let mut datagram = [0; MIN_DATAGRAM_BYTES];
-        let len = Request { id: first_chunk, cookie: self.cookie, key: self.key, ask }.encode(&mut datagram);
+        let len = Request { id: first_chunk, cookie: self.cookie, proof: 0, key: self.key, ask }
+            .encode(&mut datagram);
         self.port.send_to(self.node.address, &datagram[..len]);
     }
 }

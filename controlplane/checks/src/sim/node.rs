@@ -161,6 +161,7 @@ impl Process {
             polling: Polling::Busy,
             port: Box::new(wire),
             identity: IDENTITY.clone(),
+            guard: None,
             try_io_uring: false,
             cluster: alone.clone(),
             disk_read_rate: RATE,
@@ -183,6 +184,7 @@ impl Process {
                 LaneWriter::for_region(region.memory(), layout, settings.chunk_lifetime, now).remove(0);
             let cache = Arc::new(SharedCache::new(lane.reader().clone()));
             process.send(Command::Attach {
+                name: trees::name("s", number(stream)),
                 cache: cache.clone(),
                 lane: Some(lane.into()),
                 policy: settings.policy,

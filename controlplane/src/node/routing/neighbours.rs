@@ -48,7 +48,7 @@ pub async fn run(node: Arc<Node>) {
         let wanted = node.choose_neighbours();
         following.retain(|name, (servers, _)| wanted.get(name) == Some(servers));
         for (name, servers) in wanted {
-            if let (false, Ok(caller)) = (following.contains_key(&name), Caller::new(&servers.join(","))) {
+            if let (false, Ok(caller)) = (following.contains_key(&name), node.caller.to(&servers.join(","))) {
                 let (is_wanted, wants) = oneshot::channel();
                 tokio::spawn(follow(node.clone(), name.clone(), caller, is_wanted));
                 following.insert(name, (servers, wants));

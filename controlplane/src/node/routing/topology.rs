@@ -12,7 +12,7 @@ use std::{
     path::{Path, PathBuf},
     sync::Arc,
 };
-use tailcast_api::{Alternative, Caller, Definition, Topology};
+use tailcast_api::{Alternative, Definition, Topology};
 use tailcast_proto::Name;
 use tailcast_tree::Graph;
 use tokio::task::spawn_blocking;
@@ -89,7 +89,7 @@ impl Node {
             "the topology lacks cluster {cluster}; add it, or ask a server of another"
         );
         if let Some(envoy) = view.envoy().filter(|_| !view.is_envoy()) {
-            return Ok(Caller::of(envoy.server).set_topology(&topology).await?);
+            return Ok(self.caller.at(envoy.server).set_topology(&topology).await?);
         }
         (topology.version, topology.author) =
             (self.state().routes.topology.version.saturating_add(1), Some(cluster.clone()));

@@ -10,6 +10,8 @@ use std::{
     path::{Path, PathBuf},
     process::Command,
 };
+use tailcast_api::Caller;
+use tailcast_trust::CredentialFile;
 use tempfile::TempDir;
 
 pub struct Lab {
@@ -82,11 +84,7 @@ impl Lab {
 
     /// Runs a command against a node, where it finds the lab's agent.
     pub fn run_by_agent(&self, node: &str, arguments: &str) -> Process {
-        Process::start(
-            tailcast(arguments)
-                .args(["--server", &self.node(node).server])
-                .env("TAILCAST_AGENT", self.agent_socket()),
-        )
+        Process::start(self.node(node).command(arguments).env("TAILCAST_AGENT", self.agent_socket()))
     }
 
     /// A counter's sum over all nodes.
@@ -192,13 +190,32 @@ impl Drop for Lab {
 }
 
 impl Node {
+    /// The admin credential of its lab, if that has one.
+    pub fn credential(&self) -> Option<PathBuf> {
+        Some(self.config.parent()?.with_file_name("admin.pem")).filter(|path| path.exists())
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = tailcast(arguments);
+        command
+            .env("TAILCAST_SERVER", &self.server)
+            .envs(self.credential().map(|path| ("TAILCAST_CREDENTIAL", path)));
+        command
+    }
+
     pub fn run(&self, arguments: &str) -> Process {
-        Process::start(tailcast(arguments).args(["--server", &self.server]))
+        Process::start(&mut self.command(arguments))
     }
 
     /// `path` is the last argument.
     pub fn run_on(&self, arguments: &str, path: &Path) -> Process {
-        Process::start(tailcast(arguments).arg(path).args(["--server", &self.server]))
+        Process::start(self.command(arguments).arg(path))
+    }
+
+    pub fn caller(&self, credential: Option<&Path>) -> Caller {
+        Caller::new(&self.server)
+            .unwrap()
+            .with_credential(credential.map(|path| CredentialFile::open(path).unwrap().into()))
     }
 
     /// The sequence of the oldest record of the first shard of stream `s`.
@@ -300,7 +317,7 @@ impl Node {
 
     pub fn access(&self, stream: &str) -> tailcast_api::Access {
         let (caller, runtime) =
-            (tailcast_api::Caller::new(&self.server).unwrap(), tokio::runtime::Runtime::new().unwrap());
+            (self.caller(self.credential().as_deref()), tokio::runtime::Runtime::new().unwrap());
         runtime.block_on(caller.access(&stream.parse().unwrap(), None)).unwrap()
     }
 }

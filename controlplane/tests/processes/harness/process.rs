@@ -18,6 +18,7 @@ pub fn tailcast(arguments: &str) -> Command {
     command
         .args(arguments.split_whitespace())
         .env_remove("TAILCAST_SERVER")
+        .env_remove("TAILCAST_CREDENTIAL")
         .env("TAILCAST_AGENT", "/nonexistent/agent.sock");
     command
 }

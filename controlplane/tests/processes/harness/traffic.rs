@@ -26,7 +26,8 @@ fn record(number: u64) -> [u8; 1000] {
 }
 
 pub fn client(node: &Node) -> Client {
-    Client::new(&node.server).unwrap().retry_for(super::PATIENCE)
+    let client = Client::new(&node.server).unwrap().retry_for(super::PATIENCE);
+    node.credential().into_iter().fold(client, |client, path| client.credential(path).unwrap())
 }
 
 fn check_next(consumer: &mut Consumer, number: u64) {

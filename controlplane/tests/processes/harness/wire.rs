@@ -1,11 +1,12 @@
 //! Speaks the channel protocol to a node directly, for what the client library would never send.
 
 use super::{PATIENCE, wait_for};
-use std::{collections::HashSet, time::Instant};
+use std::{collections::HashSet, path::Path, time::Instant};
 use tailcast_api::{Access, NodeAccess};
 use tailcast_net::{KernelPort, Port};
 use tailcast_proto::message::{Message, Refusal};
 use tailcast_quic::{ChannelId, Event, Hub, Remote};
+use tailcast_trust::CredentialFile;
 
 pub struct Wire {
     hub: Hub,
@@ -21,10 +22,19 @@ impl Wire {
     }
 
     pub fn to(node: &NodeAccess, loop_index: usize, first: &Message) -> Self {
-        let address = node.loops[loop_index];
+        Self::with(
+            None,
+            Remote { address: node.loops[loop_index], certificate: node.certificate[..].into() },
+            first,
+        )
+    }
+
+    pub fn with(credential: Option<&Path>, remote: Remote, first: &Message) -> Self {
         let port = KernelPort::bind(([127, 0, 0, 1], 0).into(), 1500).unwrap();
         let mut hub = Hub::new(None, port.max_datagram()).unwrap();
-        let remote = Remote { address, certificate: node.certificate[..].into() };
+        credential
+            .into_iter()
+            .for_each(|path| hub.trust(CredentialFile::open(path).unwrap().current()).unwrap());
         let channel = hub.open(Instant::now(), &remote, first);
         Self { hub, port, remote, channel }
     }

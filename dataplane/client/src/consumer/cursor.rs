@@ -229,7 +229,7 @@ impl Cursor {
     fn damaged(&self) -> Error {
         let (shard, Mark { offset, sequence }) = (self.shard.0, self.next);
         let text = format!(
-            "record {} of shard {shard} (at byte {}) is damaged on the node's disk; read it from another cluster, or \
+            "record {} of shard {shard} (at byte {}) is damaged on the node's disk; mend it with `tailcast repair`, read it from another cluster, or \
              start after it",
             sequence.0, offset.0
         );

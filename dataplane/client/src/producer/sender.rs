@@ -100,8 +100,10 @@ impl Sender {
         let access = if is_retry { &client.look_up_again(&access.stream).await? } else { access };
         let (hello, shard) = (Message::Produce { key: self.key, producer: *id }, self.key.shard);
         let (waiting_since, waiting) = watch::channel(Some(Instant::now()));
-        let carrying =
-            async { self.carry(client.connections.open(access, shard, &hello).await?, waiting_since).await };
+        let carrying = async {
+            self.carry(client.connections.open(&client.caller, access, shard, &hello).await?, waiting_since)
+                .await
+        };
         tokio::select! {
             result = carrying => result,
             moved = await_move(client, access, shard, waiting), if access.is_shared => Err(moved),

@@ -1,6 +1,6 @@
 //! The path by the host's agent: its cache is mapped, and it is asked for what that lacks.
 
-use super::{mapped::Mapped, signal::Signal};
+use super::{mapped::Mapped, pass::Pass, signal::Signal};
 use crate::patience::Backoff;
 use std::{
     collections::HashMap,
@@ -12,6 +12,7 @@ use std::{
 use tailcast_api::Access;
 use tailcast_cache::CacheReader;
 use tailcast_proto::agent::{self, Answer, Hello, Want};
+use tailcast_trust::Purpose;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufReader},
     net::UnixStream,
@@ -51,8 +52,13 @@ pub(super) struct Agent {
 }
 
 impl Agent {
-    pub async fn open(named: Option<&Path>, access: &Access, signal: &Arc<Signal>) -> io::Result<Self> {
-        let (socket, cache) = greet(named, access).await?;
+    pub async fn open(
+        named: Option<&Path>,
+        access: &Access,
+        pass: &Pass,
+        signal: &Arc<Signal>,
+    ) -> io::Result<Self> {
+        let (socket, cache) = greet(named, access, pass).await?;
         let (requests, queue) = mpsc::channel(QUEUE);
         let (pings, lost) = (requests.clone(), "the agent has stopped serving the stream");
         let ended = async move {
@@ -68,11 +74,11 @@ impl Agent {
 }
 
 /// Returns once an agent would serve the stream.
-pub(super) async fn arrival(named: Option<&Path>, access: &Access) {
+pub(super) async fn arrival(named: Option<&Path>, access: &Access, pass: &Pass) {
     let mut backoff = Backoff::new(LOOK_EVERY, ASK_AT_LEAST_EVERY);
     loop {
         sleep(backoff.next()).await;
-        match greet(named, access).await {
+        match greet(named, access, pass).await {
             Ok(_) => return,
             Err(error) if error.kind() == io::ErrorKind::Other => {}
             Err(_) => backoff = Backoff::new(LOOK_EVERY, ASK_AT_LEAST_EVERY),
@@ -97,9 +103,15 @@ async fn connect(named: Option<&Path>) -> io::Result<UnixStream> {
     Err(io::Error::new(io::ErrorKind::NotFound, failures.join(", ")))
 }
 
-async fn greet(named: Option<&Path>, access: &Access) -> io::Result<(UnixStream, CacheReader)> {
+async fn greet(named: Option<&Path>, access: &Access, pass: &Pass) -> io::Result<(UnixStream, CacheReader)> {
     let (cluster, stream) = (access.cluster.clone(), &access.stream);
-    let hello = Hello { version: agent::VERSION, cluster, stream: stream.name.clone(), id: stream.id };
+    let hello = Hello {
+        version: agent::VERSION,
+        cluster,
+        stream: stream.name.clone(),
+        id: stream.id,
+        proof: pass.prove(Purpose::Agent),
+    };
     let greeting = async {
         let mut socket = connect(named).await?;
         socket.write_all(&[serde_json::to_vec(&hello)?, b"\n".into()].concat()).await?;

@@ -1,21 +1,22 @@
 //! Finding the process's source for a stream, or starting one.
 
 use super::{Source, heads::Heads, roam, view::View};
-use crate::{Client, ConsumerOptions, Error, Via, client::Servers, failover::Refuge, sharing::Registry};
+use crate::{Client, ConsumerOptions, Error, Via, failover::Refuge, sharing::Registry};
 use std::{
     path::Path,
     sync::{Arc, Weak},
     time::{Duration, Instant},
 };
-use tailcast_api::Access;
+use tailcast_api::{Access, Origin};
 use tailcast_proto::{Name, ShardId, StreamId};
+use tailcast_trust::Right;
 use tokio::{runtime, sync::Mutex, task::JoinSet};
 
 /// All that two consumers must agree on to share a source. Its tasks end with their runtime.
 #[derive(PartialEq, Eq, Hash)]
 struct Key {
     runtime: runtime::Id,
-    servers: Servers,
+    origin: Origin,
     is_away: bool,
     stream: StreamId,
     cluster: Name,
@@ -40,9 +41,10 @@ impl Source {
         shards: &[ShardId],
         refuge: Option<&Arc<Refuge>>,
     ) -> Result<Arc<Self>, Error> {
+        client.require(Right::Consume, &access.stream.name)?;
         let slot = SOURCES.get(Key {
             runtime: runtime::Handle::current().id(),
-            servers: refuge.map_or(client, |refuge| &refuge.home).caller.given().clone(),
+            origin: refuge.map_or(client, |refuge| &refuge.home).caller.origin(),
             is_away: client.is_away,
             stream: access.stream.id,
             cluster: access.cluster.clone(),
@@ -93,7 +95,7 @@ impl Source {
         let refuge = refuge.cloned().or_else(new_refuge);
         Arc::new_cyclic(|source| {
             let mut followers = JoinSet::new();
-            if access.is_shared && paths.agent.is_none() {
+            if (access.is_shared || paths.pass.ticket().is_some()) && paths.agent.is_none() {
                 followers.spawn(view.clone().follow_cluster());
             }
             if paths.awaits_agent {

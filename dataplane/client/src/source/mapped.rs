@@ -8,9 +8,10 @@ use std::{
     sync::{Arc, Once, PoisonError, RwLock, Weak},
     time::Duration,
 };
-use tailcast_api::{Definition, NodeAccess};
+use tailcast_api::{Access, Definition, NodeAccess};
 use tailcast_cache::{Bell, CacheReader, grant};
 use tailcast_proto::ShardId;
+use tailcast_trust::Purpose;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, Interest},
     net::UnixStream,
@@ -31,11 +32,21 @@ pub(super) struct Mapped {
 }
 
 impl Mapped {
-    pub async fn open(stream: &Definition, node: &NodeAccess, signal: &Arc<Signal>) -> io::Result<Self> {
+    pub async fn open(
+        Access { stream, tickets, .. }: &Access,
+        node: &NodeAccess,
+        signal: &Arc<Signal>,
+    ) -> io::Result<Self> {
         let asking = async {
             let path = node.socket.as_ref().ok_or_else(|| io::Error::other("the node shares no memory"))?;
             let mut socket = connect(path).await?;
-            socket.write_all(&grant::request(node.instance, stream.id)).await?;
+            socket
+                .write_all(&grant::request(
+                    node.instance,
+                    stream.id,
+                    tickets.prove(Purpose::Mapping(node.instance)),
+                ))
+                .await?;
             io::Result::Ok((receive(&mut socket, stream).await?, socket))
         };
         let (cache, mut socket) = timeout(GRANT_TIMEOUT, asking).await??;

@@ -11,6 +11,8 @@ mod heads;
 mod mapped;
 mod node;
 mod owner;
+mod pass;
+mod path_size;
 mod paths;
 pub(crate) mod rdma;
 mod reads;

@@ -3,6 +3,7 @@
 use super::{
     assembly::Assembly,
     mapped::Mapped,
+    pass::Pass,
     rdma::{Link, Rdma},
     rma::Rma,
 };
@@ -30,10 +31,15 @@ pub(super) struct Node {
     pub rdma: Option<Rdma>,
     /// Stands in while there is no RDMA connection.
     pub rma: Option<Arc<Rma>>,
+    pass: Pass,
     conduct: Mutex<Conduct>,
 }
 
 impl Node {
+    pub fn new(pass: Pass) -> Self {
+        Self { pass, ..Self::default() }
+    }
+
     fn conduct(&self) -> MutexGuard<'_, Conduct> {
         self.conduct.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -60,7 +66,9 @@ impl Node {
     /// `None`, here and below, if the node does not serve the stream. Callers set the deadline.
     pub async fn read(&self, key: ShardKey, chunks: Chunks) -> Option<Box<Assembly>> {
         let answer = loop {
-            let Some(link) = self.link().await else { break self.rma.as_ref()?.read(key, chunks).await? };
+            let Some(link) = self.link().await else {
+                break self.rma.as_ref()?.read(&self.pass, key, chunks).await?;
+            };
             if let Some(answer) = link.read(key.shard, chunks).await {
                 break answer;
             }
@@ -75,6 +83,6 @@ impl Node {
                 return Some(page);
             }
         }
-        self.rma.as_ref()?.heads(first, seen, wait).await
+        self.rma.as_ref()?.heads(&self.pass, first, seen, wait).await
     }
 }

@@ -33,7 +33,8 @@ impl View {
     }
 
     async fn ask(&self, shard: ShardId, request: Message) -> Result<Channel, Error> {
-        self.unless_lost(self.client.connections.open(&self.access, shard, &request)).await
+        self.unless_lost(self.client.connections.open(&self.client.caller, &self.access, shard, &request))
+            .await
     }
 
     async fn answer(&self, channel: &mut Channel) -> Result<Message, Error> {

@@ -4,6 +4,7 @@ use super::{
     agent::Agent,
     mapped::Mapped,
     node::Node,
+    pass::Pass,
     rdma::{self, Rdma},
     rma::Rma,
     signal::Signal,
@@ -11,7 +12,7 @@ use super::{
 use crate::{Client, ConsumerOptions, Error, Via};
 use futures_util::future::join_all;
 use std::sync::{Arc, LazyLock};
-use tailcast_api::{Access, Caller, NodeAccess};
+use tailcast_api::{Access, NodeAccess};
 
 /// Any loop serves any shard, so processes spread over all of them.
 static LOOP_CHOICE: LazyLock<usize> = LazyLock::new(|| fastrand::usize(..));
@@ -24,6 +25,7 @@ pub(super) struct Paths {
     pub awaits_agent: bool,
     /// By member.
     pub nodes: Vec<Node>,
+    pub pass: Pass,
     /// Why each better path is not used.
     passed_over: Vec<String>,
 }
@@ -37,8 +39,11 @@ impl Paths {
     ) -> Result<Self, Error> {
         // Another cluster is seldom on this host or on its fabric, and is not its agent's.
         let asked = if client.is_away && options.via != Via::Network { Via::Auto } else { options.via };
-        let nodes = access.nodes.iter().map(|_| Node::default()).collect();
-        let mut paths = Self { asked, agent: None, awaits_agent: false, nodes, passed_over: Vec::new() };
+        let pass = Pass::default();
+        pass.renew(access);
+        let nodes = access.nodes.iter().map(|_| Node::new(pass.clone())).collect();
+        let mut paths =
+            Self { asked, agent: None, awaits_agent: false, nodes, pass, passed_over: Vec::new() };
         if !matches!(asked, Via::Rdma | Via::Network) {
             paths.share_memory(access, options, options.may_use_agent && !client.is_away, signal).await;
         }
@@ -71,7 +76,7 @@ impl Paths {
             self.map_nodes(access, signal).await;
         }
         if may_use_agent && !self.is_any_mapped() {
-            match Agent::open(options.agent_socket.as_deref(), access, signal).await {
+            match Agent::open(options.agent_socket.as_deref(), access, &self.pass, signal).await {
                 Ok(agent) => return self.agent = Some(agent),
                 Err(error) => self.passed_over.push(format!("no agent serves the stream ({error})")),
             }
@@ -83,8 +88,7 @@ impl Paths {
     }
 
     async fn map_nodes(&mut self, access: &Access, signal: &Arc<Signal>) {
-        let mappings =
-            join_all(access.nodes.iter().map(|node| Mapped::open(&access.stream, node, signal))).await;
+        let mappings = join_all(access.nodes.iter().map(|node| Mapped::open(access, node, signal))).await;
         if let Some(Err(error)) = mappings.first().filter(|_| mappings.iter().all(Result::is_err)) {
             self.passed_over.push(format!("no node shares its memory with this process ({error})"));
         }
@@ -104,7 +108,7 @@ impl Paths {
         };
         // A sole node may listen on every address, and so name none.
         let caller = |node: &NodeAccess| {
-            if access.is_shared { Caller::of(node.server) } else { client.caller.clone() }
+            if access.is_shared { client.caller.at(node.server) } else { client.caller.clone() }
         };
         let wanted = self
             .nodes

@@ -2,10 +2,13 @@
 //!
 //! The reader sets the pace: it asks for no more chunks than its socket can hold, and pauses for a node that is busy.
 //! It asks again for what is lacking as soon as the end of an answer arrives. After a timeout it asks for the last chunk
-//! alone, which brings such an end, and costs little if the answer was only late. Callers set the deadline.
+//! alone, in small datagrams, which brings such an end, costs little if the answer was only late, and shows up a path
+//! that drops large ones. Callers set the deadline.
 
 use super::{
     assembly::Assembly,
+    pass::Pass,
+    path_size::PathSize,
     transport::{Datagrams, Transport},
 };
 use crate::{
@@ -24,6 +27,7 @@ use tailcast_proto::{
     datagram::{Ask, Chunks, MAX_READ_CHUNKS, Page, Reply, Request},
     limits::MIN_DATAGRAM_BYTES,
 };
+use tailcast_trust::Purpose;
 use tokio::{
     runtime,
     sync::{Notify, Semaphore},
@@ -58,6 +62,7 @@ struct State {
     /// The smoothed time of a whole exchange.
     round_trip: Duration,
     busy_at: Option<Instant>,
+    path_size: PathSize,
 }
 
 /// Takes the datagrams that come from one loop.
@@ -65,6 +70,7 @@ struct State {
 pub struct Inbox(Mutex<State>);
 
 pub(super) struct Rma {
+    address: SocketAddr,
     inbox: Arc<Inbox>,
     transport: Transport,
     window: Semaphore,
@@ -84,7 +90,7 @@ impl Rma {
         OPEN.get_or_make((runtime::Handle::current().id(), address, port.is_some()), || {
             let inbox = Arc::new(Inbox(Mutex::new(State { next_id: fastrand::u64(..), ..State::default() })));
             let transport = Transport::open(address, port, &inbox)?;
-            Ok(Self { inbox, window: Semaphore::new(transport.window_chunks), transport })
+            Ok(Self { address, inbox, window: Semaphore::new(transport.window_chunks), transport })
         })
     }
 
@@ -98,12 +104,12 @@ impl Rma {
         MAX_READ_CHUNKS.min(self.transport.window_chunks as u64)
     }
 
-    /// `None`, here and below, if the node does not serve the stream.
-    pub async fn read(&self, key: ShardKey, chunks: Chunks) -> Option<Box<Assembly>> {
+    /// `None`, here and below, if the node does not serve the stream, or not by this ticket.
+    pub async fn read(&self, pass: &Pass, key: ShardKey, chunks: Chunks) -> Option<Box<Assembly>> {
         let _in_flight =
             self.window.acquire_many(chunks.mask.count_ones().min(self.transport.window_chunks as u32)).await;
         let Question::Read(assembly) =
-            self.exchange(key, Question::Read(Assembly::new(chunks).into())).await?
+            self.exchange(pass, key, Question::Read(Assembly::new(chunks).into())).await?
         else {
             return None;
         };
@@ -111,16 +117,16 @@ impl Rma {
     }
 
     /// The page of heads from `first` on, once its progress differs from `seen` or after `wait`.
-    pub async fn heads(&self, first: ShardKey, seen: u64, wait: Duration) -> Option<Page> {
+    pub async fn heads(&self, pass: &Pass, first: ShardKey, seen: u64, wait: Duration) -> Option<Page> {
         let Question::Heads { answer, .. } =
-            self.exchange(first, Question::Heads { seen, wait, answer: None }).await?
+            self.exchange(pass, first, Question::Heads { seen, wait, answer: None }).await?
         else {
             return None;
         };
         answer.map(|page| *page)
     }
 
-    async fn exchange(&self, key: ShardKey, question: Question) -> Option<Question> {
+    async fn exchange(&self, pass: &Pass, key: ShardKey, question: Question) -> Option<Question> {
         let (ended, began) = (Arc::new(Notify::new()), Instant::now());
         let exchange = Exchange { question, is_unknown: false, retry_after: None, ended: ended.clone() };
         let (id, first_retry) = self.inbox.register(exchange);
@@ -129,10 +135,10 @@ impl Rma {
         let (mut patience, mut is_late) = (retry.next(), false);
         loop {
             let (ask, cookie) = match self.inbox.next_ask(id, began, self.transport.max_datagram) {
-                Turn::Ask(Ask::Read { chunks, max_datagram }, cookie) if is_late => (
-                    Ask::Read { chunks: Chunks { mask: 1 << chunks.mask.ilog2(), ..chunks }, max_datagram },
-                    cookie,
-                ),
+                Turn::Ask(Ask::Read { chunks, .. }, cookie) if is_late => {
+                    let chunks = Chunks { mask: 1 << chunks.mask.ilog2(), ..chunks };
+                    (Ask::Read { chunks, max_datagram: MIN_DATAGRAM_BYTES as u16 }, cookie)
+                }
                 Turn::Ask(ask, cookie) => (ask, cookie),
                 Turn::Answered(question) => return Some(question),
                 Turn::Unknown => return None,
@@ -142,14 +148,24 @@ impl Rma {
                 }
             };
             let mut datagram = [0; MIN_DATAGRAM_BYTES];
-            let len = Request { id, cookie, key, ask }.encode(&mut datagram);
+            let len = Request { id, cookie, proof: pass.prove(Purpose::Datagrams(cookie)), key, ask }
+                .encode(&mut datagram);
             self.transport.send(&datagram[..len]).await;
             let held = if let Ask::Heads { wait_ms, .. } = ask {
                 Duration::from_millis(wait_ms.into())
             } else {
                 Duration::ZERO
             };
-            is_late = tokio::time::timeout(held + patience, ended.notified()).await.is_err();
+            let was_late = std::mem::replace(
+                &mut is_late,
+                tokio::time::timeout(held + patience, ended.notified()).await.is_err(),
+            );
+            if let Ask::Read { chunks, .. } = ask
+                && was_late
+                && !is_late
+            {
+                self.inbox.state().path_size.only_small_arrived(chunks, self.address);
+            }
             if is_late {
                 patience = retry.next();
             }
@@ -168,7 +184,9 @@ impl Inbox {
     /// Ignores one that is damaged or unasked for.
     pub fn deliver(&self, datagram: &[u8]) {
         if let Ok((id, reply)) = Reply::decode(datagram) {
-            self.state().apply(id, reply);
+            let state = &mut *self.state();
+            state.path_size.arrived(datagram.len());
+            state.apply(id, reply);
         }
     }
 
@@ -194,6 +212,7 @@ impl Inbox {
         }
         match &exchange.question {
             Question::Read(assembly) if assembly.wanted.mask != 0 => {
+                let max_datagram = state.path_size.limit(max_datagram);
                 return Turn::Ask(Ask::Read { chunks: assembly.wanted, max_datagram }, state.cookie);
             }
             Question::Heads { seen, wait, answer: None } => {
@@ -226,7 +245,7 @@ impl State {
                 self.busy_at = Some(Instant::now());
             }
             (Reply::Cookie(cookie), _) => self.cookie = cookie,
-            (Reply::UnknownStream, _) => exchange.is_unknown = true,
+            (Reply::UnknownStream | Reply::Denied, _) => exchange.is_unknown = true,
             _ => return,
         }
         exchange.ended.notify_one();

@@ -69,20 +69,22 @@ impl View {
 
     /// Ends the view once an agent can take over.
     pub async fn await_agent(self: Arc<Self>, socket: Option<Arc<Path>>) {
-        agent::arrival(socket.as_deref(), &self.access).await;
+        agent::arrival(socket.as_deref(), &self.access, &self.paths.pass).await;
         self.supersede(None);
     }
 
-    /// Ends the view once the cluster differs from it.
+    /// Renews the ticket, and ends the view once the cluster differs from it.
     pub async fn follow_cluster(self: Arc<Self>) {
         loop {
             let _ = timeout(LOOK_EVERY, self.doubt.notified()).await;
             match self.client.look_up_again(&self.access.stream).await {
                 Ok(access) if !self.agrees_with(&access) => return self.supersede(None),
+                Ok(access) => self.paths.pass.renew(&access),
                 Err(error) if error.kind() != ErrorKind::Unavailable => return self.signal.lose(error),
                 // Reads go on while no admin API answers.
-                _ => tokio::time::sleep(LOOK_AT_MOST_EVERY).await,
+                Err(_) => {}
             }
+            tokio::time::sleep(LOOK_AT_MOST_EVERY).await;
         }
     }
 }

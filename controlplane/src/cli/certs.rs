@@ -1,0 +1,217 @@
+//! `tailcast certs`.
+
+use super::{Format, output};
+use crate::units::parse_duration;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::{Args, Subcommand};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose, SanType,
+};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use serde::Serialize;
+use std::{
+    fs::{self, File},
+    io::Write,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
+use tailcast_proto::{Name, Time};
+use tailcast_trust::{Credential, CredentialFile, Holder, Pattern, Right, SERVER_NAME, plain_pem};
+
+/// A certificate is good from this long ago, for clocks that are behind.
+const BACKDATE: Duration = Duration::from_secs(86_400);
+const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
+/// So that a certificate fits a handshake.
+const MAX_RIGHTS: usize = 100;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make the key that signs credentials. Keep it off the nodes
+    Authority { file: PathBuf },
+    /// Make or renew a node's credential
+    Node {
+        #[command(flatten)]
+        signing: Signing,
+        /// As `cluster` in its config
+        #[arg(long)]
+        cluster: Name,
+        /// As `node` in its config
+        #[arg(long)]
+        node: Name,
+    },
+    /// Make or renew a client's credential. A stream is a name, the start of some names and `*`, or `*`
+    Client {
+        #[command(flatten)]
+        signing: Signing,
+        /// What errors call it
+        #[arg(long)]
+        name: Name,
+        /// Streams that it may append to
+        #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
+        produce: Vec<Pattern>,
+        /// Streams that it may read
+        #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
+        consume: Vec<Pattern>,
+        /// Streams that it may also create, change and delete. With `*` it may change nodes and the topology too
+        #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
+        admin: Vec<Pattern>,
+    },
+    /// Check a credential, and show what it allows
+    Show {
+        file: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Args)]
+pub struct Signing {
+    /// Where to write it. A credential that is there is replaced at once
+    file: PathBuf,
+    /// The authority that signs it
+    #[arg(long, value_name = "FILE")]
+    authority: PathBuf,
+    /// Another authority whose credentials it accepts, while one replaces the other
+    #[arg(long, value_name = "FILE")]
+    also_trust: Vec<PathBuf>,
+    /// How long it is good for
+    #[arg(long, value_name = "DURATION", default_value = "365d", value_parser = parse_duration)]
+    valid_for: Duration,
+}
+
+#[derive(Serialize)]
+struct Shown {
+    name: Name,
+    cluster: Option<Name>,
+    rights: Vec<String>,
+    expires: String,
+}
+
+pub fn run(command: Command) -> Result<()> {
+    let holder = |name, cluster, rights| Holder { name, cluster, rights, expires: Time(0) };
+    match command {
+        Command::Authority { file } => authority(&file),
+        Command::Node { signing, cluster, node } => sign(&signing, &holder(node, Some(cluster), Vec::new())),
+        Command::Client { signing, name, produce, consume, admin } => {
+            let lists = [(Right::Produce, produce), (Right::Consume, consume), (Right::Admin, admin)];
+            let rights: Vec<_> = lists
+                .into_iter()
+                .flat_map(|(right, list)| list.into_iter().map(move |pattern| (right, pattern)))
+                .collect();
+            ensure!(
+                rights.len() <= MAX_RIGHTS,
+                "a credential holds {MAX_RIGHTS} rights at most; name several streams at once with `*`"
+            );
+            sign(&signing, &holder(name, None, rights))
+        }
+        Command::Show { file, format } => show(&file, format),
+    }
+}
+
+fn fields(name: &str, valid_for: Duration) -> CertificateParams {
+    let (mut fields, now) = (CertificateParams::default(), SystemTime::now());
+    fields.distinguished_name.push(DnType::CommonName, name);
+    (fields.not_before, fields.not_after) = ((now - BACKDATE).into(), (now + valid_for.min(LONGEST)).into());
+    fields
+}
+
+fn authority(path: &Path) -> Result<()> {
+    ensure!(
+        !path.exists(),
+        "{} exists, and a lost authority cannot be made again; choose another file",
+        path.display()
+    );
+    // Each has its own name, so that a credential can trust two.
+    let name = format!("Tailcast authority {:x}", getrandom::u64().context("cannot draw a random number")?);
+    let (key, mut fields) = (KeyPair::generate()?, fields(&name, LONGEST));
+    (fields.is_ca, fields.key_usages) =
+        (IsCa::Ca(BasicConstraints::Constrained(0)), vec![KeyUsagePurpose::KeyCertSign]);
+    save(path, &(key.serialize_pem() + &fields.self_signed(&key)?.pem()))
+}
+
+/// Returns the file's text and its certificate.
+fn read_authority(path: &Path) -> Result<(Vec<u8>, CertificateDer<'static>)> {
+    let pem = plain_pem(&fs::read(path).with_context(|| format!("cannot read {}", path.display()))?);
+    match CertificateDer::from_pem_slice(&pem) {
+        Ok(certificate) if Holder::of(&certificate).is_none() => Ok((pem, certificate)),
+        _ => bail!("{} is not an authority; make one with `tailcast certs authority`", path.display()),
+    }
+}
+
+fn armour(certificate: &[u8]) -> String {
+    pem::encode_config(
+        &pem::Pem::new("CERTIFICATE", certificate),
+        pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF),
+    )
+}
+
+fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &Holder) -> Result<()> {
+    let is_credential = |pem: Vec<u8>| {
+        CertificateDer::from_pem_slice(&plain_pem(&pem)).is_ok_and(|old| Holder::of(&old).is_some())
+    };
+    ensure!(
+        !file.exists() || fs::read(file).is_ok_and(is_credential),
+        "{} exists and is not a credential; remove it, or choose another file",
+        file.display()
+    );
+    let (pem, certificate) = read_authority(authority)?;
+    let signer = PrivateKeyDer::from_pem_slice(&pem).ok().and_then(|key| KeyPair::try_from(&key).ok());
+    let signer = signer.with_context(|| {
+        format!(
+            "{} lacks the authority's key; use the file that `tailcast certs authority` made",
+            authority.display()
+        )
+    })?;
+    let (key, mut fields) = (KeyPair::generate()?, fields(holder.name.as_str(), *valid_for));
+    fields.subject_alt_names =
+        holder.uris().map(|uri| Ok(SanType::URI(uri.try_into()?))).collect::<Result<_>>()?;
+    fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
+    if holder.cluster.is_some() {
+        fields.subject_alt_names.push(SanType::DnsName(SERVER_NAME.try_into()?));
+        fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+    }
+    let own = fields.signed_by(&key, &Issuer::from_ca_cert_der(&certificate, signer)?)?;
+    let mut text = key.serialize_pem() + &own.pem() + &armour(&certificate);
+    for other in also_trust {
+        text += &armour(&read_authority(other)?.1);
+    }
+    Credential::parse(text.as_bytes())
+        .map_err(|why| anyhow!("{} makes no usable credential: {why}", authority.display()))?;
+    save(file, &text)
+}
+
+/// A new file is for its owner alone. One that replaces another takes over who may read that.
+fn save(path: &Path, text: &str) -> Result<()> {
+    let temporary = path.with_extension(format!("{}.new", std::process::id()));
+    let write = || {
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&temporary)?;
+        if let Ok(old) = fs::metadata(path) {
+            std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid()))?;
+            file.set_permissions(old.permissions())?;
+        }
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&temporary, path)
+    };
+    write()
+        .inspect_err(|_| drop(fs::remove_file(&temporary)))
+        .with_context(|| format!("cannot write {}", path.display()))?;
+    eprintln!("wrote {}", path.display());
+    Ok(())
+}
+
+fn show(path: &Path, format: Format) -> Result<()> {
+    let holder = CredentialFile::open(path).map_err(anyhow::Error::msg)?.current().holder.clone();
+    let rights = holder.rights.iter().map(|(right, pattern)| format!("{right} {pattern}")).collect();
+    let shown =
+        Shown { expires: holder.expiry().to_string(), name: holder.name, cluster: holder.cluster, rights };
+    output::print(format, &shown, |Shown { name, cluster, rights, expires }| {
+        let who = cluster
+            .as_ref()
+            .map_or(format!("client {name}"), |cluster| format!("node {name} of cluster {cluster}"));
+        let facts = [("holder", who), ("rights", output::list(rights)), ("expires", expires.clone())];
+        output::table(facts.into_iter().map(|(name, fact)| [name.into(), fact]))
+    })
+}

@@ -1,0 +1,176 @@
+//! `tailcast monitor`: a consumer that times every record, and compares some with the source cluster's.
+
+use super::reading::Reading;
+use crate::units::parse_duration;
+use anyhow::{Context, Result, ensure};
+use axum::{Router, routing::get};
+use clap::Args;
+use hdrhistogram::Histogram;
+use std::{
+    fmt::Write,
+    net::SocketAddr,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
+    thread,
+    time::{Duration, SystemTime},
+};
+use tailcast_api::Caller;
+use tailcast_client::{ConsumerOptions, Record, Start, blocking::Client, internal};
+use tailcast_proto::Name;
+
+/// Bounds of the buckets, in microseconds.
+const BUCKETS: [u64; 12] =
+    [500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000, 200_000, 1_000_000, 10_000_000, 60_000_000];
+
+#[derive(Args)]
+#[command(mut_arg("from", |from| from.default_value("end")), mut_arg("no_follow", |flag| flag.hide(true)))]
+pub struct Monitor {
+    name: Name,
+    /// Where to serve /metrics, to anyone who reaches it
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7390")]
+    listen: SocketAddr,
+    /// The pause between two comparisons with the source, each of which reads about 128 KiB there
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_duration)]
+    check_every: Duration,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+struct Figures {
+    delay_micros: Histogram<u64>,
+    delay_sum: Duration,
+    same: u64,
+    different: u64,
+    failed: u64,
+}
+
+#[derive(Clone)]
+struct Shared(Arc<Mutex<Figures>>);
+
+/// All that a consumer sees of a record.
+#[derive(PartialEq)]
+struct Sample {
+    shard: u32,
+    sequence: u64,
+    time: SystemTime,
+    key: Option<Vec<u8>>,
+    value: Option<Vec<u8>>,
+}
+
+impl From<Record<'_>> for Sample {
+    fn from(Record { shard, sequence, time, key, value, is_deletion, .. }: Record<'_>) -> Self {
+        Self { shard, sequence, time, key: key.map(Vec::from), value: (!is_deletion).then(|| value.into()) }
+    }
+}
+
+impl Shared {
+    fn figures(&self) -> MutexGuard<'_, Figures> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// In Prometheus's text format. A name has no character that needs escaping there.
+    fn text(&self, stream: &Name) -> String {
+        let (figures, delay, checks) =
+            (self.figures(), "tailcast_delivery_delay_seconds", "tailcast_source_checks_total");
+        let (histogram, label) = (&figures.delay_micros, format!("stream=\"{stream}\""));
+        let mut text = format!(
+            "# HELP {delay} From a record's stamp at the source to its delivery.\n# TYPE {delay} histogram\n"
+        );
+        let buckets =
+            BUCKETS.map(|micros| ((micros as f64 / 1e6).to_string(), histogram.count_between(0, micros)));
+        for (bound, count) in buckets.into_iter().chain([("+Inf".into(), histogram.len())]) {
+            let _ = writeln!(text, "{delay}_bucket{{{label},le=\"{bound}\"}} {count}");
+        }
+        let _ = writeln!(
+            text,
+            "{delay}_sum{{{label}}} {}\n{delay}_count{{{label}}} {}",
+            figures.delay_sum.as_secs_f64(),
+            histogram.len()
+        );
+        let _ = writeln!(
+            text,
+            "# HELP {checks} Records that were compared with the source's.\n# TYPE {checks} counter"
+        );
+        for (result, count) in
+            [("same", figures.same), ("different", figures.different), ("failed", figures.failed)]
+        {
+            let _ = writeln!(text, "{checks}{{{label},result=\"{result}\"}} {count}");
+        }
+        text
+    }
+}
+
+pub fn run(caller: &Caller, Monitor { name, listen, check_every, reading }: Monitor) -> Result<()> {
+    ensure!(
+        !reading.no_follow,
+        "a monitor always follows; compare what is stored with `tailcast verify {name}`"
+    );
+    let runtime = super::runtime()?;
+    let (stream, topology) =
+        runtime.block_on(async { tokio::try_join!(caller.stream(&name), caller.topology()) })?;
+    let source = topology
+        .clusters
+        .get(&stream.definition.source)
+        .map(|servers| caller.to(&servers.join(",")))
+        .transpose()?;
+    let source = internal::blocking_client(source.as_ref().unwrap_or(caller));
+    let listener = runtime.block_on(tokio::net::TcpListener::bind(listen));
+    let listener = listener
+        .with_context(|| format!("cannot listen on {listen}; choose another address with --listen"))?;
+    let mut consumer = reading.client(caller)?.consumer(name.as_str(), reading.options())?;
+    tracing::info!("monitoring stream {name} at http://{}/metrics", listener.local_addr()?);
+
+    let delay_micros = Histogram::new_with_max(3_600_000_000, 2)?;
+    let shared = Shared(Arc::new(Mutex::new(Figures {
+        delay_micros,
+        delay_sum: Duration::ZERO,
+        same: 0,
+        different: 0,
+        failed: 0,
+    })));
+    let (shown, label) = (shared.clone(), name.clone());
+    let router = Router::new().route("/metrics", get(async move || shown.text(&label)));
+    thread::spawn(move || runtime.block_on(axum::serve(listener, router).into_future()));
+    let ((ask, asked), (answer, answers), checked) = (mpsc::channel(), mpsc::channel(), shared.clone());
+    thread::spawn(move || {
+        for sample in answers {
+            check(&source, &name, &sample, &checked);
+            thread::sleep(check_every);
+            let _ = ask.send(());
+        }
+    });
+    let mut is_first = true;
+    while let Some(record) = consumer.next()? {
+        let (delay, mut figures) = (record.time.elapsed().unwrap_or_default(), shared.figures());
+        figures.delay_micros.saturating_record(delay.as_micros() as u64);
+        figures.delay_sum += delay;
+        if std::mem::take(&mut is_first) || asked.try_recv().is_ok() {
+            answer.send(Sample::from(record)).ok().context("the comparisons have stopped")?;
+        }
+    }
+    Ok(())
+}
+
+fn check(source: &Client, stream: &Name, sample: &Sample, shared: &Shared) {
+    let Sample { shard, sequence, .. } = *sample;
+    let options = ConsumerOptions::new()
+        .shards([shard])
+        .start(Start::Sequence(sequence))
+        .follow(false)
+        .failover_after(None);
+    let original = source
+        .consumer(stream.as_str(), options)
+        .and_then(|mut consumer| Ok(consumer.next()?.map(Sample::from)));
+    match original {
+        Ok(original) if original.as_ref() == Some(sample) => shared.figures().same += 1,
+        Ok(_) => {
+            tracing::error!(
+                "record {sequence} of shard {shard} differs from the source's; run `tailcast verify {stream}`"
+            );
+            shared.figures().different += 1;
+        }
+        Err(error) => {
+            tracing::warn!("cannot compare record {sequence} of shard {shard} with the source's: {error}");
+            shared.figures().failed += 1;
+        }
+    }
+}

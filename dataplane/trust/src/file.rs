@@ -1,0 +1,93 @@
+//! A credential that follows its file, so that renewing it takes no restart.
+
+use crate::Credential;
+use std::{
+    fmt,
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+const MAX_BYTES: u64 = 1 << 20;
+const REREAD_AFTER: Duration = Duration::from_secs(1);
+
+struct State {
+    pem: Vec<u8>,
+    credential: Arc<Credential>,
+    read_at: Instant,
+    problem: Option<String>,
+}
+
+pub struct CredentialFile {
+    path: PathBuf,
+    state: Mutex<State>,
+}
+
+impl fmt::Debug for CredentialFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let mut pem = Vec::new();
+    let reading = File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut pem));
+    reading.map(|_| pem).map_err(|error| format!("{error}; check the path and who may read it"))
+}
+
+fn blame(path: &Path, why: &str) -> String {
+    format!("cannot use the credential {}: {why}", path.display())
+}
+
+impl CredentialFile {
+    pub fn open(path: &Path) -> Result<Self, String> {
+        let open = || {
+            let (pem, path) = (read(path)?, std::path::absolute(path).map_err(|error| error.to_string())?);
+            let credential = Credential::parse(&pem)?.into();
+            Ok(Self {
+                path,
+                state: Mutex::new(State { pem, credential, read_at: Instant::now(), problem: None }),
+            })
+        };
+        open().map_err(|why: String| blame(path, &why))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// It may read the file, which blocks. A file that is bad, or is now another node's, leaves the last good one.
+    pub fn current(&self) -> Arc<Credential> {
+        let state = &mut *self.state();
+        if state.read_at.elapsed() >= REREAD_AFTER {
+            state.read_at = Instant::now();
+            state.problem =
+                read(&self.path).and_then(|pem| state.renew(pem)).err().map(|why| blame(&self.path, &why));
+        }
+        state.credential.clone()
+    }
+
+    /// Why the file is not the credential in use.
+    pub fn problem(&self) -> Option<String> {
+        self.state().problem.clone()
+    }
+}
+
+impl State {
+    fn renew(&mut self, pem: Vec<u8>) -> Result<(), String> {
+        if pem != self.pem {
+            let (new, old) = (Credential::parse(&pem)?, &self.credential.holder);
+            if old.cluster.is_some() && (&new.holder.cluster, &new.holder.name) != (&old.cluster, &old.name) {
+                return Err(format!("it is no longer node {}'s; put that back", old.name));
+            }
+            (self.pem, self.credential) = (pem, new.into());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,174 @@
+//! What a certificate says of its holder, as URIs among its alternative names.
+
+use std::{fmt, str::FromStr, time::SystemTime};
+use tailcast_proto::{Name, Time};
+use x509_parser::{extensions::GeneralName, parse_x509_certificate};
+
+/// It ends with the version.
+const PREFIX: &str = "tailcast:1:";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Right {
+    Consume,
+    Produce,
+    /// It includes the other two.
+    Admin,
+}
+
+impl fmt::Display for Right {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Consume => "consume",
+            Self::Produce => "produce",
+            Self::Admin => "admin",
+        })
+    }
+}
+
+/// A stream's name, or the start of some names and `*`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pattern(String);
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_valid = text == "*" || text.strip_suffix('*').unwrap_or(text).parse::<Name>().is_ok();
+        is_valid
+            .then(|| Self(text.into()))
+            .ok_or_else(|| "use a stream's name, the start of some names and `*`, or `*` alone".into())
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl Pattern {
+    fn covers(&self, stream: &Name) -> bool {
+        self.0.strip_suffix('*').map_or(self.0 == stream.as_str(), |start| stream.as_str().starts_with(start))
+    }
+}
+
+/// What a request takes.
+#[derive(Clone, Copy, Debug)]
+pub enum Need<'a> {
+    AnyCredential,
+    Right(Right, &'a Name),
+    AnyRight(&'a Name),
+    AnyNode,
+    NodeOf(&'a Name),
+    /// The admin right to every stream, or a node of this cluster, which passes such requests on.
+    Operator(&'a Name),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Holder {
+    pub name: Name,
+    /// Set for a node, which may consume every stream.
+    pub cluster: Option<Name>,
+    pub rights: Vec<(Right, Pattern)>,
+    pub expires: Time,
+}
+
+impl Holder {
+    /// Reads a DER certificate without checking who signed it. URIs that it does not know give no right.
+    pub fn of(certificate: &[u8]) -> Option<Self> {
+        let (_, certificate) = parse_x509_certificate(certificate).ok()?;
+        let (mut who, mut rights) = (None, Vec::new());
+        for name in &certificate.subject_alternative_name().ok()??.value.general_names {
+            let GeneralName::URI(uri) = name else { continue };
+            match uri.strip_prefix(PREFIX).unwrap_or_default().split(':').collect::<Vec<_>>()[..] {
+                ["node", cluster, name] => who = Some((name.parse().ok()?, Some(cluster.parse().ok()?))),
+                ["client", name] => who = Some((name.parse().ok()?, None)),
+                [word, pattern] => {
+                    let right = [Right::Consume, Right::Produce, Right::Admin]
+                        .into_iter()
+                        .find(|right| right.to_string() == word);
+                    rights.extend(right.zip(pattern.parse().ok()));
+                }
+                _ => {}
+            }
+        }
+        let (seconds, (name, cluster)) =
+            (u64::try_from(certificate.validity().not_after.timestamp()).ok()?, who?);
+        Some(Self { name, cluster, rights, expires: Time(seconds.saturating_mul(1_000_000_000)) })
+    }
+
+    pub fn uris(&self) -> impl Iterator<Item = String> {
+        let who = match &self.cluster {
+            Some(cluster) => format!("{PREFIX}node:{cluster}:{}", self.name),
+            None => format!("{PREFIX}client:{}", self.name),
+        };
+        [who]
+            .into_iter()
+            .chain(self.rights.iter().map(|(right, pattern)| format!("{PREFIX}{right}:{pattern}")))
+    }
+
+    pub fn expiry(&self) -> impl fmt::Display + use<> {
+        humantime::format_rfc3339_seconds(SystemTime::from(self.expires))
+    }
+
+    fn has(&self, wanted: Right, stream: &Name) -> bool {
+        (wanted == Right::Consume && self.cluster.is_some())
+            || self
+                .rights
+                .iter()
+                .any(|(right, pattern)| [wanted, Right::Admin].contains(right) && pattern.covers(stream))
+    }
+
+    /// An error names what is lacking, and the remedy.
+    pub fn check(&self, need: Need<'_>, now: Time) -> Result<(), String> {
+        let lacks = match need {
+            _ if now > self.expires => {
+                format!("expired at {}; renew it with `tailcast certs`", self.expiry())
+            }
+            Need::Right(right, stream) if !self.has(right, stream) => {
+                format!(
+                    "lacks the {right} right to stream {stream}; get one from `tailcast certs client --{right} {stream}`"
+                )
+            }
+            Need::AnyRight(stream)
+                if !self.has(Right::Consume, stream) && !self.has(Right::Produce, stream) =>
+            {
+                format!("has no right to stream {stream}; get one from `tailcast certs client`")
+            }
+            Need::AnyNode if self.cluster.is_none() => "is not a node's, and only nodes may ask this".into(),
+            Need::NodeOf(cluster) if self.cluster.as_ref() != Some(cluster) => {
+                format!("is not for a node of cluster {cluster}, and only those may ask this")
+            }
+            Need::Operator(cluster)
+                if self.cluster.as_ref() != Some(cluster)
+                    && !self.rights.contains(&(Right::Admin, Pattern("*".into()))) =>
+            {
+                "lacks the admin right to every stream; get one from `tailcast certs client --admin '*'`"
+                    .into()
+            }
+            _ => return Ok(()),
+        };
+        Err(format!("the credential of {} {lacks}", self.name))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_right_covers_its_streams_until_it_expires() {
+        let rights = [(Right::Consume, "orders"), (Right::Produce, "logs-*"), (Right::Admin, "mine")];
+        let rights = rights.map(|(right, pattern)| (right, pattern.parse().unwrap())).into();
+        let holder = Holder { name: "app".parse().unwrap(), cluster: None, rights, expires: Time(10) };
+        let may = |right, stream: &str, now| {
+            holder.check(Need::Right(right, &stream.parse().unwrap()), Time(now)).is_ok()
+        };
+        let streams = ["orders", "orders2", "logs-a", "logs", "mine"];
+        assert_eq!(streams.map(|stream| may(Right::Consume, stream, 10)), [true, false, false, false, true]);
+        assert_eq!(streams.map(|stream| may(Right::Produce, stream, 10)), [false, false, true, false, true]);
+        assert_eq!(streams.map(|stream| may(Right::Admin, stream, 10)), [false, false, false, false, true]);
+        assert!(!may(Right::Consume, "orders", 11));
+        assert!(["", "**", "a*b", "a:b"].iter().all(|bad| bad.parse::<Pattern>().is_err()));
+    }
+}
