@@ -95,7 +95,7 @@ pub async fn run(lab: &Path) -> Result<()> {
     lab::fill(&lab.first().server, STREAM, WORKING_SET_BYTES).await?;
     let (node, address) = access.owner(0).context("the shard has no owner")?;
     let (owner, producer) =
-        (Caller::of(node.server), Client::new(&lab.first().server)?.producer(STREAM).await?);
+        (Caller::new(&node.server.to_string())?, Client::new(&lab.first().server)?.producer(STREAM).await?);
     let storm = Storm::open(address, ShardKey { stream: access.stream.id, shard: ShardId(0) })?;
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {

@@ -28,7 +28,7 @@ pub use output::OutputClosed;
 
 use crate::config::Config;
 use anyhow::Result;
-use clap::{Args, FromArgMatches, Parser, Subcommand};
+use clap::{Args, FromArgMatches, Parser, Subcommand, error::ErrorKind, parser::ValueSource};
 use std::{path::PathBuf, sync::Arc};
 use tailcast_api::Caller;
 use tailcast_trust::CredentialFile;
@@ -130,7 +130,14 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
 
 /// Exits after a mistake, or after printing help.
 pub fn parse() -> Arguments {
-    Arguments::from_arg_matches(&manual::command().get_matches()).unwrap_or_else(|error| error.exit())
+    let matches = manual::command().get_matches();
+    if matches.subcommand_name() == Some("serve")
+        && matches.value_source("credential") == Some(ValueSource::CommandLine)
+    {
+        let text = "--credential is for clients; give a node its own with `credential` in its config";
+        manual::command().error(ErrorKind::ArgumentConflict, text).exit();
+    }
+    Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 
 pub fn run(Arguments { command, server, credential, .. }: Arguments) -> Result<()> {

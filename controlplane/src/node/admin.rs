@@ -1,6 +1,10 @@
 //! The admin API's routes.
 
-use super::{Node, changes::UnknownStream, gate::Visitor};
+use super::{
+    Node,
+    changes::UnknownStream,
+    gate::{Place, Visitor},
+};
 use axum::{
     Extension, Json, Router,
     body::Body,
@@ -257,12 +261,13 @@ async fn access(
 
 async fn rdma(
     State(node): Shared,
+    Extension(place): Extension<Place>,
     Path(name): Path<Name>,
     body: Result<Json<RdmaRequest>, JsonRejection>,
 ) -> Result<Body, Problem> {
     let Json(request) = body?;
     held(&node, &name, AccessQuery { id: Some(request.id) }).await?;
-    node.grant_rdma(request).await.map_err(unavailable)
+    node.grant_rdma(request).await.inspect(|_| place.give_up()).map_err(unavailable)
 }
 
 async fn health(

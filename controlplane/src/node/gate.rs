@@ -14,13 +14,17 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
 use tailcast_api::Failure;
 use tailcast_trust::Holder;
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
@@ -35,6 +39,16 @@ const TLS_HANDSHAKE: u8 = 22;
 #[derive(Clone)]
 pub struct Visitor(pub Option<Arc<Holder>>);
 
+/// A connection's share of the limit. One that gets a seat gives it up, so that consumers cannot crowd out the API.
+#[derive(Clone)]
+pub struct Place(Arc<Mutex<Option<OwnedSemaphorePermit>>>);
+
+impl Place {
+    pub fn give_up(&self) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).take();
+    }
+}
+
 pub async fn serve(listener: TcpListener, node: Arc<Node>) -> Infallible {
     let router = admin::router(node.clone());
     // Half of the open files may be taken by seats, and a quarter stays for the node's own use.
@@ -45,28 +59,29 @@ pub async fn serve(listener: TcpListener, node: Arc<Node>) -> Infallible {
             continue;
         };
         if let Ok(place) = room.clone().try_acquire_owned() {
-            let (node, router) = (node.clone(), router.clone());
-            tokio::spawn(async move { (admit(socket, &node, router).await, place) });
+            let (node, router, place) =
+                (node.clone(), router.clone(), Place(Arc::new(Mutex::new(Some(place)))));
+            tokio::spawn(async move { admit(socket, &node, router, &place).await });
         }
     }
 }
 
-async fn admit(socket: TcpStream, node: &Node, router: Router) -> Option<()> {
+async fn admit(socket: TcpStream, node: &Node, router: Router, place: &Place) -> Option<()> {
     socket.set_nodelay(true).ok()?;
-    let Some(security) = &node.security else { return answer(socket, router, Visitor(None)).await };
+    let Some(security) = &node.security else { return answer(socket, router, Visitor(None), place).await };
     let mut first = [0];
     timeout(PATIENCE, socket.peek(&mut first)).await.ok()?.ok()?;
     if first != [TLS_HANDSHAKE] {
         node.count_denial();
         let error = "the node needs a credential; give one with --credential or TAILCAST_CREDENTIAL".into();
         let refusal = Router::new().fallback((StatusCode::UNAUTHORIZED, Json(Failure { error })));
-        return answer(socket, refusal, Visitor(None)).await;
+        return answer(socket, refusal, Visitor(None), place).await;
     }
     let accepting = TlsAcceptor::from(security.file.current().server.clone()).accept(socket).into_fallible();
     match timeout(PATIENCE, accepting).await.ok()? {
         Ok(socket) => {
             let holder = Holder::of(socket.get_ref().1.peer_certificates()?.first()?)?;
-            answer(socket, router, Visitor(Some(holder.into()))).await
+            answer(socket, router, Visitor(Some(holder.into())), place).await
         }
         Err((_, mut socket)) => {
             node.count_denial();
@@ -81,10 +96,12 @@ async fn answer(
     socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     router: Router,
     visitor: Visitor,
+    place: &Place,
 ) -> Option<()> {
     let router = TowerToHyperService::new(router);
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(visitor.clone());
+        request.extensions_mut().insert(place.clone());
         router.call(request)
     });
     let mut server = http1::Builder::new();

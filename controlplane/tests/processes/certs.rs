@@ -79,6 +79,7 @@ fn files_are_private_are_never_lost_and_work_as_people_save_them() {
     certs("client x.pem --authority admin.pem --name x").fails(1, "is not an authority");
     certs("client x.pem --authority authority.pem --name x --consume a*b")
         .fails(2, "the start of some names");
+    Process::start(&mut tailcast("serve --credential a1/credential.pem")).fails(2, "in its config");
     certs("show authority.pem").fails(1, "no node's or client's certificate");
     assert_eq!(fs::read(lab.path("authority.pem")).unwrap(), authority);
     for secret in ["authority.pem", "admin.pem", "a1/credential.pem", "a1/data/secret.json"] {
