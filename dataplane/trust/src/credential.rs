@@ -4,7 +4,7 @@ use crate::{Holder, Need};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     client::Resumption,
-    crypto::CryptoProvider,
+    crypto::{CryptoProvider, ring::kx_group},
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::WebPkiClientVerifier,
     version::TLS13,
@@ -14,9 +14,12 @@ use std::{sync::Arc, time::SystemTime};
 /// The name in every node's certificate, and in no client's.
 pub const SERVER_NAME: &str = "tailcast";
 
+/// It prefers X25519, which is as strong as the certificates' P-256. The default, P-384, would take most of a
+/// handshake's time, on a pinned loop.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
 pub fn provider() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    CryptoProvider { kx_groups, ..rustls::crypto::ring::default_provider() }.into()
 }
 
 /// PEM is ASCII, so this undoes a byte-order mark and UTF-16.
