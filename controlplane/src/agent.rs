@@ -4,8 +4,10 @@ use crate::{
     config::{Config, PortKind},
     ports,
     process::raise_file_limit,
+    systemd,
 };
 use anyhow::{Context, Result, ensure};
+use futures_util::future::OptionFuture;
 use std::{io, path::Path, sync::Arc};
 use tailcast_agent::{Pump, Settings};
 use tailcast_api::Caller;
@@ -39,25 +41,29 @@ pub async fn run(caller: &Caller, config: Config, via: Via) -> Result<()> {
             path.display()
         )
     })?;
+    let pump = is_dpdk.then(|| start_port(&config)).transpose()?;
     let settings = Settings {
         client: internal::client(caller),
         via: if is_dpdk { Via::Network } else { via },
         pool: config.cache.pool()?,
-        port: is_dpdk.then(|| start_port(&config)).transpose()?,
+        port: pump.clone().map(|pump| pump as Arc<dyn Datagrams>),
         stream_quota: config.cache.stream_quota.0,
         lifetime: config.cache.lifetime,
     };
     let (server, port) = (caller.given(), if is_dpdk { "dpdk" } else { "kernel" });
-    tracing::info!(
-        "the agent for {server} is ready at {}: via {}, {port} port",
-        path.display(),
-        settings.via
-    );
+    let greeting =
+        format!("the agent for {server} is ready at {}: via {}, {port} port", path.display(), settings.via);
+    tracing::info!("{greeting}");
+    systemd::ready(&greeting);
+    let advances =
+        || async { OptionFuture::from(pump.as_ref().map(|pump| pump.advances())).await != Some(false) };
     tokio::select! {
         _ = interrupt.recv() => {}
         _ = terminate.recv() => {}
+        never = systemd::feed_watchdog(advances) => match never {},
         never = tailcast_agent::serve(listener, settings) => match never {},
     }
+    systemd::stopping();
     tracing::info!("stopped");
     Ok(())
 }
@@ -68,7 +74,7 @@ fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
     Ok((UnixListener::from_std(listener)?, file))
 }
 
-fn start_port(config: &Config) -> Result<Arc<dyn Datagrams>> {
+fn start_port(config: &Config) -> Result<Arc<Pump>> {
     let sleeper = Sleeper::new()?;
     let port = ports::open(config, &[sleeper.clone().into()])?.0.remove(0);
     Ok(Pump::start(port, config.loops.cores[0], config.loops.polling.into(), sleeper)?)

@@ -5,36 +5,30 @@
 mod agent;
 mod cli;
 mod config;
+mod doctor;
+mod exposition;
+mod host;
+mod json_file;
+mod logging;
 mod node;
 mod ports;
 mod process;
+mod systemd;
 mod units;
 
 use std::{
     io::{self, Write},
     process::ExitCode,
 };
-use tracing::Level;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 fn main() -> ExitCode {
     let arguments = cli::parse();
-    let ours =
-        Targets::new().with_target("tailcast", if arguments.verbose { Level::DEBUG } else { Level::INFO });
-    tracing_subscriber::fmt()
-        .with_ansi(false)
-        .with_writer(io::stderr)
-        .with_target(false)
-        .with_max_level(Level::DEBUG)
-        .log_internal_errors(false)
-        .finish()
-        .with(ours)
-        .init();
+    logging::start(arguments.verbose);
     match cli::run(arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<cli::OutputClosed>() => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "tailcast: {error:#}");
+            let _ = writeln!(io::stderr(), "{}tailcast: {error:#}", logging::prefix(tracing::Level::ERROR));
             ExitCode::FAILURE
         }
     }

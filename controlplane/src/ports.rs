@@ -1,9 +1,12 @@
-//! Opens the port of each loop.
+//! Opens the port of each loop, and says what a sounding from one has found.
 
 use crate::config::{Config, PortKind};
 use anyhow::{Context, Result};
-use std::task::Waker;
+use std::{net::SocketAddr, task::Waker};
+use tailcast_api::PathStatus;
+use tailcast_engine::{Reach, Sounding};
 use tailcast_net::{KernelPort, Port};
+use tailcast_proto::Name;
 
 /// One port for each waker, and the size of the packet pool.
 pub fn open(config: &Config, wakers: &[Waker]) -> Result<(Vec<Box<dyn Port>>, u64)> {
@@ -42,4 +45,9 @@ fn dpdk(config: &Config, wakers: &[Waker]) -> Result<(Vec<Box<dyn Port>>, u64)> 
 #[cfg(not(feature = "dpdk"))]
 fn dpdk(_: &Config, _: &[Waker]) -> Result<(Vec<Box<dyn Port>>, u64)> {
     unreachable!("the config was checked")
+}
+
+pub fn path_status(heard: &Sounding, cluster: Name, address: SocketAddr) -> PathStatus {
+    let reach = heard.0.get(&address);
+    PathStatus { cluster, address, is_reached: reach.is_some(), carries_mtu: reach == Some(&Reach::Full) }
 }

@@ -24,3 +24,13 @@ pub fn milliseconds(ms: Option<u64>) -> String {
         Some(ms) => humantime::format_duration(Duration::from_secs(ms / 1000)).to_string(),
     }
 }
+
+/// Since 1970, by this host's clock.
+pub fn now_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+/// An enum's name, as in JSON.
+pub fn word(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).unwrap_or_default().replace('"', "")
+}

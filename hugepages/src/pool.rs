@@ -1,13 +1,15 @@
 //! A node's memory budget, from which regions are cut.
 
-use crate::{Backing, PAGE_BYTES, Region};
+use crate::{Backing, Region};
 use std::{fs::File, io};
 
 /// Why memory could not be had.
 #[derive(Debug, thiserror::Error)]
 pub enum PoolError {
-    #[error("cannot take {} hugepages of 2 MiB ({source}); raise vm.nr_hugepages, lower the cache size, or end paused consumers that still map an earlier run's cache", bytes / PAGE_BYTES)]
-    NoHugepages { bytes: u64, source: io::Error },
+    #[error(
+        "cannot take {pages} hugepages of {page_mib} MiB ({source}); reserve them with `tailcast host prepare`, lower the cache size, or end paused consumers that still map an earlier run's cache"
+    )]
+    NoHugepages { pages: u64, page_mib: u64, source: io::Error },
     #[error(
         "cannot map {bytes} bytes of memory ({source}); lower the cache size or raise the process's limits"
     )]
@@ -26,7 +28,7 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(backing: Backing, bytes: u64) -> Result<Self, PoolError> {
-        let free = bytes / PAGE_BYTES * PAGE_BYTES;
+        let free = bytes / backing.page_bytes() * backing.page_bytes();
         let held = backing.file(free).map_err(|source| failure(backing, free, source))?;
         Ok(Self { backing, held, free })
     }
@@ -35,14 +37,15 @@ impl Pool {
         self.free
     }
 
-    /// `wanted`, but no more than a quarter of what is free, so that later regions still get some.
+    /// `wanted`, but no more than a quarter of what is free, so that later regions still get some. A region takes a
+    /// page at least, so it may as well use it.
     pub fn fair_share(&self, wanted: u64) -> u64 {
-        wanted.min(self.free / 4)
+        wanted.min(self.free / 4).max(self.backing.page_bytes())
     }
 
     /// Cuts a region of `bytes`, rounded up to whole pages.
     pub fn take(&mut self, bytes: u64) -> Result<Region, PoolError> {
-        let bytes = bytes.next_multiple_of(PAGE_BYTES);
+        let bytes = bytes.next_multiple_of(self.backing.page_bytes());
         let rest = self.free.checked_sub(bytes).ok_or(PoolError::Spent { bytes, free: self.free })?;
         self.hold(rest);
         Region::create(self.backing, bytes).map_err(|source| {
@@ -53,7 +56,7 @@ impl Pool {
 
     /// Returns the size of a dropped region to the budget.
     pub fn give_back(&mut self, bytes: u64) {
-        self.hold(self.free + bytes);
+        self.hold(self.free + bytes.next_multiple_of(self.backing.page_bytes()));
     }
 
     fn hold(&mut self, free: u64) {
@@ -65,7 +68,11 @@ impl Pool {
 
 fn failure(backing: Backing, bytes: u64, source: io::Error) -> PoolError {
     match backing {
-        Backing::Hugetlb => PoolError::NoHugepages { bytes, source },
+        Backing::Hugetlb | Backing::Gigantic => PoolError::NoHugepages {
+            pages: bytes / backing.page_bytes(),
+            page_mib: backing.page_bytes() >> 20,
+            source,
+        },
         Backing::Ordinary => PoolError::NoMemory { bytes, source },
     }
 }
@@ -73,6 +80,7 @@ fn failure(backing: Backing, bytes: u64, source: io::Error) -> PoolError {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::PAGE_BYTES;
 
     #[test]
     fn the_budget_is_spent_in_whole_pages_and_can_be_refilled() {

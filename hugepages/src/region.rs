@@ -8,7 +8,7 @@ use std::{
     os::fd::{AsFd, BorrowedFd},
 };
 
-/// The size of a hugepage, and the unit in which regions of either backing are sized.
+/// The size of the usual hugepage, and the unit in which regions of ordinary memory are sized too.
 pub const PAGE_BYTES: u64 = 2 << 20;
 
 /// The memory behind a region.
@@ -16,16 +16,23 @@ pub const PAGE_BYTES: u64 = 2 << 20;
 pub enum Backing {
     /// Reserved 2 MiB pages, all allocated when the region is made.
     Hugetlb,
+    /// The same with 1 GiB pages.
+    Gigantic,
     /// Ordinary pages, allocated when first written.
     Ordinary,
 }
 
 impl Backing {
+    /// The unit in which its regions are sized.
+    pub fn page_bytes(self) -> u64 {
+        if self == Self::Gigantic { 1 << 30 } else { PAGE_BYTES }
+    }
+
     pub(crate) fn file(self, bytes: u64) -> io::Result<File> {
-        let huge = if self == Self::Hugetlb {
-            MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB
-        } else {
-            MemfdFlags::empty()
+        let huge = match self {
+            Self::Hugetlb => MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB,
+            Self::Gigantic => MemfdFlags::HUGETLB | MemfdFlags::HUGE_1GB,
+            Self::Ordinary => MemfdFlags::empty(),
         };
         let file =
             File::from(memfd_create("tailcast", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING | huge)?);
@@ -35,7 +42,7 @@ impl Backing {
 
     pub(crate) fn resize(self, file: &File, bytes: u64) -> io::Result<()> {
         file.set_len(bytes)?;
-        if self == Self::Hugetlb && bytes > 0 {
+        if self != Self::Ordinary && bytes > 0 {
             rustix::io::retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, bytes))?;
         }
         Ok(())
@@ -52,7 +59,7 @@ pub struct Region {
 impl Region {
     /// Makes a region of `bytes`, rounded up to whole pages.
     pub fn create(backing: Backing, bytes: u64) -> io::Result<Self> {
-        let file = backing.file(bytes.next_multiple_of(PAGE_BYTES))?;
+        let file = backing.file(bytes.next_multiple_of(backing.page_bytes()))?;
         let memory = Writable::map(&file)?;
         fcntl_add_seals(
             &file,

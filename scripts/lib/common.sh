@@ -52,3 +52,14 @@ wait_until() {
         sleep 0.05
     done
 }
+
+# unpack_program PACKAGE PROGRAM: puts one program of a Debian package in target/tools. Installing the package would
+# start its service.
+unpack_program() (
+    scratch=$(mktemp -d)
+    trap 'rm -rf "$scratch"' EXIT
+    cd "$scratch" && have apt-get || return
+    fetch() { apt-get download -qq -o APT::Sandbox::User="$(id -un)" "$1"; }
+    fetch "$1" 2>/dev/null || { is_root && apt-get update -qq >&2 && fetch "$1"; } || return
+    dpkg-deb -x ./*.deb . && install -D "usr/bin/$2" "$ROOT/target/tools/bin/$2"
+)

@@ -26,8 +26,8 @@ guest_kernel() (
     mv "$GUEST/new" "$GUEST/kernel"
 )
 
-# guest_image DIRECTORY MODULE...: prints an initial RAM disk that runs DIRECTORY/job.
-guest_image() (
+# guest_ramdisk DIRECTORY MODULE...: prints an initial RAM disk with busybox, which runs DIRECTORY/init.
+guest_ramdisk() (
     cd "$1" || return
     mkdir bin host modules
     cp "$(command -v busybox)" bin/
@@ -35,8 +35,14 @@ guest_image() (
     while read -r module; do
         cp "$module" "modules/$((number++))-${module##*/}"
     done < <(modprobe -C /dev/null -d "$GUEST/kernel" -S "$(basename "$GUEST"/kernel/lib/modules/*)" --show-depends -a \
-        virtio_pci 9pnet_virtio 9p "${@:2}" | awk '$1 == "insmod" && !seen[$0]++ { sub(/^insmod /, ""); print }')
-    cat >init <<EOF
+        virtio_pci "${@:2}" | awk '$1 == "insmod" && !seen[$0]++ { sub(/^insmod /, ""); print }')
+    chmod +x init
+    find . | cpio --quiet -o -H newc -R 0:0
+)
+
+# guest_image DIRECTORY MODULE...: prints an initial RAM disk that runs DIRECTORY/job.
+guest_image() {
+    cat >"$1/init" <<EOF
 #!/bin/busybox sh
 /bin/busybox --install -s /bin
 (
@@ -55,9 +61,8 @@ guest_image() (
 )
 poweroff -f
 EOF
-    chmod +x init
-    find . | cpio --quiet -o -H newc -R 0:0
-)
+    guest_ramdisk "$1" 9pnet_virtio 9p "${@:2}"
+}
 
 # guest_run SECONDS MODULE...: runs its input as a script, as the guest's root. Only /run can be written.
 guest_run() (

@@ -10,7 +10,7 @@ use std::{
 };
 
 /// The name of a command, and its examples.
-const EXAMPLES: [(&str, &[&str]); 21] = [
+const EXAMPLES: [(&str, &[&str]); 25] = [
     (
         "",
         &[
@@ -71,6 +71,13 @@ const EXAMPLES: [(&str, &[&str]); 21] = [
         ],
     ),
     ("status", &["tailcast status --json"]),
+    ("top", &["tailcast top", "tailcast top --json"]),
+    ("doctor", &["tailcast doctor", "tailcast doctor --config node.toml --json"]),
+    ("host", &["tailcast host prepare --config node.toml --dry-run", "tailcast host undo"]),
+    (
+        "rollout",
+        &["tailcast rollout --dry-run", "tailcast rollout -- ssh {host} sudo systemctl restart tailcast"],
+    ),
     ("completions", &["tailcast completions bash > /etc/bash_completion.d/tailcast"]),
     ("man", &["tailcast man | man -l -", "tailcast man --into /usr/local/share/man/man1"]),
 ];

@@ -4,8 +4,10 @@ mod agent;
 mod certs;
 mod checkpoint;
 mod consume;
+mod doctor;
 mod drawing;
 mod files;
+mod host;
 mod manual;
 mod monitor;
 mod node;
@@ -16,10 +18,12 @@ mod progress;
 mod reading;
 mod records;
 mod repair;
+mod rollout;
 mod signals;
 mod snapshot;
 mod status;
 mod stream;
+mod top;
 mod topology;
 mod tree;
 mod verify;
@@ -93,6 +97,15 @@ enum Command {
     Certs(certs::Command),
     /// Show a node's paths, counters and problems
     Status(Format),
+    /// Watch a cluster's nodes, streams and consumers
+    Top(top::Top),
+    /// Check this host and a config, and say how to mend what is wrong
+    Doctor(doctor::Doctor),
+    /// Reserve hugepages and bind NICs for a config, or undo that
+    #[command(subcommand)]
+    Host(host::Command),
+    /// Restart or upgrade a cluster's nodes in an order that consumers do not notice
+    Rollout(rollout::Rollout),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Print the manual page
@@ -111,6 +124,12 @@ struct Serve {
     /// The data directory [default: `data` in the config, else ~/.local/share/tailcast]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
+    /// On SIGINT or SIGTERM, first hand the shards to other nodes, for this long at most
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = crate::units::parse_duration)]
+    drain: std::time::Duration,
+    /// Only check the config
+    #[arg(long)]
+    check: bool,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -146,9 +165,9 @@ pub fn run(Arguments { command, server, credential, .. }: Arguments) -> Result<(
         Ok(Caller::new(&server)?.with_credential(file.map(Arc::new)))
     };
     match command {
-        Command::Serve(Serve { config, data }) => {
+        Command::Serve(Serve { config, data, drain, check }) => {
             let config = config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-            crate::node::serve(config.with_data(data))
+            if check { Ok(()) } else { crate::node::serve(config.with_data(data), drain) }
         }
         Command::Stream(command) => runtime()?.block_on(stream::run(&caller()?, command)),
         Command::Node(command) => runtime()?.block_on(node::run(&caller()?, command)),
@@ -165,6 +184,10 @@ pub fn run(Arguments { command, server, credential, .. }: Arguments) -> Result<(
         Command::Certs(command) => certs::run(command),
         Command::Repair(repair) => repair::run(&caller()?, repair),
         Command::Monitor(monitor) => monitor::run(&caller()?, monitor),
+        Command::Top(top) => runtime()?.block_on(top::run(&caller()?, top)),
+        Command::Doctor(doctor) => runtime()?.block_on(doctor::run(doctor)),
+        Command::Host(command) => host::run(command),
+        Command::Rollout(rollout) => runtime()?.block_on(rollout::run(&caller()?, rollout)),
         Command::Dump(dump) => offline::dump(dump),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man { into } => manual::man(into.as_deref()),

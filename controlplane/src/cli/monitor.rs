@@ -1,13 +1,11 @@
 //! `tailcast monitor`: a consumer that times every record, and compares some with the source cluster's.
 
 use super::reading::Reading;
-use crate::units::parse_duration;
+use crate::{exposition::Exposition, units::parse_duration};
 use anyhow::{Context, Result, ensure};
 use axum::{Router, routing::get};
 use clap::Args;
-use hdrhistogram::Histogram;
 use std::{
-    fmt::Write,
     net::SocketAddr,
     sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
     thread,
@@ -15,11 +13,8 @@ use std::{
 };
 use tailcast_api::Caller;
 use tailcast_client::{ConsumerOptions, Record, Start, blocking::Client, internal};
+use tailcast_engine::Delays;
 use tailcast_proto::Name;
-
-/// Bounds of the buckets, in microseconds.
-const BUCKETS: [u64; 12] =
-    [500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000, 200_000, 1_000_000, 10_000_000, 60_000_000];
 
 #[derive(Args)]
 #[command(mut_arg("from", |from| from.default_value("end")), mut_arg("no_follow", |flag| flag.hide(true)))]
@@ -35,15 +30,15 @@ pub struct Monitor {
     reading: Reading,
 }
 
+#[derive(Default)]
 struct Figures {
-    delay_micros: Histogram<u64>,
-    delay_sum: Duration,
+    delays: Delays,
     same: u64,
     different: u64,
     failed: u64,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Shared(Arc<Mutex<Figures>>);
 
 /// All that a consumer sees of a record.
@@ -67,35 +62,25 @@ impl Shared {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// In Prometheus's text format. A name has no character that needs escaping there.
-    fn text(&self, stream: &Name) -> String {
-        let (figures, delay, checks) =
-            (self.figures(), "tailcast_delivery_delay_seconds", "tailcast_source_checks_total");
-        let (histogram, label) = (&figures.delay_micros, format!("stream=\"{stream}\""));
-        let mut text = format!(
-            "# HELP {delay} From a record's stamp at the source to its delivery.\n# TYPE {delay} histogram\n"
-        );
-        let buckets =
-            BUCKETS.map(|micros| ((micros as f64 / 1e6).to_string(), histogram.count_between(0, micros)));
-        for (bound, count) in buckets.into_iter().chain([("+Inf".into(), histogram.len())]) {
-            let _ = writeln!(text, "{delay}_bucket{{{label},le=\"{bound}\"}} {count}");
-        }
-        let _ = writeln!(
-            text,
-            "{delay}_sum{{{label}}} {}\n{delay}_count{{{label}}} {}",
-            figures.delay_sum.as_secs_f64(),
-            histogram.len()
-        );
-        let _ = writeln!(
-            text,
-            "# HELP {checks} Records that were compared with the source's.\n# TYPE {checks} counter"
+    fn metrics(&self, stream: &Name) -> Exposition {
+        let (figures, mut out) = (self.figures(), Exposition::new(&[("stream", stream.as_str())]));
+        out.histogram(
+            "delivery_delay_seconds",
+            "From a record's stamp at the source to its delivery.",
+            &[],
+            &figures.delays,
         );
         for (result, count) in
             [("same", figures.same), ("different", figures.different), ("failed", figures.failed)]
         {
-            let _ = writeln!(text, "{checks}{{{label},result=\"{result}\"}} {count}");
+            out.counter(
+                "source_checks",
+                "Records that were compared with the source's.",
+                &[("result", result)],
+                count as f64,
+            );
         }
-        text
+        out
     }
 }
 
@@ -119,16 +104,9 @@ pub fn run(caller: &Caller, Monitor { name, listen, check_every, reading }: Moni
     let mut consumer = reading.client(caller)?.consumer(name.as_str(), reading.options())?;
     tracing::info!("monitoring stream {name} at http://{}/metrics", listener.local_addr()?);
 
-    let delay_micros = Histogram::new_with_max(3_600_000_000, 2)?;
-    let shared = Shared(Arc::new(Mutex::new(Figures {
-        delay_micros,
-        delay_sum: Duration::ZERO,
-        same: 0,
-        different: 0,
-        failed: 0,
-    })));
+    let shared = Shared::default();
     let (shown, label) = (shared.clone(), name.clone());
-    let router = Router::new().route("/metrics", get(async move || shown.text(&label)));
+    let router = Router::new().route("/metrics", get(async move || shown.metrics(&label)));
     thread::spawn(move || runtime.block_on(axum::serve(listener, router).into_future()));
     let ((ask, asked), (answer, answers), checked) = (mpsc::channel(), mpsc::channel(), shared.clone());
     thread::spawn(move || {
@@ -140,9 +118,7 @@ pub fn run(caller: &Caller, Monitor { name, listen, check_every, reading }: Moni
     });
     let mut is_first = true;
     while let Some(record) = consumer.next()? {
-        let (delay, mut figures) = (record.time.elapsed().unwrap_or_default(), shared.figures());
-        figures.delay_micros.saturating_record(delay.as_micros() as u64);
-        figures.delay_sum += delay;
+        shared.figures().delays.record(record.time.elapsed().unwrap_or_default());
         if std::mem::take(&mut is_first) || asked.try_recv().is_ok() {
             answer.send(Sample::from(record)).ok().context("the comparisons have stopped")?;
         }

@@ -1,10 +1,9 @@
 //! `tailcast node`.
 
 use super::{Format, output};
-use crate::units::size;
+use crate::units::{size, word};
 use anyhow::Result;
 use clap::Subcommand;
-use serde::Serialize;
 use std::{io::Write, time::Duration};
 use tailcast_api::{Caller, NodeStatus, Order};
 use tailcast_proto::{Name, placement::Duty};
@@ -45,11 +44,6 @@ pub async fn run(caller: &Caller, command: Command) -> Result<()> {
         say("drained, and can be stopped");
     }
     Ok(())
-}
-
-/// An enum's name, as in JSON.
-pub fn word(value: &impl Serialize) -> String {
-    serde_json::to_string(value).unwrap_or_default().replace('"', "")
 }
 
 fn list(nodes: &[NodeStatus]) -> String {

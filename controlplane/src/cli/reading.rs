@@ -43,6 +43,9 @@ pub struct Reading {
     /// Read at most this much a second [default: 512MiB, not counting shared memory]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     max_rate: Option<u64>,
+    /// Report its position under this name, so that the cluster can show its lag
+    #[arg(long = "name", value_name = "NAME")]
+    consumer_name: Option<tailcast_proto::Name>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -102,6 +105,9 @@ impl Reading {
         }
         if let Some(interval) = self.poll {
             options = options.poll_every(interval);
+        }
+        if let Some(name) = &self.consumer_name {
+            options = options.name(name.as_str());
         }
         if let Some(rate) = self.max_rate {
             options = options.max_bytes_per_second(rate);

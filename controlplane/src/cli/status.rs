@@ -20,7 +20,7 @@ fn describe(status: &Status) -> String {
             "duty",
             format!(
                 "{}{}, owning {} shards and mirroring {}",
-                super::node::word(&status.duty),
+                crate::units::word(&status.duty),
                 if status.is_repairing { ", repairing" } else { "" },
                 status.owned_shards,
                 status.mirrored_shards

@@ -1,6 +1,7 @@
 //! `tailcast stream`.
 
-use super::{Format, node::word, output, tree};
+use super::{Format, output, tree};
+use crate::units::word;
 use crate::units::{milliseconds, parse_duration, parse_size, size};
 use anyhow::Result;
 use clap::{

@@ -1,6 +1,7 @@
 //! `tailcast tree`.
 
-use super::{drawing::Drawing, node::word, output};
+use super::{drawing::Drawing, output};
+use crate::units::word;
 use crate::{
     config::topology,
     units::{milliseconds, size},

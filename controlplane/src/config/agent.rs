@@ -23,6 +23,7 @@ struct File {
 #[serde(default, deny_unknown_fields)]
 struct AgentCache {
     memory: Memory,
+    page_size: Size,
     size: Option<Size>,
     stream_quota: Size,
     #[serde(deserialize_with = "duration")]
@@ -31,8 +32,8 @@ struct AgentCache {
 
 impl Default for AgentCache {
     fn default() -> Self {
-        let Cache { memory, size, stream_quota, lifetime, .. } = Cache::default();
-        Self { memory, size, stream_quota, lifetime }
+        let Cache { memory, page_size, size, stream_quota, lifetime, .. } = Cache::default();
+        Self { memory, page_size, size, stream_quota, lifetime }
     }
 }
 
@@ -45,7 +46,7 @@ pub fn load(path: &Path) -> anyhow::Result<Config> {
 
 fn parse(bytes: &[u8]) -> Result<Config, String> {
     let source = Source::decode(bytes);
-    let File { socket, loops, port, cache: AgentCache { memory, size, stream_quota, lifetime } } =
+    let File { socket, loops, port, cache: AgentCache { memory, page_size, size, stream_quota, lifetime } } =
         source.deserialize()?;
     if port.kind == PortKind::Kernel
         && (port.address.is_some() || port.udp_port.is_some() || port.mtu.is_some())
@@ -59,7 +60,7 @@ fn parse(bytes: &[u8]) -> Result<Config, String> {
         return Err(source.blame("loops.cores", "an agent has one loop; list one core"));
     }
     // Its port serves nothing, so any address will do.
-    let cache = Cache { memory, size, stream_quota, lifetime, ..Cache::default() };
+    let cache = Cache { memory, page_size, size, stream_quota, lifetime, ..Cache::default() };
     let config = Config { socket, loops, port, cache, allow_unauthenticated: true, ..Config::default() };
     check::check(&config).map_err(|(key, mistake)| source.blame(key, &mistake))?;
     Ok(config)

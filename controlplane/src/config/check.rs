@@ -33,7 +33,13 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
     loops(config)?;
     port(config)?;
     let cache = &config.cache;
-    require(cache.bytes() >= PAGE_BYTES, "cache.size", "use 2MiB or more")?;
+    let page_bytes = cache.backing().page_bytes();
+    require(
+        cache.page_size.0 == page_bytes,
+        "cache.page_size",
+        "use 2MiB, or with `memory = \"hugetlb\"`, 1GiB",
+    )?;
+    require(cache.bytes() >= page_bytes, "cache.size", format!("use {}MiB or more", page_bytes >> 20))?;
     require(cache.stream_quota.0 >= PAGE_BYTES, "cache.stream_quota", "use 2MiB or more")?;
     require(cache.lifetime >= Duration::from_millis(100), "cache.lifetime", "use 100ms or more")?;
     require(config.disk.read_rate.0 >= 1 << 20, "disk.read_rate", "use 1MiB or more")?;

@@ -9,25 +9,30 @@ mod tests;
 pub mod topology;
 
 use crate::{process::after_predecessor, units};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de::Error};
 use source::Source;
 use std::{
+    collections::BTreeMap,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     time::Duration,
 };
 use tailcast_api::Topology;
+use tailcast_engine::Rates;
 use tailcast_proto::{
     Name,
     placement::{Replicas, Role},
 };
 
-use tailcast_hugepages::{Backing, Pool, PoolError};
+use tailcast_hugepages::{Backing, PAGE_BYTES, Pool, PoolError};
 use tailcast_verbs::Choice;
 
 const MAX_MIB: u64 = 4;
+/// Where the package keeps the node's config, and the user that it runs the node as.
+pub const PACKAGED: &str = "/etc/tailcast/tailcast.toml";
+pub const SERVICE_USER: &str = "tailcast";
 const ALL_ROLES: [Role; 6] =
     [Role::Ingest, Role::Writer, Role::Reader, Role::Scheduler, Role::DataCache, Role::MetadataCache];
 
@@ -37,6 +42,7 @@ pub struct Config {
     pub node: Name,
     pub cluster: Name,
     pub listen: SocketAddr,
+    pub status_listen: Option<SocketAddr>,
     pub credential: Option<PathBuf>,
     pub allow_unauthenticated: bool,
     pub data: Option<PathBuf>,
@@ -59,6 +65,11 @@ pub struct Config {
     /// What that file holds.
     #[serde(skip)]
     pub topology: Topology,
+    /// The file that it came from, and the values that are written there, by their dotted keys.
+    #[serde(skip)]
+    pub path: Option<PathBuf>,
+    #[serde(skip)]
+    pub keys: BTreeMap<String, toml::Value>,
 }
 
 impl Default for Config {
@@ -73,6 +84,9 @@ impl Default for Config {
             cluster: local,
             listen: (Ipv4Addr::LOCALHOST, tailcast_api::DEFAULT_PORT).into(),
             credential: None,
+            status_listen: None,
+            path: None,
+            keys: BTreeMap::new(),
             allow_unauthenticated: false,
             data: None,
             storage: None,
@@ -187,6 +201,7 @@ pub enum PortKind {
 #[serde(default, deny_unknown_fields)]
 pub struct Cache {
     pub memory: Memory,
+    page_size: Size,
     size: Option<Size>,
     pub stream_quota: Size,
     pub replicas: usize,
@@ -201,6 +216,7 @@ impl Default for Cache {
         Self {
             memory: Memory::Ordinary,
             size: None,
+            page_size: Size(PAGE_BYTES),
             stream_quota: Size(64 << 20),
             replicas: 3,
             metadata_replicas: 3,
@@ -221,9 +237,16 @@ impl Cache {
         self.size.map_or(default, |size| size.0)
     }
 
+    pub fn backing(&self) -> Backing {
+        match self.memory {
+            Memory::Ordinary => Backing::Ordinary,
+            Memory::Hugetlb if self.page_size.0 == PAGE_BYTES => Backing::Hugetlb,
+            Memory::Hugetlb => Backing::Gigantic,
+        }
+    }
+
     pub fn pool(&self) -> Result<Pool, PoolError> {
-        let backing = if self.memory == Memory::Hugetlb { Backing::Hugetlb } else { Backing::Ordinary };
-        after_predecessor(|| Pool::new(backing, self.bytes()))
+        after_predecessor(|| Pool::new(self.backing(), self.bytes()))
     }
 }
 
@@ -331,12 +354,12 @@ impl Config {
                 "{path} lacks this node's cluster, {cluster}; add it to `clusters`"
             );
         }
-        Ok(config)
+        Ok(Self { path: Some(path.into()), ..config })
     }
 
     fn parse(bytes: &[u8]) -> Result<Self, String> {
         let source = Source::decode(bytes);
-        let config: Self = source.deserialize()?;
+        let config = Self { keys: source.keys(), ..source.deserialize()? };
         check::check(&config).map_err(|(key, mistake)| source.blame(key, &mistake))?;
         Ok(config)
     }
@@ -350,6 +373,25 @@ impl Config {
     pub fn port_address(&self) -> SocketAddr {
         let ip = self.port.address.map_or(self.listen.ip(), |address| address.addr());
         (ip, self.port.udp_port.unwrap_or(self.listen.port())).into()
+    }
+
+    pub fn data_directory(&self) -> Result<PathBuf> {
+        let set = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+        let default = || {
+            Some(set("XDG_DATA_HOME").or_else(|| Some(set("HOME")?.join(".local/share")))?.join("tailcast"))
+        };
+        let root = self.data.clone().or_else(default);
+        Ok(std::path::absolute(
+            root.context("there is no home directory to keep data in; choose a directory with --data")?,
+        )?)
+    }
+
+    /// Each loop's share.
+    pub fn rates(&self, loops: usize) -> Rates {
+        let [disk_read, repair, catch_up] =
+            [self.disk.read_rate, self.cache.repair_rate, self.copy.catch_up_rate]
+                .map(|rate| rate.0 / loops as u64);
+        Rates { disk_read, repair, catch_up }
     }
 
     pub fn replicas(&self) -> Replicas {

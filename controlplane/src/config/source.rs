@@ -3,7 +3,7 @@
 use anyhow::{Context, anyhow, ensure};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::DeserializeOwned;
-use std::{fs::File, io::Read, path::Path};
+use std::{collections::BTreeMap, fs::File, io::Read, path::Path};
 use toml::de::{DeTable, DeValue};
 
 /// `what` is the kind of file, for messages.
@@ -49,6 +49,21 @@ impl Source {
         serde_path_to_error::deserialize(document).map_err(|error| {
             format!("line {}, key `{}`: {}", line(error.inner()), error.path(), error.inner().message())
         })
+    }
+
+    /// Every value, by its dotted key.
+    pub fn keys(&self) -> BTreeMap<String, toml::Value> {
+        let (mut keys, mut open) =
+            (BTreeMap::new(), Vec::from_iter(self.0.parse::<toml::Table>().unwrap_or_default()));
+        while let Some((key, value)) = open.pop() {
+            match value {
+                toml::Value::Table(table) => {
+                    open.extend(table.into_iter().map(|(inner, value)| (format!("{key}.{inner}"), value)))
+                }
+                value => drop(keys.insert(key, value)),
+            }
+        }
+        keys
     }
 
     /// Reports a mistake at a dotted `key`, or at its table if the key is absent.

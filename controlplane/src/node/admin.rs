@@ -21,8 +21,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 use tailcast_api::{
-    Access, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Part, RdmaRequest, Settings,
-    Status, StreamStatus, Topology, TreeStatus,
+    Access, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Part, PathStatus, Progress,
+    RdmaRequest, Settings, Status, StreamStatus, Topology, TreeStatus,
 };
 use tailcast_proto::{Name, StreamId};
 use tailcast_trust::{Need, Right};
@@ -30,10 +30,10 @@ use tailcast_trust::{Need, Right};
 const MAX_WAIT: Duration = Duration::from_secs(60);
 const MAX_TOPOLOGY_BYTES: usize = 128 << 20;
 
-type Shared = State<Arc<Node>>;
-type Answer<T> = Result<Json<T>, Problem>;
+pub type Shared = State<Arc<Node>>;
+pub type Answer<T> = Result<Json<T>, Problem>;
 
-struct Problem(StatusCode, String);
+pub struct Problem(StatusCode, String);
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
@@ -53,14 +53,26 @@ impl From<JsonRejection> for Problem {
     }
 }
 
-fn unavailable(error: anyhow::Error) -> Problem {
+pub fn unavailable(error: anyhow::Error) -> Problem {
     Problem(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"))
 }
 
-pub fn router(node: Arc<Node>) -> Router {
-    Router::new()
+/// What `status_listen` serves, to anyone.
+pub fn read_only_router(node: Arc<Node>) -> Router {
+    super::monitoring::routes()
         .route("/v1/status", get(status))
         .route("/v1/nodes", get(nodes))
+        .route("/v1/streams", get(list))
+        .route("/v1/streams/{name}/tree", get(tree))
+        .with_state(node)
+}
+
+pub fn router(node: Arc<Node>) -> Router {
+    super::monitoring::routes()
+        .route("/v1/status", get(status))
+        .route("/v1/nodes", get(nodes))
+        .route("/v1/paths", get(paths))
+        .route("/v1/streams/{name}/consumers/{consumer}", put(report))
         .route("/v1/nodes/{name}", patch(order))
         .route("/v1/parts", get(parts))
         .route("/v1/news", get(news))
@@ -81,7 +93,7 @@ pub fn router(node: Arc<Node>) -> Router {
 }
 
 impl Visitor {
-    fn check(&self, need: Need<'_>) -> Result<(), String> {
+    pub fn check(&self, need: Need<'_>) -> Result<(), String> {
         self.0.as_ref().map_or(Ok(()), |holder| holder.check(need, SystemTime::now().into()))
     }
 
@@ -104,17 +116,22 @@ async fn authorize(
     let stream: Option<Name> = path.get(1).and_then(|name| name.parse().ok());
     let need = match (request.method().as_str(), &path[..], &stream) {
         // The two for streams are checked by their handlers.
-        ("GET", ["status" | "nodes" | "topology" | "streams"], _) | ("POST", ["streams"], _) => {
-            Need::AnyCredential
-        }
+        ("GET", ["status" | "nodes" | "topology" | "streams" | "consumers" | "history"], _)
+        | ("POST", ["streams"], _) => Need::AnyCredential,
+        // The page, the metrics and the health routes.
+        ("GET", [], _) => Need::AnyCredential,
         ("GET", ["news" | "branch"], _) => Need::AnyNode,
         ("GET", ["parts"], _) => Need::NodeOf(cluster),
         ("GET", ["streams", _] | ["streams", _, "access" | "health" | "tree"], Some(stream)) => {
             Need::AnyRight(stream)
         }
-        (_, ["streams", _, "rdma"], Some(stream)) => Need::Right(Right::Consume, stream),
+        (_, ["streams", _, "rdma"] | ["streams", _, "consumers", _], Some(stream)) => {
+            Need::Right(Right::Consume, stream)
+        }
         (_, ["streams", ..], Some(stream)) => Need::Right(Right::Admin, stream),
-        ("PATCH", ["nodes", _], _) | ("PUT", ["topology"], _) => Need::Operator(cluster),
+        ("PATCH", ["nodes", _], _) | ("PUT", ["topology"], _) | ("GET", ["paths"], _) => {
+            Need::Operator(cluster)
+        }
         _ if visitor.0.is_none() => Need::AnyCredential,
         _ => return Err(Problem(StatusCode::NOT_FOUND, "there is no such route".into())),
     };
@@ -131,7 +148,24 @@ async fn parts(State(node): Shared) -> Answer<Vec<Part>> {
 }
 
 async fn nodes(State(node): Shared) -> Json<Vec<NodeStatus>> {
-    Json(node.state().nodes.clone())
+    let state = node.state();
+    let own = |other: &NodeStatus| if other.name == node.config.node { state.load } else { other.load };
+    Json(state.nodes.iter().map(|other| NodeStatus { load: own(other), ..other.clone() }).collect())
+}
+
+async fn paths(State(node): Shared) -> Answer<Vec<PathStatus>> {
+    node.paths().await.map(Json).map_err(unavailable)
+}
+
+async fn report(
+    State(node): Shared,
+    Path((name, consumer)): Path<(Name, Name)>,
+    body: Result<Json<Progress>, JsonRejection>,
+) -> Answer<()> {
+    let Json(Progress { id, positions }) = body?;
+    let stream = held(&node, &name, AccessQuery { id: Some(id) }).await?;
+    let noted = node.state().consumers.note(&stream, &consumer, &positions);
+    noted.map(Json).map_err(|error| Problem(StatusCode::UNPROCESSABLE_ENTITY, error.to_string()))
 }
 
 async fn order(

@@ -57,20 +57,10 @@ impl Policy {
 }
 
 pub async fn run(node: Arc<Node>) {
-    let (settings, mut policy, mut last) =
-        (&node.config.autoscale, Policy::default(), (Load::default(), Instant::now()));
+    let mut policy = Policy::default();
     loop {
         tokio::time::sleep(PERIOD).await;
-        if let Ok(total) = node.total_load().await {
-            let (before, then) = std::mem::replace(&mut last, (total, Instant::now()));
-            let rate = |now: u64, before: u64| {
-                (now.saturating_sub(before) as f64 / then.elapsed().as_secs_f64()) as u64
-            };
-            node.state().load = Load {
-                bytes: rate(total.bytes, before.bytes),
-                requests: rate(total.requests, before.requests),
-            };
-        }
+        let settings = &node.settings().autoscale;
         let mut nodes = node.state().nodes.clone();
         if nodes.first().is_none_or(|first| first.name != node.config.node) {
             nodes.clear();

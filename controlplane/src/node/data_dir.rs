@@ -5,7 +5,6 @@ use anyhow::{Context, Result, bail};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use std::{
-    env,
     fs::{self, File, TryLockError},
     io,
     path::{Path, PathBuf},
@@ -29,8 +28,7 @@ pub struct DataDir {
 }
 
 impl DataDir {
-    pub fn open(root: Option<&Path>) -> Result<Self> {
-        let root = std::path::absolute(root.map_or_else(default_root, |root| Ok(root.to_owned()))?)?;
+    pub fn open(root: PathBuf) -> Result<Self> {
         let unusable =
             || format!("cannot use {} as the data directory; choose another with --data", root.display());
         make_directory(&root).with_context(unusable)?;
@@ -49,14 +47,6 @@ impl DataDir {
         let (path, is_restart) = (root.join("node.json"), root.join("node.json").exists());
         Ok(Self { identity: load_identity(&path)?, root, is_restart, _lock: lock })
     }
-}
-
-fn default_root() -> Result<PathBuf> {
-    let set = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let base = set("XDG_DATA_HOME").or_else(|| Some(set("HOME")?.join(".local/share")));
-    Ok(base
-        .context("there is no home directory to keep data in; choose a directory with --data")?
-        .join("tailcast"))
 }
 
 /// Makes a directory and its parents so that they survive a power cut.

@@ -56,6 +56,27 @@ impl Node {
         roles.filter(|role| owns || matches!(role, Role::DataCache | Role::MetadataCache)).collect()
     }
 
+    /// Before a stop: hands the shards over, and waits for the chunks to expire if they have no other replica. It
+    /// returns early if no node is left to take them.
+    pub async fn drain(&self) {
+        if self.order(&self.config.node, Order::Drain).await.is_err() {
+            return;
+        }
+        while let Ok(status) = self.status().await {
+            let others = |node: &NodeStatus| node.name != status.node && node.duty.takes_writes();
+            let are_chunks_safe = self.config.cache.replicas > 1 || status.duty == Duty::Standby;
+            if !self.state().nodes.iter().any(others) {
+                return;
+            }
+            if are_chunks_safe && status.owned_shards + status.mirrored_shards == 0 {
+                // The others must have heard, or they would still send it chunks.
+                tokio::time::sleep(GOSSIP_SLACK / 2).await;
+                return tracing::info!("drained");
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
     /// Gives an order to any node of the cluster.
     pub async fn order(&self, name: &Name, order: Order) -> Result<NodeStatus> {
         ensure!(

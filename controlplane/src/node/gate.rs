@@ -33,6 +33,7 @@ use tokio_rustls::TlsAcceptor;
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_CONNECTIONS: usize = 65_536;
+const MAX_READ_ONLY_CONNECTIONS: usize = 256;
 const TLS_HANDSHAKE: u8 = 22;
 
 /// Who has sent a request. `None` on a node without a credential, where anyone may do anything.
@@ -52,16 +53,36 @@ impl Place {
 pub async fn serve(listener: TcpListener, node: Arc<Node>) -> Infallible {
     let router = admin::router(node.clone());
     // Half of the open files may be taken by seats, and a quarter stays for the node's own use.
-    let room = Arc::new(Semaphore::new((tailcast_cache::grant::seats() / 2).min(MAX_CONNECTIONS)));
+    accept(listener, (tailcast_cache::grant::seats() / 2).min(MAX_CONNECTIONS), |socket, place| {
+        let (node, router) = (node.clone(), router.clone());
+        async move { admit(socket, &node, router, &place).await }
+    })
+    .await
+}
+
+/// In plain HTTP, whether or not the node has a credential.
+pub async fn serve_read_only(listener: TcpListener, node: Arc<Node>) -> Infallible {
+    let router = admin::read_only_router(node);
+    accept(listener, MAX_READ_ONLY_CONNECTIONS, |socket, place| {
+        let router = router.clone();
+        async move { answer(socket, router, Visitor(None), &place).await }
+    })
+    .await
+}
+
+async fn accept<F: Future<Output = Option<()>> + Send + 'static>(
+    listener: TcpListener,
+    most: usize,
+    take: impl Fn(TcpStream, Place) -> F,
+) -> Infallible {
+    let room = Arc::new(Semaphore::new(most));
     loop {
         let Ok((socket, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         if let Ok(place) = room.clone().try_acquire_owned() {
-            let (node, router, place) =
-                (node.clone(), router.clone(), Place(Arc::new(Mutex::new(Some(place)))));
-            tokio::spawn(async move { admit(socket, &node, router, &place).await });
+            tokio::spawn(take(socket, Place(Arc::new(Mutex::new(Some(place))))));
         }
     }
 }

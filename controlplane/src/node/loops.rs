@@ -42,9 +42,6 @@ impl Loops {
                 Some(emulation) => emulation.wrap(port),
                 None => port,
             };
-            let [disk_read_rate, repair_rate, catch_up_rate] =
-                [config.disk.read_rate, config.cache.repair_rate, config.copy.catch_up_rate]
-                    .map(|rate| rate.0 / wakers.len() as u64);
             let cluster = View::new(Vec::new(), config.replicas(), 0).for_loops();
             let setup = Setup {
                 index,
@@ -56,9 +53,7 @@ impl Loops {
                 guard: guard.clone(),
                 try_io_uring,
                 cluster,
-                disk_read_rate,
-                repair_rate,
-                catch_up_rate,
+                rates: config.rates(wakers.len()),
             };
             let (handle, thread) = tailcast_engine::spawn(setup).context("cannot start a loop")?;
             handles.push(handle);
@@ -102,6 +97,11 @@ impl Loops {
             replies.push(receiver.await.context("a loop has ended; restart the node")?);
         }
         Ok(replies)
+    }
+
+    /// Returns once every loop has taken another turn.
+    pub async fn advance(&self) -> bool {
+        self.ask_all(|_, reply| Command::Flush(reply)).await.is_ok()
     }
 
     pub async fn reports(&self) -> Result<Vec<Report>> {

@@ -3,24 +3,24 @@
 mod admin;
 mod autoscale;
 mod catalog;
-
 mod changes;
 mod chores;
+mod consumers;
 mod data_dir;
 mod duty;
 mod emulation;
 mod gate;
 mod health;
-mod heap;
-
-mod json_file;
 mod loops;
 mod membership;
-
+mod metrics;
+mod monitoring;
 mod ownership;
+mod paths;
 mod rdma;
+mod reload;
 mod routing;
-
+mod sampler;
 mod scheduler;
 mod sealed_gossip;
 mod security;
@@ -30,24 +30,26 @@ mod status;
 mod storage;
 mod view;
 
-use crate::{config::Config, process::raise_file_limit};
+use crate::{config::Config, json_file, process::raise_file_limit, systemd};
 use anyhow::{Context, Result};
 use catalog::Catalog;
 use data_dir::DataDir;
 use duty::Post;
 use emulation::Emulation;
+use futures_util::future::OptionFuture;
 use loops::Loops;
 use membership::Membership;
 use routing::{Neighbour, Routes, Topic};
 use security::Security;
 use served::Served;
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Instant,
+    time::{Duration, Instant},
 };
 use storage::Storage;
-use tailcast_api::{Caller, LinkReport, Load, NodeAccess, NodeStatus, Order};
+use tailcast_api::{Caller, LinkReport, Load, NodeAccess, NodeStatus, Order, Sample};
 use tailcast_engine::Command;
 use tailcast_hugepages::Pool;
 use tailcast_proto::{Name, StreamId, placement::Duty};
@@ -60,6 +62,7 @@ use tokio::{
 use view::View;
 
 pub use catalog::check_catalog;
+pub use security::{RENEW_BEFORE, open_credential};
 pub use storage::COMPANION;
 
 /// What changes while a node runs. Its lock is never held across an await.
@@ -89,6 +92,13 @@ struct State {
     has_joined: bool,
     post: Post,
     load: Load,
+    /// The last minutes, oldest first.
+    history: VecDeque<Sample>,
+    consumers: consumers::Consumers,
+    operations_started: u64,
+    rounds_throttled: u64,
+    reloaded: Option<Arc<Config>>,
+    config_problem: Option<String>,
 }
 
 impl State {
@@ -113,12 +123,19 @@ impl State {
             has_joined: false,
             post: Post::new(if config.standby { Order::StandBy } else { Order::Serve }, Instant::now()),
             load: Load::default(),
+            history: VecDeque::new(),
+            consumers: Default::default(),
+            operations_started: 0,
+            rounds_throttled: 0,
+            reloaded: None,
+            config_problem: None,
         }
     }
 }
 
 struct Node {
-    config: Config,
+    /// As it was at the start.
+    config: Arc<Config>,
     data: DataDir,
     storage: Storage,
     loops: Loops,
@@ -132,6 +149,9 @@ struct Node {
     /// Advances with each change that is news to other nodes. It begins at the node's instance.
     revision: watch::Sender<u64>,
     health: health::Recent,
+    /// Held while the paths are being sounded, and while the storage is asked for its size.
+    sounding: tokio::sync::Mutex<()>,
+    storage_probe: Arc<tokio::sync::Mutex<()>>,
     emulation: Option<Arc<Emulation>>,
     rdma: Option<rdma::Rdma>,
     seats: Arc<Semaphore>,
@@ -172,10 +192,11 @@ impl Node {
     }
 }
 
-/// Runs a node until SIGINT or SIGTERM.
-pub fn serve(config: Config) -> Result<()> {
+/// Runs a node until SIGINT or SIGTERM, and then drains it for `drain_for` at most.
+pub fn serve(config: Config, drain_for: Duration) -> Result<()> {
     raise_file_limit();
-    let data = DataDir::open(config.data.as_deref())?;
+    let data = DataDir::open(config.data_directory()?)?;
+    crate::doctor::log_failures(&config);
     let storage = Storage::open(&config, &data)?;
     // One worker for the API, and blocking threads for recovery.
     let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -183,15 +204,24 @@ pub fn serve(config: Config) -> Result<()> {
         .thread_name("control")
         .enable_all()
         .build()?;
-    let result = runtime.block_on(run(config, data, storage));
+    let result = runtime.block_on(run(config.into(), data, storage, drain_for));
     runtime.shutdown_background();
     result
 }
 
-async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
-    let listener = TcpListener::bind(config.listen).await.with_context(|| {
-        format!("cannot listen on {}; stop what uses it, or set `listen` in a config file", config.listen)
-    })?;
+async fn listen(address: SocketAddr, key: &str) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).await;
+    listener.with_context(|| {
+        format!("cannot listen on {address}; stop what uses it, or set `{key}` in a config file")
+    })
+}
+
+async fn run(config: Arc<Config>, data: DataDir, storage: Storage, drain_for: Duration) -> Result<()> {
+    let mut hangup = signal(SignalKind::hangup())?;
+    let listener = listen(config.listen, "listen").await?;
+    let read_only = OptionFuture::from(config.status_listen.map(|address| listen(address, "status_listen")))
+        .await
+        .transpose()?;
     let security = Security::open(&config, &storage)?;
     let guard = security.as_ref().map(|security| security.guard(&config.cluster));
     let caller = Caller::new(tailcast_api::DEFAULT_SERVER)?
@@ -215,7 +245,7 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     };
     let (state, revision) =
         (Mutex::new(State::new(&config, pool, routes)), watch::Sender::new(access.instance));
-    let (changing, chores, health) = Default::default();
+    let (changing, chores, health, sounding, storage_probe) = Default::default();
     let node = Arc::new(Node {
         config,
         data,
@@ -227,6 +257,8 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
         chores,
         revision,
         health,
+        sounding,
+        storage_probe,
         emulation,
         rdma,
         security,
@@ -238,14 +270,27 @@ async fn run(config: Config, data: DataDir, storage: Storage) -> Result<()> {
     let membership = node.join().await?.map(|membership| tokio::spawn(membership.run(left)));
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     tokio::spawn(node.clone().do_chores());
-    tokio::spawn(heap::run(node.clone()));
+    tokio::spawn(sampler::run(node.clone()));
     tokio::spawn(security::follow_renewals(node.clone()));
     routing::start(&node);
-    tracing::info!("{}", node.greeting().await?);
+    let (greeting, watched) = (node.greeting().await?, node.clone());
     let mut admin = tokio::spawn(gate::serve(listener, node.clone()));
+    read_only.map(|listener| tokio::spawn(gate::serve_read_only(listener, node.clone())));
+    tokio::spawn(async move { systemd::feed_watchdog(|| watched.loops.advance()).await });
+    tracing::info!("{greeting}");
+    systemd::ready(&greeting);
+    let mut stopped = async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
+    let serving = async {
+        loop {
+            tokio::select! { () = stopped() => break, _ = hangup.recv() => node.reload().await }
+        }
+        systemd::stopping();
+        if !drain_for.is_zero() {
+            tokio::select! { () = stopped() => {}, _ = tokio::time::timeout(drain_for, node.drain()) => {} }
+        }
+    };
     tokio::select! {
-        _ = interrupt.recv() => {}
-        _ = terminate.recv() => {}
+        () = serving => {}
         never = share::serve(share, node.clone()) => match never {},
         _ = running.join_next() => anyhow::bail!("a loop has ended; see the messages above"),
         ended = &mut admin => anyhow::bail!("the admin API has ended: {ended:?}"),

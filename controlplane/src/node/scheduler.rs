@@ -15,15 +15,21 @@ const RECONCILE_EVERY: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn run(node: Arc<Node>) {
-    let rate = f64::from(node.config.scheduler.starts_per_second);
-    let (mut seen, mut allowance, mut filled_at) = (None, rate, Instant::now());
+    let (mut seen, mut allowance, mut filled_at) = (None, f64::MAX, Instant::now());
     loop {
         // While the throttle holds work back, there is no change to wait for.
         seen = Some(node.await_change(seen.filter(|_| allowance >= 1.0), RECONCILE_EVERY).await);
+        let rate = f64::from(node.settings().scheduler.starts_per_second);
         allowance = rate.min(
             allowance + rate * std::mem::replace(&mut filled_at, Instant::now()).elapsed().as_secs_f64(),
         );
-        allowance -= node.schedule(allowance as usize).await as f64;
+        let started = node.schedule(allowance as usize).await;
+        allowance -= started as f64;
+        {
+            let state = &mut *node.state();
+            state.operations_started += started as u64;
+            state.rounds_throttled += u64::from(allowance < 1.0);
+        }
         tokio::time::sleep(PAUSE).await;
     }
 }

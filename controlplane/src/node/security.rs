@@ -18,7 +18,7 @@ use tailcast_proto::{Name, StreamId, Time};
 use tailcast_trust::{CredentialFile, Secret, Tickets};
 
 const RELOAD_EVERY: Duration = Duration::from_secs(1);
-const WARN_SECONDS: i64 = 14 * 86_400;
+pub const RENEW_BEFORE: Duration = Duration::from_secs(14 * 86_400);
 const SECRET_BYTES: usize = 32;
 
 #[derive(Serialize, Deserialize)]
@@ -51,17 +51,25 @@ fn secret(storage: &Storage) -> Result<Secret> {
     ))
 }
 
+pub fn open_credential(
+    Config { node, cluster, .. }: &Config,
+    path: &std::path::Path,
+) -> Result<CredentialFile> {
+    let file = CredentialFile::open(path).map_err(|why| anyhow!(why))?;
+    let holder = &file.current().holder;
+    ensure!(
+        holder.name == *node && holder.cluster.as_ref() == Some(cluster),
+        "{} is not this node's; make one with `tailcast certs node --cluster {cluster} --node {node}`",
+        path.display()
+    );
+    Ok(file)
+}
+
 impl Security {
     /// `None` if the config names no credential.
     pub fn open(config: &Config, storage: &Storage) -> Result<Option<Self>> {
         let Some(path) = &config.credential else { return Ok(None) };
-        let file = CredentialFile::open(path).map_err(|why| anyhow!(why))?;
-        let (holder, Config { node, cluster, .. }) = (&file.current().holder, config);
-        ensure!(
-            holder.name == *node && holder.cluster.as_ref() == Some(cluster),
-            "{} is not this node's; make one with `tailcast certs node --cluster {cluster} --node {node}`",
-            path.display()
-        );
+        let file = open_credential(config, path)?;
         Ok(Some(Self { file: file.into(), secret: secret(storage)?, denied: Arc::default() }))
     }
 
@@ -79,7 +87,7 @@ impl Security {
     }
 
     pub fn problem(&self) -> Option<String> {
-        let expiring = (self.seconds_left() < WARN_SECONDS).then(|| {
+        let expiring = (self.seconds_left() < RENEW_BEFORE.as_secs() as i64).then(|| {
             format!(
                 "the node's credential is good only until {}; renew it with `tailcast certs node`",
                 self.file.current().holder.expiry()

@@ -6,14 +6,14 @@ use crate::config::{Memory, Polling, PortKind};
 use anyhow::Result;
 use futures_util::future::join_all;
 use std::{collections::BTreeMap, sync::atomic::Ordering, time::Duration};
-use tailcast_api::{Load, Part, Percentiles, ShardStatus, Status, StreamStatus};
+use tailcast_api::{Order, Part, Percentiles, ShardStatus, Status, StreamStatus};
 use tailcast_engine::{Report, ShardReport};
 use tailcast_proto::{Name, ShardId, StreamId};
 use tokio::time::timeout;
 
 const PART_TIMEOUT: Duration = Duration::from_millis(700);
 
-fn totals(reports: &[Report]) -> BTreeMap<String, u64> {
+pub fn totals(reports: &[Report]) -> BTreeMap<String, u64> {
     let mut totals: BTreeMap<String, u64> = BTreeMap::new();
     for (name, count) in reports.iter().flat_map(|report| report.counters.named()) {
         *totals.entry(name.to_owned()).or_default() += count;
@@ -103,21 +103,7 @@ impl Node {
         streams
     }
 
-    /// Totals since the node started.
-    pub async fn total_load(&self) -> Result<Load> {
-        let counters = totals(&self.loops.reports().await?);
-        Ok(Load {
-            bytes: counters["datagram_bytes_sent"],
-            requests: counters["chunk_requests"] + counters["head_requests"],
-        })
-    }
-
-    pub async fn traffic_bytes(&self) -> Result<u64> {
-        let counters = totals(&self.loops.reports().await?);
-        Ok(counters["datagram_bytes_sent"] + counters["datagram_bytes_received"])
-    }
-
-    fn streams(&self, parts: Vec<Part>) -> Vec<StreamStatus> {
+    pub fn streams(&self, parts: Vec<Part>) -> Vec<StreamStatus> {
         let mut shards: BTreeMap<StreamId, Vec<ShardStatus>> = BTreeMap::new();
         parts.into_iter().for_each(|part| shards.entry(part.id).or_default().extend(part.owned));
         let state = self.state();
@@ -189,6 +175,7 @@ impl Node {
         state
             .member_problems
             .iter()
+            .chain(&state.config_problem)
             .chain(&state.catalog_problem)
             .chain(&state.rdma_problem)
             .cloned()
@@ -202,10 +189,20 @@ impl Node {
     }
 
     pub async fn status(&self) -> Result<Status> {
-        let (config, reports) = (&self.config, self.loops.reports().await?);
-        let streams = self.streams(self.parts(&reports));
-        let (problems, state) = (self.problems(&streams), self.state());
-        let mut counters = totals(&reports);
+        let reports = self.loops.reports().await?;
+        self.status_of(&reports, &self.streams(self.parts(&reports)))
+    }
+
+    /// `streams` has this node's shards only.
+    pub fn status_of(&self, reports: &[Report], streams: &[StreamStatus]) -> Result<Status> {
+        let (config, problems, state) = (&self.config, self.problems(streams), self.state());
+        let (mut counters, is_repairing) =
+            (totals(reports), reports.iter().any(|report| report.is_repairing));
+        let unready = [
+            (state.post.order == Order::Drain, "it is drained"),
+            (state.view.me.is_none(), "it is not a member of its cluster"),
+            (is_repairing, "it is refilling its cache"),
+        ];
         *counters.entry("denied".into()).or_default() +=
             self.security.as_ref().map_or(0, |security| security.denials().load(Ordering::Relaxed));
         let word = |holds: bool, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
@@ -213,6 +210,9 @@ impl Node {
             node: config.node.clone(),
             cluster: config.cluster.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
+            instance: self.access.instance,
+            time_ms: crate::units::now_ms(),
+            unready: unready.into_iter().find_map(|(holds, why)| holds.then(|| why.into())),
             port: word(config.port.kind == PortKind::Dpdk, "dpdk", "kernel"),
             memory: word(config.cache.memory == Memory::Hugetlb, "hugetlb", "ordinary"),
             disk: word(reports.iter().all(|report| report.uses_io_uring), "io_uring", "threads"),
@@ -231,8 +231,8 @@ impl Node {
             streams: state.served.len(),
             nodes: state.view.nodes.len(),
             duty: state.post.duty,
-            owned_shards: shards(&reports, false).count(),
-            mirrored_shards: shards(&reports, true).count(),
+            owned_shards: shards(reports, false).count(),
+            mirrored_shards: shards(reports, true).count(),
             scheduler: state
                 .view
                 .scheduler()
@@ -240,8 +240,8 @@ impl Node {
                 .map(|node| node.name.clone()),
             topology_version: state.routes.topology.version,
             emulation: self.emulation.as_ref().map(|emulation| emulation.revision()),
-            is_repairing: reports.iter().any(|report| report.is_repairing),
-            commit_micros: commit_micros(&reports)?,
+            is_repairing,
+            commit_micros: commit_micros(reports)?,
             credential_seconds_left: self.security.as_ref().map(Security::seconds_left),
             counters,
             problems,

@@ -176,6 +176,13 @@ fn a_path_that_drops_jumbo_frames_gets_small_ones_and_is_named() {
         wait_for("the node to say so", || {
             fs::read_to_string(lab.path("c1/log")).unwrap().contains("drops large frames")
         });
+        let found = crate::doctor::findings(Process::start(
+            tailcast("doctor --json --config").arg(lab.node("c").config),
+        ));
+        crate::doctor::assert_finds(
+            &found,
+            &["warning mtu: the path to", "drops frames of 9000 bytes; raise the MTU"],
+        );
     });
 }
 

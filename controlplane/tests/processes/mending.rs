@@ -1,11 +1,7 @@
 //! Finding records that are wrong while a stream runs, and repairing them.
 
 use crate::{harness::*, tools::forge_record_50};
-use std::{
-    fs,
-    io::{Read, Write},
-    net::TcpStream,
-};
+use std::fs;
 
 #[test]
 fn a_flipped_bit_and_a_cut_file_are_repaired_from_a_cluster_that_has_the_range() {
@@ -50,20 +46,13 @@ fn a_monitor_exports_delay_and_finds_a_record_that_differs_from_the_sources() {
         lab.node("b").run("monitor s --from 50 --no-failover --check-every 1ms --listen 127.0.0.1:0");
     monitor.wait_for_log("record 50 of shard 0 differs", 1);
     let address = monitor.errors().split("http://").nth(1).unwrap().split('/').next().unwrap().to_owned();
-    let metric = |name: &str| {
-        let (mut socket, mut page) = (TcpStream::connect(&address).unwrap(), String::new());
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-        socket.read_to_string(&mut page).unwrap();
-        page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<usize>().ok()).unwrap()
-    };
+    let metric = |series: &str| metric(&address, series) as usize;
     let mut records = 50;
     wait_for("a record that is the same", || {
         lab.node("a").produce("s", b"live\n");
         records += 1;
-        metric(r#"tailcast_source_checks_total{stream="s",result="same"}"#) > 0
+        metric(r#"source_checks_total result="same""#) > 0
     });
-    wait_for("every delay", || {
-        metric(r#"tailcast_delivery_delay_seconds_bucket{stream="s",le="+Inf"}"#) == records
-    });
-    assert_eq!(metric(r#"tailcast_source_checks_total{stream="s",result="different"}"#), 1);
+    wait_for("every delay", || metric(r#"delivery_delay_seconds_count stream="s""#) == records);
+    assert_eq!(metric(r#"source_checks_total result="different""#), 1);
 }

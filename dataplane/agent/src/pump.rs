@@ -16,6 +16,8 @@ use tailcast_net::{
     poll::{self, Polled, Polling, Sleeper, Turn},
 };
 
+use tokio::sync::oneshot;
+
 /// Requests that wait for the port. More are lost, and asked again.
 const QUEUE: usize = 4096;
 
@@ -23,6 +25,8 @@ pub struct Pump {
     max_datagram: usize,
     outgoing: ArrayQueue<(SocketAddr, Vec<u8>)>,
     inboxes: Mutex<HashMap<SocketAddr, Weak<Inbox>>>,
+    /// Who waits for its next turn.
+    waiting: ArrayQueue<oneshot::Sender<()>>,
     sleeper: Arc<Sleeper>,
 }
 
@@ -40,10 +44,23 @@ impl Pump {
         sleeper: Arc<Sleeper>,
     ) -> io::Result<Arc<Self>> {
         let (max_datagram, outgoing) = (port.max_datagram(), ArrayQueue::new(QUEUE));
-        let pump =
-            Arc::new(Self { max_datagram, outgoing, inboxes: Mutex::default(), sleeper: sleeper.clone() });
+        let pump = Arc::new(Self {
+            max_datagram,
+            outgoing,
+            inboxes: Mutex::default(),
+            waiting: ArrayQueue::new(1),
+            sleeper: sleeper.clone(),
+        });
         poll::spawn("pump".into(), core, polling, sleeper, Running { port, pump: pump.clone() })?;
         Ok(pump)
+    }
+
+    /// Returns once the thread has begun another turn.
+    pub async fn advances(&self) -> bool {
+        let (sender, receiver) = oneshot::channel();
+        self.waiting.force_push(sender);
+        self.sleeper.wake_by_ref();
+        receiver.await.is_ok()
     }
 
     fn inboxes(&self) -> MutexGuard<'_, HashMap<SocketAddr, Weak<Inbox>>> {
@@ -80,6 +97,7 @@ impl Polled for Running {
     }
 
     fn turn(&mut self, now: Instant) -> Option<Turn> {
+        self.pump.waiting.pop().map(|waiting| waiting.send(()));
         let mut did_work = self.port.receive(now, &mut |route, datagram| {
             let inbox = self.pump.inboxes().get(&route.remote).and_then(Weak::upgrade);
             inbox.inspect(|inbox| inbox.deliver(datagram));

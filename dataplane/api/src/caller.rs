@@ -1,8 +1,9 @@
 //! Calls a node's admin API over HTTP/1.1, one connection per call.
 
 use crate::{
-    Access, DEFAULT_PORT, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus, Order, Part,
-    RdmaGrant, RdmaRequest, Settings, Status, StreamStatus, Topology, TreeStatus,
+    Access, ConsumerStatus, DEFAULT_PORT, Definition, Failure, Health, NewOrder, NewStream, News, NodeStatus,
+    Order, Part, PathStatus, Progress, RdmaGrant, RdmaRequest, Sample, Settings, Status, StreamStatus,
+    Topology, TreeStatus,
     exchange::{Extent, Remainder, exchange, tls_cause},
 };
 use bytes::Bytes;
@@ -129,6 +130,31 @@ impl Caller {
 
     pub async fn status(&self) -> Result<Status, Error> {
         self.get("/v1/status", Duration::ZERO).await
+    }
+
+    /// The `last` seconds of the answering node, oldest first.
+    pub async fn history(&self, last: usize) -> Result<Vec<Sample>, Error> {
+        self.get(&format!("/v1/history?last={last}"), Duration::ZERO).await
+    }
+
+    /// Has the answering node probe its peers' ports.
+    pub async fn paths(&self) -> Result<Vec<PathStatus>, Error> {
+        self.get("/v1/paths", ANSWER_TIMEOUT).await
+    }
+
+    /// The named consumers that report to the answering node.
+    pub async fn consumers(&self) -> Result<Vec<ConsumerStatus>, Error> {
+        self.get("/v1/consumers", Duration::ZERO).await
+    }
+
+    pub async fn report(&self, stream: &Name, consumer: &Name, progress: &Progress) -> Result<(), Error> {
+        self.call(
+            Method::PUT,
+            &format!("/v1/streams/{stream}/consumers/{consumer}"),
+            encode(progress)?,
+            ANSWER_TIMEOUT,
+        )
+        .await
     }
 
     pub async fn streams(&self) -> Result<Vec<StreamStatus>, Error> {

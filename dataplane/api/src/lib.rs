@@ -4,6 +4,7 @@
 
 mod caller;
 mod exchange;
+mod monitoring;
 mod news;
 mod topology;
 mod tree;
@@ -11,6 +12,7 @@ mod types;
 
 pub use caller::{Caller, Error, Origin, with_port};
 pub use exchange::Remainder;
+pub use monitoring::*;
 pub use news::*;
 pub use topology::{Link, Topology};
 pub use tree::*;

@@ -273,6 +273,12 @@ pub struct Status {
     pub node: Name,
     pub cluster: Name,
     pub version: String,
+    /// Differs for each run of the node.
+    pub instance: u64,
+    /// The node's clock.
+    pub time_ms: u64,
+    /// Why it does not count as ready, if so.
+    pub unready: Option<String>,
     /// `dpdk` or `kernel`.
     pub port: String,
     /// `hugetlb` or `ordinary`.

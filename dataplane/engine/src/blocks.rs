@@ -23,7 +23,7 @@ pub(crate) struct Blocks {
     waiting: FxHashMap<BlockKey, Vec<ChannelId>>,
     queue: VecDeque<(BlockKey, Job)>,
     recent: VecDeque<(BlockKey, Bytes, Instant)>,
-    throttle: Throttle,
+    pub throttle: Throttle,
 }
 
 impl Blocks {

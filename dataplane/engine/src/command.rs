@@ -1,6 +1,6 @@
 //! What crosses between the control plane and a loop.
 
-use crate::Report;
+use crate::{Report, Sounding};
 use crossbeam_queue::ArrayQueue;
 use std::{
     net::SocketAddr,
@@ -62,6 +62,14 @@ pub struct Policy {
     pub retention: Retention,
     /// A copy that its parent's retention has overtaken goes on without what it missed.
     pub skips_gaps: bool,
+}
+
+/// A loop's share of the node's rates, in bytes per second.
+#[derive(Clone, Copy, Debug)]
+pub struct Rates {
+    pub disk_read: u64,
+    pub repair: u64,
+    pub catch_up: u64,
 }
 
 /// What a loop does with a shard.
@@ -127,6 +135,12 @@ pub enum Command {
         targets: Vec<(u64, SocketAddr)>,
         reply: Reply<Vec<u64>>,
     },
+    /// Sounds the paths to `targets`, and replies with what has been heard since the last time.
+    Sound {
+        targets: Vec<SocketAddr>,
+        reply: Reply<Sounding>,
+    },
+    Rates(Rates),
     /// The node's credential has been renewed.
     Trust(Arc<Credential>),
     /// Refills the cache of every stream from the other nodes.

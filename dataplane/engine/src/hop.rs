@@ -18,6 +18,7 @@ use tailcast_cache::CacheReader;
 use tailcast_copy::{Action, Freshness, Operation, Shard, Writer};
 use tailcast_proto::{
     Offset, Pulse, ShardId, ShardKey, StreamId,
+    frame::{HEADER_BYTES, Header},
     message::{Follow, Message},
 };
 use tailcast_quic::{ChannelId, Closed, Remote};
@@ -143,7 +144,9 @@ impl Loop {
         }
         self.take_answer(key);
         self.take_messages(key, Operation::Durable);
+        let next_frame = self.streams.owned(key)?.0.shard.latest.offset;
         self.take_messages(key, Operation::Cache);
+        self.time_arrival(key, next_frame);
         self.take_pulse(key);
         self.call(key);
         let (Owned { shard, role: Role::Copy(hop), is_mirror, collection, .. }, lane) =
@@ -173,6 +176,22 @@ impl Loop {
         // The append has made room for messages that were left unread.
         self.streams.mark_due(key);
         Some(job)
+    }
+
+    /// Notes the age of the frame at `at`, if that has arrived, and its header lies within one chunk.
+    fn time_arrival(&mut self, key: ShardKey, at: Offset) -> Option<()> {
+        let (owned, lane) = self.streams.owned(key)?;
+        if owned.is_mirror
+            || owned.shard.latest.offset <= at
+            || at.chunk() != (at + (HEADER_BYTES - 1)).chunk()
+        {
+            return None;
+        }
+        let mut header = [0; HEADER_BYTES];
+        lane.reader().read_chunk(key.shard, at, &mut header)?;
+        let age = self.time().0.saturating_sub(Header::parse(at, &header).ok()?.stamp.time.0);
+        self.streams.all.get_mut(&key.stream)?.copy_delays.record(Duration::from_nanos(age));
+        Some(())
     }
 
     /// Asks the wanted upstream, unless it is the feed, has been asked, or failed a moment ago.

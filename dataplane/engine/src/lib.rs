@@ -9,6 +9,7 @@ mod admission;
 mod blocks;
 mod channels;
 mod command;
+mod delays;
 mod errands;
 mod guard;
 mod history;
@@ -26,17 +27,19 @@ mod replicate;
 mod report;
 mod retention;
 mod rma;
+mod sounding;
 mod stepped;
-
 mod stream;
 mod turn;
 mod write;
 
-pub use command::{Cluster, Command, Handle, Ownership, Policy, Reply, SharedCache, Task, Upstream};
+pub use command::{Cluster, Command, Handle, Ownership, Policy, Rates, Reply, SharedCache, Task, Upstream};
+pub use delays::Delays;
 pub use guard::Guard;
 pub use poller::{Setup, spawn};
 pub use pulse::STALE;
 pub use report::{Counters, Report, ShardReport};
+pub use sounding::{Reach, Sounding};
 pub use stepped::Stepped;
 
 /// Loops in one node. Each is a bit in a word.

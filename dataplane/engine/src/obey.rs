@@ -1,11 +1,12 @@
 //! Carries out the control plane's commands.
 
 use crate::{
-    Command, Ownership, Reply, Report,
+    Command, Delays, Ownership, Reply, Report, Sounding,
+    history::History,
     stream::{Owned, Role, Stream},
     turn::Loop,
 };
-use tailcast_proto::{ShardKey, StreamId};
+use tailcast_proto::{ShardKey, StreamId, Throttle};
 
 impl Loop {
     /// Takes one command, so that its effects are complete before the next is answered.
@@ -27,6 +28,7 @@ impl Loop {
                     lane,
                     policy,
                     shards: Default::default(),
+                    copy_delays: Delays::default(),
                 };
                 self.streams.all.insert(id, stream);
             }
@@ -50,6 +52,17 @@ impl Loop {
                 }
             }
             Command::Probe { targets, reply } => reply(self.probe(&targets)),
+            Command::Sound { targets, reply } => {
+                targets.into_iter().for_each(|target| Sounding::send(&mut *self.port, target));
+                reply(std::mem::take(&mut self.probes.sounding));
+            }
+            Command::Rates(rates) => {
+                self.blocks.throttle = Throttle::new(rates.disk_read, self.now);
+                self.repair.throttle = Throttle::new(rates.repair, self.now);
+                let queue = std::mem::take(&mut self.history.queue);
+                self.history = History::new(rates.catch_up, self.now);
+                self.history.queue = queue;
+            }
             Command::Repair => self.plan_repair(),
             Command::Flush(reply) => reply(()),
             Command::Report(reply) => reply(self.report()),
@@ -108,6 +121,11 @@ impl Loop {
         Report {
             counters,
             commit_micros: self.commit_micros.clone(),
+            commit_delays: self.commit_delays,
+            cache_write_delays: self.cache_write_delays,
+            copy_delays: self.streams.all.iter().map(|(id, stream)| (*id, stream.copy_delays)).collect(),
+            busy: self.busy,
+            elapsed: self.now - self.began,
             uses_io_uring: self.disk.doorbell().is_some(),
             is_repairing: self.repair.is_running(),
             connections: self.hub.connections(),

@@ -1,7 +1,7 @@
 //! Starting a loop on its thread.
 
 use crate::{
-    Cluster, Guard, Handle, errands,
+    Cluster, Guard, Handle, Rates, errands,
     turn::{Devices, Loop},
 };
 use crossbeam_queue::ArrayQueue;
@@ -27,10 +27,7 @@ pub struct Setup {
     pub guard: Option<Guard>,
     pub try_io_uring: bool,
     pub cluster: Arc<Cluster>,
-    /// This loop's share of the node's rates, in bytes per second.
-    pub disk_read_rate: u64,
-    pub repair_rate: u64,
-    pub catch_up_rate: u64,
+    pub rates: Rates,
 }
 
 /// Starts a loop, and returns once it is pinned.

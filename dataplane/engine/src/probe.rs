@@ -1,6 +1,6 @@
 //! Probes of the links to other clusters, over the port that the copies use.
 
-use crate::turn::Loop;
+use crate::{Sounding, turn::Loop};
 use std::net::SocketAddr;
 use tailcast_net::Route;
 use tailcast_proto::datagram::Probe;
@@ -12,11 +12,13 @@ const MAX_HELD: usize = 8192;
 pub(crate) struct Probes {
     unanswered: Vec<(Route, u64)>,
     echoes: Vec<u64>,
+    pub sounding: Sounding,
 }
 
 impl Probes {
     pub fn accept(&mut self, route: Route, probe: Probe) {
         match probe.is_echo {
+            true if self.sounding.hear(route.remote, probe) => {}
             true if self.echoes.len() < MAX_HELD => self.echoes.push(probe.id),
             false if self.unanswered.len() < MAX_HELD => self.unanswered.push((route, probe.id)),
             _ => {}

@@ -33,7 +33,7 @@ pub(crate) struct Repair {
     tasks: VecDeque<Task>,
     /// The channel of the first task.
     asking: Option<ChannelId>,
-    throttle: Throttle,
+    pub throttle: Throttle,
     retry_at: Instant,
 }
 

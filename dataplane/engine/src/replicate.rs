@@ -86,12 +86,17 @@ impl Loop {
 
     /// Publishes the head, and sends what is new.
     pub fn replicate(&mut self, key: ShardKey) {
-        let Some((Owned { spread, shard, head, beat, .. }, _)) = self.streams.owned(key) else { return };
+        let Some((Owned { spread, shard, head, beat, unpublished, .. }, _)) = self.streams.owned(key) else {
+            return;
+        };
         if spread.is_old(self.now) {
             return self.respread(key);
         }
         let targets = spread.replicator.targets();
         *head = spread.replicator.head(shard, *beat);
+        if let Some((_, since)) = unpublished.take_if(|(end, _)| *end <= head.cache_len) {
+            self.cache_write_delays.record(self.now - since);
+        }
         if let head = *head
             && spread.announce(head, self.now)
         {

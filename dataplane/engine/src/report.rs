@@ -1,18 +1,22 @@
 //! What a loop tells the control plane about itself.
 
+use crate::Delays;
 use hdrhistogram::Histogram;
 use std::time::Duration;
-use tailcast_proto::{Head, ShardKey};
+use tailcast_proto::{Head, ShardKey, StreamId};
 
 macro_rules! counters {
-    ($($name:ident,)*) => {
-        /// Totals since the loop started. docs/commands.md says what each counts.
+    ($($name:ident: $help:literal,)*) => {
+        /// Totals since the loop started.
         #[derive(Clone, Copy, Debug, Default)]
         pub struct Counters {
             $(pub(crate) $name: u64,)*
         }
 
         impl Counters {
+            /// Each name, and what it counts.
+            pub const HELP: &[(&str, &str)] = &[$((stringify!($name), $help),)*];
+
             pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> {
                 [$((stringify!($name), self.$name),)*].into_iter()
             }
@@ -21,42 +25,42 @@ macro_rules! counters {
 }
 
 counters! {
-    datagrams_received,
-    datagrams_sent,
-    datagram_bytes_received,
-    datagram_bytes_sent,
-    datagrams_dropped,
-    malformed,
-    denied,
-    appends,
-    commits,
-    commits_fenced,
-    durable_bytes,
-    disk_errors,
-    chunk_requests,
-    chunks_served,
-    chunk_bytes_served,
-    chunks_missed,
-    head_requests,
-    requests_shed,
-    range_reads,
-    range_reads_shed,
-    range_cache_bytes,
-    range_disk_bytes,
-    disk_reads,
-    disk_reads_shared,
-    disk_reads_throttled,
-    chunks_replicated,
-    chunks_repaired,
-    copy_cache_bytes,
-    copy_fetched_bytes,
-    feeds_opened,
-    feeds_refused,
-    leases_poisoned,
-    leases_seized,
-    leases_lost,
-    chunks_evicted,
-    chunks_expired,
+    datagrams_received: "UDP datagrams of all kinds that were received.",
+    datagrams_sent: "UDP datagrams of all kinds that were sent.",
+    datagram_bytes_received: "The payload of the datagrams received.",
+    datagram_bytes_sent: "The payload of the datagrams sent.",
+    datagrams_dropped: "Datagrams lost to a full queue, a send error or an unresolved neighbour.",
+    malformed: "Frames, datagrams and messages that could not be parsed or belong to no connection.",
+    denied: "Connections, requests, channels, reads and gossip that lacked a credential, a right or a ticket.",
+    appends: "Batches from producers.",
+    commits: "Synced writes.",
+    commits_fenced: "Writes that were not acknowledged because another node had taken the shard.",
+    durable_bytes: "Bytes written and synced.",
+    disk_errors: "Reads and writes of files that failed.",
+    chunk_requests: "Software RMA requests for chunks. The node does not see reads by shared memory or RDMA.",
+    chunks_served: "Chunks that software RMA found in the cache.",
+    chunk_bytes_served: "The bytes of the chunks that software RMA found.",
+    chunks_missed: "Chunks that software RMA did not find.",
+    head_requests: "Software RMA requests for heads.",
+    requests_shed: "Software RMA requests turned away under overload.",
+    range_reads: "Fallbacks after a miss, by consumers and by child clusters.",
+    range_reads_shed: "Range reads turned away under overload.",
+    range_cache_bytes: "Bytes sent from the cache for range reads and copies.",
+    range_disk_bytes: "Bytes sent from the files for range reads and copies.",
+    disk_reads: "Blocks read from files.",
+    disk_reads_shared: "Requests that used another's read of a block.",
+    disk_reads_throttled: "Reads of files that waited for `disk.read_rate`.",
+    chunks_replicated: "Chunks received from their shards' owners.",
+    chunks_repaired: "Chunks received from peers after a restart.",
+    copy_cache_bytes: "Bytes received from upstream by the cache operation.",
+    copy_fetched_bytes: "Bytes fetched from upstream by the durable operation.",
+    feeds_opened: "Times that a shard got a new upstream.",
+    feeds_refused: "Times that a child was turned away for its tree version, or because this copy was stale.",
+    leases_poisoned: "Writers' leases kept here whose holders were asked to give way.",
+    leases_seized: "Writers' leases kept here that were taken from holders who did not give way.",
+    leases_lost: "Times that a writer of this node gave way.",
+    chunks_evicted: "Chunks collected for room.",
+    chunks_expired: "Chunks collected for age.",
 }
 
 pub struct ShardReport {
@@ -80,6 +84,15 @@ pub struct Report {
     pub counters: Counters,
     /// From the start of a commit to the end of its sync.
     pub commit_micros: Histogram<u64>,
+    pub commit_delays: Delays,
+    /// From having bytes to publishing a head that covers them, for which a majority of their replicas must have them.
+    pub cache_write_delays: Delays,
+    /// From the source's stamp on the first record of each delta, to its arrival here.
+    pub copy_delays: Vec<(StreamId, Delays)>,
+    /// The time of the turns that found work. A busy loop takes a whole core whatever this is.
+    pub busy: Duration,
+    /// Since the loop started.
+    pub elapsed: Duration,
     pub uses_io_uring: bool,
     pub is_repairing: bool,
     pub connections: usize,

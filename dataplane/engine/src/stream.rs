@@ -1,8 +1,8 @@
 //! A loop's share of each stream.
 
 use crate::{
-    Cluster, Ownership, Policy, ShardReport, SharedCache, Task, hop::Hop, ranges::Readers, replicate::Spread,
-    retention::Collection,
+    Cluster, Delays, Ownership, Policy, ShardReport, SharedCache, Task, hop::Hop, ranges::Readers,
+    replicate::Spread, retention::Collection,
 };
 use rustc_hash::FxHashMap;
 use std::{sync::Arc, time::Instant};
@@ -36,6 +36,8 @@ pub(crate) struct Owned {
     pub pulsed_at: Instant,
     /// Its end, and when that last moved.
     pub growth: (Offset, Option<Instant>),
+    /// An end that the published head does not cover yet, and since when. It samples the time that takes.
+    pub unpublished: Option<(Offset, Instant)>,
     pub is_due: bool,
     /// When the running append began.
     pub commit_began: Instant,
@@ -66,6 +68,7 @@ impl Owned {
         Self {
             head: spread.replicator.head(&shard, 0),
             growth: (shard.end(), None),
+            unpublished: None,
             shard,
             role,
             is_mirror,
@@ -134,6 +137,7 @@ pub(crate) struct Stream {
     pub lane: Option<Box<LaneWriter>>,
     pub policy: Policy,
     pub shards: FxHashMap<ShardId, Owned>,
+    pub copy_delays: Delays,
 }
 
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! One turn of a loop: receive a burst, do the work, send a burst.
 
 use crate::{
-    Cluster, Command, Counters, Guard, Reply, Setup,
+    Cluster, Command, Counters, Delays, Guard, Reply, Setup,
     admission::Admission,
     blocks::{BlockKey, Blocks},
     channels::Purpose,
@@ -68,6 +68,12 @@ pub(crate) struct Loop {
     pub appending: FxHashMap<StreamId, (usize, Option<Reply<()>>)>,
     pub counters: Counters,
     pub commit_micros: Histogram<u64>,
+    pub commit_delays: Delays,
+    pub cache_write_delays: Delays,
+    pub began: Instant,
+    pub busy: Duration,
+    /// A turn that found work is followed by the next at once, so the time between the two is its length.
+    was_busy: bool,
     pub now: Instant,
     pub simulated_time: Option<Time>,
     /// By the wall clock, at the last tick.
@@ -112,17 +118,22 @@ impl Loop {
             channels: FxHashMap::default(),
             runnable: Readers::default(),
             admission: Admission::default(),
-            history: History::new(setup.catch_up_rate, now),
+            history: History::new(setup.rates.catch_up, now),
             probes: Probes::default(),
             second: 0,
-            blocks: Blocks::new(setup.disk_read_rate, now),
-            repair: Repair::new(setup.repair_rate, now),
+            blocks: Blocks::new(setup.rates.disk_read, now),
+            repair: Repair::new(setup.rates.repair, now),
             commands,
             appending: FxHashMap::default(),
             counters: Counters::default(),
             commit_micros: Histogram::new_with_max(3_600_000_000, 2).map_err(io::Error::other)?,
             now,
             is_stopped: false,
+            commit_delays: Delays::default(),
+            cache_write_delays: Delays::default(),
+            began: now,
+            busy: Duration::ZERO,
+            was_busy: false,
             rma: Rma::new(setup.index),
             wakers,
             next_tick: now,
@@ -131,6 +142,9 @@ impl Loop {
 
     /// Writes and copies go before one-sided reads, and reads get a fixed share, so a read storm delays nothing else.
     pub fn run_turn(&mut self, now: Instant) -> Turn {
+        if self.was_busy {
+            self.busy += now - self.now;
+        }
         self.now = now;
         let mut did_work = self.receive() | self.obey() | self.finish_disk_jobs() | self.finish_errands();
         self.answer_probes();
@@ -148,10 +162,8 @@ impl Loop {
         let share = if self.appending.is_empty() { READ_SHARE } else { READ_SHARE_WHILE_APPENDING };
         did_work |= self.rma.serve(now, &self.streams, &mut *self.port, &mut self.counters, share);
         let port_took_all = self.port.flush();
-        Turn {
-            did_work: did_work || (has_more && port_took_all),
-            is_blocked: !(disk_took_all && port_took_all),
-        }
+        self.was_busy = did_work || (has_more && port_took_all);
+        Turn { did_work: self.was_busy, is_blocked: !(disk_took_all && port_took_all) }
     }
 
     /// By the wall clock.

@@ -39,6 +39,7 @@ impl Loop {
         }
         if owned.growth.0 != owned.shard.end() {
             owned.growth = (owned.shard.end(), Some(self.now));
+            owned.unpublished.get_or_insert((owned.shard.end(), self.now));
         }
         self.runnable.append(&mut owned.waiting);
         if !owned.is_mirror {
@@ -78,6 +79,7 @@ impl Loop {
         }
         owned.disk_problem = problem;
         self.commit_micros.saturating_record((self.now - owned.commit_began).as_micros() as u64);
+        self.commit_delays.record(self.now - owned.commit_began);
         match result {
             Ok(bytes) => {
                 self.counters.commits += 1;

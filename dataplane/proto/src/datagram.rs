@@ -166,6 +166,11 @@ impl Probe {
         encode(out, if self.is_echo { ECHO } else { PROBE }, self.id, |_| ())
     }
 
+    /// Pads it to the whole of `out`. The echo is not padded.
+    pub fn fill(&self, out: &mut [u8]) -> usize {
+        encode(out, PROBE, self.id, |rest| rest.put_bytes(0, rest.len() - CHECKSUM_BYTES))
+    }
+
     #[inline]
     pub fn decode(datagram: &[u8]) -> Option<Self> {
         let kind = datagram.get(1).filter(|kind| matches!(**kind, PROBE | ECHO))?;

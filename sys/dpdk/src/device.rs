@@ -101,7 +101,10 @@ fn configure(port: u16, config: &DeviceConfig) -> Result<(), Error> {
     let mut conf = sys::rte_eth_conf::default();
     if !UNLIMITED_DRIVERS.contains(&driver.as_ref()) {
         if config.mtu > info.max_mtu {
-            return Err(Error(format!("{driver} takes an MTU of {} at most; lower the MTU", info.max_mtu)));
+            return Err(Error(format!(
+                "{driver} takes an MTU of {} at most; lower `port.mtu`",
+                info.max_mtu
+            )));
         }
         conf.rxmode.mtu = config.mtu.into();
     }
@@ -112,7 +115,7 @@ fn configure(port: u16, config: &DeviceConfig) -> Result<(), Error> {
         conf.rx_adv_conf.rss_conf.rss_hf = hashes;
     }
     // SAFETY: `port` is valid and DPDK copies `conf`.
-    check("take its MTU and queues", unsafe {
+    check(&format!("take an MTU of {} and {} queues", config.mtu, config.queues), unsafe {
         sys::rte_eth_dev_configure(port, config.queues, config.queues, &conf)
     })
 }
@@ -153,7 +156,7 @@ fn check(what: &str, result: c_int) -> Result<(), Error> {
     if result < 0 {
         let cause = eal::describe(result);
         return Err(Error(format!(
-            "the DPDK device failed to {what} ({cause}); check the port's device and MTU"
+            "the DPDK device failed to {what} ({cause}); check `port.device`, and lower `port.mtu`"
         )));
     }
     Ok(())

@@ -31,8 +31,8 @@ pub(crate) fn start(args: Vec<String>) -> Result<(), Error> {
     };
     if result < 0 {
         return Err(Error(format!(
-            "DPDK did not start ({}) with `{}`. It needs free hugepages (vm.nr_hugepages), the rights to the \
-             device, and a PCI device bound to vfio-pci; its own log above says which is missing",
+            "DPDK did not start ({}) with `{}`. It needs free hugepages, the rights to the device, and a PCI \
+             device bound to vfio-pci; `tailcast doctor` and its own log above say which is missing",
             last_error(),
             args[1..].join(" ")
         )));

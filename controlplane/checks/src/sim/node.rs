@@ -164,9 +164,7 @@ impl Process {
             guard: None,
             try_io_uring: false,
             cluster: alone.clone(),
-            disk_read_rate: RATE,
-            repair_rate: RATE,
-            catch_up_rate: RATE,
+            rates: tailcast_engine::Rates { disk_read: RATE, repair: RATE, catch_up: RATE },
         };
         let (engine, placement) = (Stepped::new(setup, seed(rng), now)?, alone.placement.clone());
         let mut process = Self {

@@ -48,7 +48,7 @@ impl Lab {
     }
 
     fn command(&self, verb: &str, options: &str) -> Command {
-        let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/lab"));
+        let mut script = Command::new(super::in_tree("scripts/lab"));
         script
             .env("TAILCAST_BIN", BINARY)
             .arg(verb)

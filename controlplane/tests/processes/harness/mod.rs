@@ -1,12 +1,15 @@
 //! Labs, commands and test data.
 
+mod http;
 mod lab;
+pub mod machine;
 mod process;
 mod traffic;
 mod wire;
 
+pub use http::{http, metric};
 pub use lab::{Lab, Node};
-pub use process::{Process, example, tailcast};
+pub use process::{BINARY, Process, example, tailcast};
 pub use traffic::{Traffic, client, read_all, replay};
 pub use wire::Wire;
 
@@ -32,6 +35,10 @@ pub fn is_privileged() -> bool {
     (rustix::process::geteuid().is_root() && cfg!(feature = "dpdk")) || skip("root and DPDK")
 }
 
+pub fn has_dpdk() -> bool {
+    cfg!(feature = "dpdk") || skip("DPDK")
+}
+
 fn skip(needed: &str) -> bool {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(std::env::var_os("CI").is_none(), "{test} needs {needed}, and must not be skipped in CI");
@@ -42,6 +49,19 @@ fn skip(needed: &str) -> bool {
 /// Whether a test that needs a file of some package can run. If not, it says so past the capture of test output.
 pub fn is_installed(path: &str) -> bool {
     std::path::Path::new(path).exists() || skip(path)
+}
+
+/// A file of the source tree.
+pub fn in_tree(path: &str) -> String {
+    format!("{}/../{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// A program that `scripts/setup --test` provides. If it is absent, that is said past the capture of test output.
+pub fn program(name: &str) -> Option<std::process::Command> {
+    let path = format!("{}:{}", std::env::var("PATH").unwrap(), in_tree("target/tools/bin"));
+    let found = std::env::split_paths(&path).map(|directory| directory.join(name)).find(|path| path.exists());
+    found.is_none().then(|| skip(name));
+    found.map(std::process::Command::new)
 }
 
 /// About `bytes` of lines that hold every byte but the newline: empty ones, short ones, and some of many chunks.

@@ -10,6 +10,7 @@ mod options;
 mod reader;
 mod reconnect;
 mod record;
+mod reporter;
 mod stats;
 
 pub use checkpoint::Checkpoint;

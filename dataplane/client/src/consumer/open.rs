@@ -4,6 +4,7 @@ use super::{
     ConsumerOptions, Start, Via,
     cursor::{Cursor, Skip},
     reader::Reader,
+    reporter::Reporter,
 };
 use crate::{
     Client, Error, ErrorKind,
@@ -40,6 +41,12 @@ impl Reader {
         let _device = (options.via == Via::Rdma).then(rdma::device).transpose().map_err(rdma::unusable)?;
 
         let shards = chosen_shards(&access.stream, &options)?;
+        let name = options
+            .name
+            .as_deref()
+            .map(str::parse)
+            .transpose()
+            .map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         options.resume.iter().try_for_each(|checkpoint| checkpoint.check(&access.stream))?;
         let mut patience =
             Patience::new(client.retry_for.min(if access.is_shared { FAILOVER_WAIT } else { HICCUP_WAIT }));
@@ -47,7 +54,10 @@ impl Reader {
             match place_all(client, access.clone(), &shards, &options).await {
                 Ok((source, cursors)) => {
                     let mut reader = Self::new(client.clone(), options, source, cursors, may_block);
-                    return reader.check_starts().map(|()| reader);
+                    reader.check_starts()?;
+                    reader.reporter = name
+                        .map(|name| Reporter::start(client, &access.stream, name, &reader.cursors).into());
+                    return Ok(reader);
                 }
                 Err(error) => patience.endure(error).await?,
             }

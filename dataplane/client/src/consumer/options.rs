@@ -75,6 +75,7 @@ pub struct ConsumerOptions {
     pub(crate) max_rate: Option<u64>,
     pub(crate) failover_after: Option<Duration>,
     pub(crate) resume: Option<Arc<Checkpoint>>,
+    pub(crate) name: Option<Arc<str>>,
 }
 
 /// Longer waits are as good as endless, and would overflow a deadline.
@@ -99,6 +100,7 @@ impl Default for ConsumerOptions {
             max_rate: None,
             failover_after: Some(Duration::from_secs(5)),
             resume: None,
+            name: None,
         }
     }
 }
@@ -123,6 +125,12 @@ impl ConsumerOptions {
     /// its own is well again: five seconds unless set, and three at least. With `None` it stays.
     pub fn failover_after(self, limit: Option<Duration>) -> Self {
         Self { failover_after: limit.map(|limit| limit.clamp(Duration::from_secs(3), LONGEST_WAIT)), ..self }
+    }
+
+    /// Reports its position to its cluster every five seconds under this name, so that its lag shows in the metrics.
+    /// Consumers of different shards may share a name. It is written like a stream's.
+    pub fn name(self, name: &str) -> Self {
+        Self { name: Some(name.into()), ..self }
     }
 
     /// Reads only these shards.

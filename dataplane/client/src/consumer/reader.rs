@@ -3,6 +3,7 @@
 use super::{
     Batch, ConsumerOptions, ReadStats,
     cursor::{Cursor, Found},
+    reporter::Reporter,
 };
 use crate::{Client, Error, ErrorKind, patience::Patience, source::Source};
 use std::{sync::Arc, time::Instant};
@@ -23,6 +24,7 @@ pub(super) struct Reader {
     pub cursors: Vec<Cursor>,
     pub patience: Patience,
     pub stats: ReadStats,
+    pub reporter: Option<Box<Reporter>>,
     /// The cursor whose buffer is being handed out.
     current: usize,
     step: usize,
@@ -53,6 +55,7 @@ impl Reader {
             may_block,
             should_yield: false,
             stats: ReadStats::default(),
+            reporter: None,
         }
     }
 
@@ -77,6 +80,9 @@ impl Reader {
     /// Reads some bytes, or finds a new source. False when there will be no more. Cancelling it loses nothing.
     pub async fn step(&mut self) -> Result<bool, Error> {
         self.cursors[self.current].rest();
+        if let Some(reporter) = &self.reporter {
+            reporter.note(self.current, &self.cursors[self.current]);
+        }
         if self.cursors.iter().all(|cursor| cursor.end() >= cursor.stop) {
             return Ok(false);
         }

@@ -1,0 +1,118 @@
+//! Memory, NICs and the kernel's fast paths.
+
+use super::{Finding, Level};
+use crate::{
+    config::{Config, DiskIo},
+    host::{Needs, Nic, PagePool, System, VFIO},
+    units::size,
+};
+use rustix::fs::{Access, access};
+use std::task::Waker;
+use tailcast_verbs::{Choice, Device};
+
+const PREPARE: &str = "run `tailcast host prepare` as root, or start the service, which does that";
+
+pub fn hugepages(system: &System, needs: &Needs, is_running: bool) -> Vec<Finding> {
+    let check = |(&pool, &needed): (&PagePool, &u64)| match system.pages(pool, "free") {
+        _ if is_running => Finding::ok("hugepages", format!("the running node has its {pool}")),
+        None => Finding::failure(
+            "hugepages",
+            format!("this machine has no {pool}"),
+            "choose another `cache.page_size`",
+        ),
+        Some(free) if free < needed => {
+            Finding::failure("hugepages", format!("{needed} {pool} are needed, and {free} are free"), PREPARE)
+        }
+        Some(free) => Finding::ok("hugepages", format!("{needed} {pool} are needed, and {free} are free")),
+    };
+    let unused = needs.pages.is_empty().then(|| Finding::ok("hugepages", "the config uses none"));
+    needs.pages.iter().map(check).chain(unused).collect()
+}
+
+pub fn nics(system: &System, needs: &Needs) -> Vec<Finding> {
+    let unused = needs.nics.is_empty().then(|| Finding::ok("driver", "the config names no PCI device"));
+    needs.nics.iter().flat_map(|address| nic(&Nic::new(system, address))).chain(unused).collect()
+}
+
+fn nic(nic: &Nic<'_>) -> Vec<Finding> {
+    let (address, driver) = (&nic.address, nic.driver().unwrap_or("no driver".into()));
+    if let Err((finding, remedy)) = nic.check_presence() {
+        return vec![Finding::failure("driver", finding, remedy)];
+    }
+    if !nic.needs_vfio() {
+        return vec![Finding::ok(
+            "driver",
+            format!("{address} stays with {driver}, through which DPDK drives it"),
+        )];
+    }
+    let group = match nic.check_group(&[]) {
+        Ok(group) => Finding::ok("iommu", format!("nothing else uses IOMMU group {group}")),
+        Err((finding, remedy)) => Finding::failure("iommu", finding, remedy),
+    };
+    let closed = nic.group_file().filter(|file| access(file, Access::READ_OK | Access::WRITE_OK).is_err());
+    let bound = match (nic.default_interface(), closed) {
+        (Some(interface), _) => Finding::failure(
+            "driver",
+            format!("{address} is {interface}, which carries the default route"),
+            "use another NIC, or `tailcast host prepare --force`",
+        ),
+        _ if driver != VFIO => {
+            Finding::failure("driver", format!("{address} is bound to {driver}, not {VFIO}"), PREPARE)
+        }
+        (_, Some(file)) => Finding::failure(
+            "driver",
+            format!("this user cannot open {}", file.display()),
+            "run this as the node's user, or name that to `tailcast host prepare --user`",
+        ),
+        _ => Finding::ok("driver", format!("{address} is bound to {VFIO}")),
+    };
+    vec![group, bound]
+}
+
+const RAISE_LIMIT: &str = "use the systemd unit, or run `tailcast host prepare --user NAME` and log in again";
+
+pub fn locked_memory(system: &System, needs: &Needs) -> Option<Finding> {
+    let needed = Some(needs.locked_bytes).filter(|bytes| *bytes > 0)?;
+    Some(match system.lock_limit().filter(|limit| *limit < needed) {
+        Some(limit) => Finding::failure(
+            "memlock",
+            format!("VFIO locks up to {}, and the limit is {}", size(needed), size(limit)),
+            RAISE_LIMIT,
+        ),
+        None => Finding::ok("memlock", format!("VFIO may lock the {} that it needs", size(needed))),
+    })
+}
+
+pub fn io_uring(config: &Config) -> Finding {
+    let works = || tailcast_store::Disk::<()>::new(true, Waker::noop().clone()).doorbell().is_some();
+    match config.disk.io {
+        DiskIo::Threads => Finding::ok("io_uring", "the config asks for threads instead"),
+        _ if works() => Finding::ok("io_uring", "the kernel allows it"),
+        io => Finding {
+            level: if io == DiskIo::IoUring { Level::Failure } else { Level::Warning },
+            ..Finding::warning(
+                "io_uring",
+                "the kernel refuses it",
+                "set kernel.io_uring_disabled to 0, and allow it in any seccomp filter",
+            )
+        },
+    }
+}
+
+pub fn rdma(system: &System, config: &Config) -> Finding {
+    match (Device::open(&config.rdma), system.lock_limit().filter(|limit| *limit < config.cache.bytes())) {
+        (Ok(device), None) => Finding::ok("rdma", format!("consumers can read by {device}")),
+        (Ok(device), Some(limit)) => Finding::warning(
+            "rdma",
+            format!("{device} can lock only {} of the cache", size(limit)),
+            "raise `ulimit -l`, as the systemd unit does",
+        ),
+        (Err(error), _) if matches!(config.rdma, Choice::Named { .. }) => Finding::of_error(
+            "rdma",
+            Level::Failure,
+            &error.to_string(),
+            "correct `rdma`, or bring the port up",
+        ),
+        (Err(error), _) => Finding::ok("rdma", format!("not used: {error}")),
+    }
+}

@@ -1,0 +1,183 @@
+//! The node's port, its peers, their clocks, and the paths to them.
+
+use super::{Finding, Level};
+use crate::{
+    config::{Config, PortKind},
+    ports::{self, path_status},
+    units,
+};
+use futures_util::future::join_all;
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    task::Waker,
+    time::{Duration, Instant},
+};
+use tailcast_api::{Caller, PathStatus, Status};
+use tailcast_engine::{Reach, Sounding};
+use tailcast_net::Port;
+use tailcast_proto::{Name, datagram::Probe};
+
+const MAX_SKEW_MS: u64 = 100;
+/// A NIC that has just been started may take this long to find its link.
+const LINK_WAIT: Duration = Duration::from_secs(8);
+const ECHO_WAIT: Duration = Duration::from_secs(2);
+const RESEND_AFTER: Duration = Duration::from_millis(250);
+
+fn own_server(config: &Config) -> SocketAddr {
+    if config.listen.ip().is_unspecified() {
+        (Ipv4Addr::LOCALHOST, config.listen.port()).into()
+    } else {
+        config.listen
+    }
+}
+
+/// The node of this config, if it runs.
+pub async fn own_node(caller: &Caller, config: &Config) -> Option<Status> {
+    let status = caller.at(own_server(config)).status().await.ok();
+    status.filter(|status| (&status.node, &status.cluster) == (&config.node, &config.cluster))
+}
+
+/// A running node sounds its paths itself. Otherwise its port is opened here, as it would open it.
+pub async fn examine(
+    caller: &Caller,
+    config: &Config,
+    running: Option<Status>,
+    may_open_port: bool,
+) -> Vec<Finding> {
+    let seeds = config
+        .membership
+        .seeds
+        .iter()
+        .filter(|seed| tailcast_api::with_port(seed) != Some(config.listen.to_string()));
+    let neighbours = config
+        .topology
+        .neighbours(&config.cluster)
+        .filter_map(|(name, _)| Some((name, config.topology.clusters.get(name)?.join(","))));
+    let peers = seeds.map(|seed| (&config.cluster, seed.clone())).chain(neighbours);
+    let (mut findings, mut answered) = (Vec::new(), Vec::new());
+    for (found, status) in join_all(peers.map(|(cluster, servers)| peer(caller, cluster, servers))).await {
+        findings.push(found);
+        answered.extend(status.and_then(|status| Some((status.cluster, *status.loops.first()?))));
+    }
+    let paths = match running {
+        Some(status) => {
+            findings.push(Finding::ok(
+                "port",
+                format!("the node runs, on the {} port with MTU {}", status.port, status.mtu),
+            ));
+            let problem = |problem: &String| {
+                Finding::of_error("node", Level::Warning, problem, "see `tailcast status` and the node's log")
+            };
+            findings.extend(status.problems.iter().map(problem));
+            caller.at(own_server(config)).paths().await.map_err(anyhow::Error::from)
+        }
+        None if may_open_port => open(config).map(|mut port| {
+            findings.push(Finding::ok(
+                "port",
+                format!("it opens at {} with MTU {}", port.address(), config.mtu()),
+            ));
+            sound(
+                &mut *port,
+                answered,
+                if config.port.kind == PortKind::Dpdk { LINK_WAIT } else { ECHO_WAIT },
+            )
+        }),
+        None => Ok(Vec::new()),
+    };
+    match paths {
+        Ok(paths) => findings.extend(paths.iter().map(|found| path(found, config.mtu()))),
+        Err(error) => findings.push(Finding::of_error(
+            "port",
+            Level::Failure,
+            &format!("{error:#}"),
+            "check the `port` keys",
+        )),
+    }
+    findings
+}
+
+fn open(config: &Config) -> anyhow::Result<Box<dyn Port>> {
+    std::net::TcpListener::bind(config.listen).map_err(|error| {
+        anyhow::anyhow!(
+            "cannot listen on {} ({error}); stop what uses it, or set `listen` to an address of this host",
+            config.listen
+        )
+    })?;
+    Ok(ports::open(config, std::slice::from_ref(Waker::noop()))?.0.remove(0))
+}
+
+async fn peer(caller: &Caller, cluster: &Name, servers: String) -> (Finding, Option<Status>) {
+    let (asked_ms, answer) = (units::now_ms(), async { caller.to(&servers)?.status().await }.await);
+    let status = match answer {
+        Ok(status) => status,
+        Err(error) => {
+            let level = if matches!(error, tailcast_api::Error::Unavailable(_)) {
+                Level::Warning
+            } else {
+                Level::Failure
+            };
+            return (
+                Finding::of_error(
+                    "peers",
+                    level,
+                    &format!("cluster {cluster}: {error}"),
+                    "check that server",
+                ),
+                None,
+            );
+        }
+    };
+    let skew_ms = asked_ms.saturating_sub(status.time_ms).max(status.time_ms.saturating_sub(units::now_ms()));
+    let who = format!("node {} of cluster {}", status.node, status.cluster);
+    let finding = match () {
+        () if status.cluster != *cluster => Finding::failure(
+            "peers",
+            format!("{servers} is {who}, not of {cluster}"),
+            "correct the topology or `membership.seeds`",
+        ),
+        () if skew_ms > MAX_SKEW_MS => Finding::warning(
+            "clock",
+            format!("the clock of {who} is {} from ours", units::milliseconds(Some(skew_ms))),
+            "synchronize both",
+        ),
+        () => Finding::ok("peers", format!("{who} answers, and its clock agrees")),
+    };
+    (finding, Some(status))
+}
+
+fn sound(port: &mut dyn Port, peers: Vec<(Name, SocketAddr)>, wait: Duration) -> Vec<PathStatus> {
+    let (began, mut heard, mut sent_at) = (Instant::now(), Sounding::default(), None::<Instant>);
+    while began.elapsed() < wait {
+        let open: Vec<_> = peers.iter().filter(|(_, peer)| heard.0.get(peer) != Some(&Reach::Full)).collect();
+        if open.is_empty() {
+            break;
+        }
+        if sent_at.is_none_or(|at| at.elapsed() > RESEND_AFTER) {
+            sent_at = Some(Instant::now());
+            open.iter().for_each(|(_, peer)| Sounding::send(port, *peer));
+        }
+        port.receive(Instant::now(), &mut |route, bytes| {
+            _ = Probe::decode(bytes).map(|probe| heard.hear(route.remote, probe))
+        });
+        port.flush();
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    peers.into_iter().map(|(cluster, address)| path_status(&heard, cluster, address)).collect()
+}
+
+fn path(PathStatus { cluster, address, is_reached, carries_mtu }: &PathStatus, mtu: u16) -> Finding {
+    let to = format!("{address} in cluster {cluster}");
+    match (is_reached, carries_mtu) {
+        (false, _) => Finding::failure(
+            "mtu",
+            format!("no datagram comes back from {to}"),
+            "check the link, `port.gateway`, and that firewalls pass UDP",
+        ),
+        (_, false) => Finding::warning(
+            "mtu",
+            format!("the path to {to} drops frames of {mtu} bytes"),
+            "raise the MTU of the switches and the peer, or lower `port.mtu`",
+        ),
+        _ => Finding::ok("mtu", format!("frames of {mtu} bytes reach {to}")),
+    }
+}

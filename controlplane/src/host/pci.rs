@@ -1,0 +1,132 @@
+//! A NIC on the PCI bus, and its driver.
+
+use super::system::{System, names_in};
+use anyhow::{Result, bail, ensure};
+use std::{fs, io::ErrorKind, path::PathBuf};
+
+pub const VFIO: &str = "vfio-pci";
+/// DPDK drives these NICs through their kernel drivers, so they stay bound.
+const SHARED_DRIVERS: [&str; 2] = ["mlx4_core", "mlx5_core"];
+/// A device with one of these, or with none, does not keep VFIO from using its IOMMU group.
+const HARMLESS_DRIVERS: [&str; 4] = [VFIO, "pci-stub", "pcieport", "shpchp"];
+
+pub struct Nic<'a> {
+    system: &'a System,
+    pub address: String,
+}
+
+/// The whole address in `port.device`, as in `0000:3b:00.0`. `None` for a virtual device.
+pub fn address_in(device: &str) -> Option<String> {
+    let parts = device.split(',').next()?.split([':', '.']).map(|part| u32::from_str_radix(part, 16).ok());
+    match parts.collect::<Option<Vec<_>>>()?[..] {
+        [bus, slot, function] => Some(format!("0000:{bus:02x}:{slot:02x}.{function:x}")),
+        [domain, bus, slot, function] => Some(format!("{domain:04x}:{bus:02x}:{slot:02x}.{function:x}")),
+        _ => None,
+    }
+}
+
+impl<'a> Nic<'a> {
+    pub fn new(system: &'a System, address: &str) -> Self {
+        Self { system, address: address.into() }
+    }
+
+    fn file(&self, name: &str) -> String {
+        format!("sys/bus/pci/devices/{}/{name}", self.address)
+    }
+
+    pub fn driver(&self) -> Option<String> {
+        self.system.link(self.file("driver"))
+    }
+
+    pub fn needs_vfio(&self) -> bool {
+        !self.driver().is_some_and(|driver| SHARED_DRIVERS.contains(&driver.as_str()))
+    }
+
+    /// `None` where the machine does not say.
+    pub fn numa_node(&self) -> Option<u32> {
+        self.system.read(self.file("numa_node"))?.parse().ok()
+    }
+
+    pub fn group(&self) -> Option<String> {
+        self.system.link(self.file("iommu_group"))
+    }
+
+    pub fn group_file(&self) -> Option<PathBuf> {
+        Some(self.system.path("dev/vfio").join(self.group()?))
+    }
+
+    /// A group can be open only once.
+    pub fn is_in_use(&self) -> bool {
+        self.group_file().is_some_and(|file| {
+            fs::File::open(file).is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
+        })
+    }
+
+    /// Its interface that a default route leaves by, if any.
+    pub fn default_interface(&self) -> Option<String> {
+        let device = fs::canonicalize(self.system.path(self.file(""))).ok()?;
+        let is_ours = |name: &String| {
+            fs::canonicalize(self.system.path("sys/class/net").join(name))
+                .is_ok_and(|path| path.starts_with(&device))
+        };
+        self.system.default_interfaces().into_iter().find(is_ours)
+    }
+
+    /// An error, here and below, is a finding and its remedy.
+    pub fn check_presence(&self) -> Result<(), (String, String)> {
+        let (address, remedy) =
+            (&self.address, "set `port.device` to a NIC's address from `lspci -D`".to_owned());
+        match self.system.read(self.file("class")) {
+            None => Err((format!("there is no PCI device {address}"), remedy)),
+            Some(class) if !class.starts_with("0x02") => {
+                Err((format!("PCI device {address} is not a NIC"), remedy))
+            }
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// The devices at `also_bound` count as bound to VFIO. Returns the group.
+    pub fn check_group(&self, also_bound: &[String]) -> Result<String, (String, String)> {
+        let address = &self.address;
+        let group = self.group().ok_or((
+            format!("{address} is in no IOMMU group"),
+            "turn on VT-d or AMD-Vi in the firmware, boot with `intel_iommu=on iommu=pt`, and reboot".into(),
+        ))?;
+        let members = names_in(&self.system.path(self.file("iommu_group/devices")));
+        let others = members.iter().filter(|other| *other != address && !also_bound.contains(other));
+        let blocking = others.filter_map(|other| {
+            let driver = Self::new(self.system, other).driver()?;
+            (!HARMLESS_DRIVERS.contains(&driver.as_str())).then(|| format!("{other} ({driver})"))
+        });
+        match blocking.collect::<Vec<_>>().join(", ") {
+            blocking if blocking.is_empty() => Ok(group),
+            blocking => Err((
+                format!("{address} shares IOMMU group {group} with {blocking}"),
+                "unbind those from their drivers, or move the NIC to a slot with ACS".into(),
+            )),
+        }
+    }
+
+    /// Gives it to VFIO, or else to the driver that the kernel would choose.
+    pub fn bind(&self, to_vfio: bool) -> Result<()> {
+        let address = &self.address;
+        ensure!(!self.is_in_use(), "{address} is in use; stop the node or the agent first");
+        if to_vfio && !self.system.path("sys/bus/pci/drivers").join(VFIO).exists() {
+            let is_loaded = std::process::Command::new("modprobe")
+                .arg(VFIO)
+                .status()
+                .is_ok_and(|status| status.success());
+            ensure!(is_loaded, "cannot load {VFIO}; install kmod, and boot a kernel that has VFIO");
+        }
+        self.system.write(self.file("driver_override"), if to_vfio { VFIO } else { "\n" })?;
+        if self.driver().is_some() {
+            self.system.write(self.file("driver/unbind"), address)?;
+        }
+        self.system.write("sys/bus/pci/drivers_probe", address)?;
+        if to_vfio && self.driver().as_deref() != Some(VFIO) {
+            self.bind(false)?;
+            bail!("{VFIO} did not take {address}; `dmesg` says why");
+        }
+        Ok(())
+    }
+}

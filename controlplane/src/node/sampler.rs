@@ -1,0 +1,83 @@
+//! Looks at the loops once a second: for the plots, for the autoscaler, and to see when the node has gone quiet.
+
+use super::{Node, status::totals};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tailcast_api::{Load, Sample};
+use tailcast_engine::{Delays, Report};
+
+const PERIOD: Duration = Duration::from_secs(1);
+const KEPT: usize = 300;
+/// In a second.
+const QUIET_BYTES: u64 = 512 << 10;
+
+struct Reading {
+    at: Instant,
+    counters: BTreeMap<String, u64>,
+    busy: Vec<Duration>,
+    commits: Delays,
+    copies: Delays,
+}
+
+impl Reading {
+    fn of(reports: &[Report]) -> Self {
+        let copies = reports.iter().flat_map(|report| &report.copy_delays).map(|(_, delays)| *delays);
+        Self {
+            at: Instant::now(),
+            counters: totals(reports),
+            busy: reports.iter().map(|report| report.busy).collect(),
+            commits: reports.iter().map(|report| report.commit_delays).fold(Delays::default(), Delays::plus),
+            copies: copies.fold(Delays::default(), Delays::plus),
+        }
+    }
+
+    fn since(&self, before: &Self) -> Sample {
+        let seconds = (self.at - before.at).as_secs_f64();
+        let gain = |name: &str| self.counters[name].saturating_sub(before.counters[name]) as f64;
+        let rate = |name: &str| (gain(name) / seconds).round() as u64;
+        let busiest = self.busy.iter().zip(&before.busy).map(|(now, before)| *now - *before).max();
+        let (commits, copies) = (self.commits.since(before.commits), self.copies.since(before.copies));
+        let asked = gain("chunks_served") + gain("chunks_missed");
+        Sample {
+            time_ms: crate::units::now_ms(),
+            sent_bytes: rate("datagram_bytes_sent"),
+            received_bytes: rate("datagram_bytes_received"),
+            written_bytes: rate("durable_bytes"),
+            requests: rate("chunk_requests") + rate("head_requests"),
+            range_reads: rate("range_reads"),
+            hit_rate: (asked > 0.0).then(|| gain("chunks_served") / asked),
+            utilization: (busiest.unwrap_or_default().as_secs_f64() / seconds).min(1.0),
+            commit_p50_seconds: commits.quantile(0.5),
+            commit_p99_seconds: commits.quantile(0.99),
+            copy_p50_seconds: copies.quantile(0.5),
+            copy_p99_seconds: copies.quantile(0.99),
+        }
+    }
+}
+
+pub async fn run(node: Arc<Node>) {
+    let (mut before, mut quiet_for) = (None, u64::MAX);
+    loop {
+        if let Ok(reading) = node.loops.reports().await.map(|reports| Reading::of(&reports)) {
+            if let Some(sample) = before.map(|before| reading.since(&before)) {
+                let is_quiet = sample.sent_bytes + sample.received_bytes <= QUIET_BYTES;
+                quiet_for = if is_quiet { quiet_for.saturating_add(1) } else { 0 };
+                let state = &mut *node.state();
+                state.load = Load { bytes: sample.sent_bytes, requests: sample.requests };
+                if state.history.len() == KEPT {
+                    state.history.pop_front();
+                }
+                state.history.push_back(sample);
+            }
+            before = Some(reading);
+            // The memory that a burst has left behind goes back.
+            if quiet_for == 2 {
+                tailcast_hugepages::trim_heap();
+            }
+        }
+        tokio::time::sleep(PERIOD).await;
+    }
+}
