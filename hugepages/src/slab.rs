@@ -114,7 +114,12 @@ impl Slab {
             let size = view.load(at + SIZE);
             let len = (size as u32 as usize).min(self.capacity);
             let copied = if matches { len.saturating_sub(from).min(out.len()) } else { 0 };
-            view.copy_out(at + HEADER_BYTES + from.min(len), &mut out[..copied]);
+            // The usual case has a branch of its own, so that the processor can start to copy before the size has come.
+            if copied == out.len() && from + copied <= len {
+                view.copy_out(at + HEADER_BYTES + from, out);
+            } else {
+                view.copy_out(at + HEADER_BYTES + from.min(len), &mut out[..copied]);
+            }
             fence(Ordering::Acquire);
             if before.is_multiple_of(2) && view.load(at + SEQUENCE) == before {
                 return (matches && len > 0).then_some(Found { copied, len, checksum: (size >> 32) as u32 });

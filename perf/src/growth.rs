@@ -1,8 +1,9 @@
 //! Seeking and starting, with ten times the stored bytes.
 
 use crate::{
+    Run,
     lab::{self, Lab, Process, RECORD_BYTES},
-    verdict::median,
+    report::{Aim, Figure, median},
 };
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
@@ -54,21 +55,21 @@ async fn seek(client: &Client, stream: &str, start: Start) -> Result<(f64, std::
     Ok((began.elapsed().as_secs_f64() * 1e3, record.time))
 }
 
-fn judge(what: &str, rounds: &[[f64; 2]], target: f64) -> bool {
-    let [small, large] = [0, 1].map(|size| median(rounds.iter().map(|round| round[size])));
-    println!(
-        "  {what:<28}{small:>7.2} ms {large:>7.2} ms   ratio {:.2} (target under {target})",
-        large / small
-    );
-    large / small < target
+/// Single rounds vary widely, so each figure of a pair is the median of many.
+fn figure(name: &str, title: &str, rounds: &[[f64; 2]], target: f64) -> Figure {
+    let [small, large] = SIZES_MIB.map(|mib| format!("{mib} MiB"));
+    let method = format!("The median of {}, with the files in the page cache", rounds.len());
+    let mut figure = Figure::new(name, title, "ms", &method).aim(&[&small], Aim::AtMost(target));
+    figure.push(&large, median(rounds.iter().map(|round| round[1])));
+    figure.push(&small, median(rounds.iter().map(|round| round[0])));
+    figure
 }
 
 /// The lab has two clusters, one for each size.
-pub async fn run(lab: &Path, tailcast: &Path) -> Result<()> {
-    let (lab, mut is_met) = (Lab::open(lab)?, true);
+pub async fn run(run: &Run, lab: &Path, tailcast: &Path) -> Result<()> {
+    let lab = Lab::open(lab)?;
     let clients = [Client::new(&lab.first().server)?, Client::new(&lab.last().server)?];
     let records = SIZES_MIB.map(|mib| ((mib << 20) / (RECORD_BYTES + 32)) as u64);
-    println!("Shards of {} and {} MiB, in the page cache", SIZES_MIB[0], SIZES_MIB[1]);
     for (roll_bytes, files) in [(4 << 30, "one file"), (64 << 20, "64 MiB files")] {
         for (node, mib) in lab.nodes.iter().zip(SIZES_MIB) {
             let name = &stream_of(node);
@@ -88,8 +89,14 @@ pub async fn run(lab: &Path, tailcast: &Path) -> Result<()> {
             (by_sequence[round][size], by_time[round][size]) =
                 (elapsed, seek(&clients[size], name, Start::Time(time)).await?.0);
         }
-        is_met &= judge(&format!("sequence, {files}"), &by_sequence, SEEK_TARGET)
-            & judge(&format!("time, {files}"), &by_time, SEEK_TARGET);
+        for (by, rounds) in [("sequence", by_sequence), ("time", by_time)] {
+            run.publish(&figure(
+                &format!("seek-{by}-{}", roll_bytes >> 20),
+                &format!("Seek by {by}, {files}"),
+                &rounds,
+                SEEK_TARGET,
+            ))?;
+        }
     }
     for node in &lab.nodes {
         kill_process(Pid::from_raw(node.pid as i32).context("no process")?, Signal::KILL)?;
@@ -99,9 +106,5 @@ pub async fn run(lab: &Path, tailcast: &Path) -> Result<()> {
     for (round, size) in (0..STARTS).flat_map(|round| [(round, 0), (round, 1)]) {
         starts[round][size] = start(tailcast, &lab.nodes[size], records[size]).await?;
     }
-    ensure!(
-        judge("start, 64 MiB files", &starts, START_TARGET) && is_met,
-        "time grows with the stored bytes"
-    );
-    Ok(())
+    run.publish(&figure("start", "Start after a kill", &starts, START_TARGET))
 }

@@ -9,11 +9,11 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tailcast_api::{Access, Caller, NewStream, Settings};
+use tailcast_api::{Access, Caller, Definition, NewStream, Settings};
 use tailcast_client::{Client, Consumer, Producer};
 use tailcast_proto::Name;
 
-pub const RECORD_BYTES: usize = 1000;
+pub use crate::load::RECORD_BYTES;
 
 #[derive(Deserialize)]
 pub struct Node {
@@ -127,4 +127,19 @@ pub async fn await_durable(server: &str, name: &Name, bytes: u64) -> Result<u64>
         ensure!(began.elapsed() < Duration::from_secs(180), "{server} has only {durable} of {bytes} bytes");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+}
+
+/// Waits until the cluster has all that the source has, and hears its heartbeats.
+pub async fn await_current(cluster: &Caller, stream: &Definition) -> Result<()> {
+    let began = Instant::now();
+    while !cluster.health(stream).await.is_ok_and(|health| health.is_current()) {
+        ensure!(
+            began.elapsed() < Duration::from_secs(60),
+            "stream {} does not reach {}",
+            stream.name,
+            cluster.given()
+        );
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    Ok(())
 }

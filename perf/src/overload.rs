@@ -3,7 +3,7 @@
 
 use crate::{
     lab::{self, Lab, RECORD_BYTES},
-    verdict::median,
+    report::median,
 };
 use anyhow::{Result, anyhow, ensure};
 use std::{

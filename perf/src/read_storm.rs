@@ -4,7 +4,7 @@
 
 use crate::{
     lab::{self, Lab, RECORD_BYTES},
-    verdict::median,
+    report::median,
 };
 use anyhow::{Context, Result, bail, ensure};
 use hdrhistogram::Histogram;

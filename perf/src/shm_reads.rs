@@ -1,8 +1,9 @@
 //! Reads of random whole chunks from a real node's mapped cache, against memcpy of as many hugepage bytes.
 
 use crate::{
+    Run,
     lab::{self, Lab},
-    verdict::Comparison,
+    report::{Aim, Figure, OURS},
 };
 use anyhow::{Context, Result, ensure};
 use std::{
@@ -19,32 +20,35 @@ use tailcast_proto::{Offset, ShardId, limits::CHUNK_BYTES};
 
 /// One that fits the processor's cache, and one that does not.
 const WORKING_SETS_MIB: [usize; 2] = [8, 1024];
-const ROUNDS: usize = 7;
 const ROUND: Duration = Duration::from_millis(400);
-const TARGET: f64 = 0.5;
 
 #[repr(align(4096))]
 struct Buffer([u8; CHUNK_BYTES]);
 
-pub async fn run(lab: &Path) -> Result<()> {
+pub async fn run(run: &Run, lab: &Path) -> Result<()> {
     let lab = Lab::open(lab)?;
-    println!("Same-host chunk reads (shared memory, no NIC): random 4 KB chunks from hugepages, one core");
-    let mut verdict = Ok(());
     for mib in WORKING_SETS_MIB {
         let (server, name, bytes) = (&lab.first().server, format!("set-{mib}"), mib << 20);
         let access = lab::create(server, &name, None, Some(bytes)).await?;
         lab::fill(server, &name, bytes).await?;
-        verdict = verdict.and(compare(&access, bytes)?.judge(
-            &format!("{mib} MiB working set"),
+        let title = format!("Same-host chunk reads, {mib} MiB");
+        let figure = Figure::new(
+            &format!("shm-reads-{mib}"),
+            &title,
             "Gbps",
-            "memcpy",
-            TARGET,
-        ));
+            "Random chunks from hugepages, on one core",
+        );
+        run.publish(&compare(
+            figure.aim(&["memcpy"], Aim::AtLeast(0.8)),
+            &access,
+            bytes,
+            run.effort.rounds() + 2,
+        )?)?;
     }
-    verdict
+    Ok(())
 }
 
-fn compare(access: &Access, bytes: usize) -> Result<Comparison> {
+fn compare(mut figure: Figure, access: &Access, bytes: usize, rounds: u64) -> Result<Figure> {
     let node = &access.nodes[0];
     let mut socket = UnixStream::connect(
         grant::ShortPath::to(node.socket.as_ref().context("no shared memory")?)?.path.as_path(),
@@ -55,15 +59,17 @@ fn compare(access: &Access, bytes: usize) -> Result<Comparison> {
         Region::create(Backing::Hugetlb, bytes as u64)?,
     );
     let chunks = (bytes / CHUNK_BYTES) as u64;
-    Comparison::of(ROUNDS, || {
+    for _ in 0..rounds {
         let ours =
             gbps(chunks, |chunk, out| cache.read_chunk(ShardId(0), Offset::of_chunk(chunk), out).is_some())?;
         let theirs = gbps(chunks, |chunk, out| {
             plain.memory().copy_out(chunk as usize * CHUNK_BYTES, out);
             true
         })?;
-        Ok((ours, theirs))
-    })
+        figure.push(OURS, ours);
+        figure.push("memcpy", theirs);
+    }
+    Ok(figure)
 }
 
 fn gbps(chunks: u64, mut read: impl FnMut(u64, &mut [u8]) -> bool) -> Result<f64> {

@@ -69,6 +69,9 @@ pub struct SettingFlags {
     /// What producers compress batches of records with [default: none]
     #[arg(long, value_parser = PossibleValuesParser::new(["none", "lz4", "zstd"]).try_map(from_word::<Compression>))]
     compression: Option<Compression>,
+    /// Send new records to other clusters at this interval, up to 1s, instead of at once [default: 0s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    copy_every: Option<Duration>,
 }
 
 #[derive(Clone)]
@@ -103,8 +106,16 @@ fn from_word<T: DeserializeOwned>(word: String) -> serde_json::Result<T> {
 
 impl From<SettingFlags> for Settings {
     fn from(flags: SettingFlags) -> Self {
-        let SettingFlags { to, roll_bytes, roll_age, retain_bytes, retain_age, copy_gaps, compression } =
-            flags;
+        let SettingFlags {
+            to,
+            roll_bytes,
+            roll_age,
+            retain_bytes,
+            retain_age,
+            copy_gaps,
+            compression,
+            copy_every,
+        } = flags;
         Self {
             to: to.map(|to| to.0),
             roll_bytes,
@@ -113,6 +124,7 @@ impl From<SettingFlags> for Settings {
             retain_age_ms: retain_age,
             copy_gaps,
             compression,
+            copy_every_ms: copy_every.map(in_ms),
         }
     }
 }
@@ -178,6 +190,7 @@ fn show(status: &StreamStatus) -> String {
         ("rollover", format!("at {} or {roll_age}", size(stream.roll_bytes))),
         ("retention", output::list(retention)),
         ("copy gaps", word(&stream.copy_gaps)),
+        ("copy every", format!("{} ms", stream.copy_every_ms)),
         ("compression", word(&stream.compression)),
         ("cache", size(status.cache_quota_bytes)),
     ];

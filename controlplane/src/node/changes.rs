@@ -78,6 +78,7 @@ impl Node {
             retain_age_ms: None,
             copy_gaps: CopyGaps::Stop,
             compression: Compression::None,
+            copy_every_ms: 0,
             has_companion: false,
             is_companion: false,
             deleted: false,
@@ -206,6 +207,11 @@ impl Node {
         stream.retain_age_ms = limit(settings.retain_age_ms, stream.retain_age_ms);
         stream.copy_gaps = settings.copy_gaps.unwrap_or(stream.copy_gaps);
         stream.compression = settings.compression.unwrap_or(stream.compression);
+        stream.copy_every_ms = settings.copy_every_ms.unwrap_or(stream.copy_every_ms);
+        anyhow::ensure!(
+            stream.copy_every_ms <= 1000,
+            "a copy that is polled less than once a second would count as stale; use 1s or less"
+        );
         catalog::check(stream)
     }
 

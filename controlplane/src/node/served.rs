@@ -52,6 +52,7 @@ pub fn policy(stream: &Definition) -> Policy {
             ..Retention::default()
         },
         skips_gaps: stream.copy_gaps == CopyGaps::Skip,
+        copy_every_ms: stream.copy_every_ms.min(1000) as u16,
     }
 }
 

@@ -37,6 +37,9 @@ pub struct Definition {
     /// What producers that open from now on compress with.
     #[serde(default)]
     pub compression: Compression,
+    /// Readers poll for new bytes at this interval. With 0 they send each delta at once.
+    #[serde(default)]
+    pub copy_every_ms: u64,
     /// Whether it has a companion: a stream of the same name, shards and clusters, which holds its snapshots.
     #[serde(default)]
     pub has_companion: bool,
@@ -71,18 +74,28 @@ impl Definition {
     }
 }
 
-/// What can be changed in a stream. `None` leaves a setting as it is.
+/// What can be changed in a stream. `None` leaves a setting as it is, and is not sent, since an older node refuses
+/// a setting that it does not know.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub to: Option<Vec<Name>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub roll_bytes: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub roll_age_ms: Option<u64>,
     /// 0, here and below, for no limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub retain_bytes: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub retain_age_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub copy_gaps: Option<CopyGaps>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub compression: Option<Compression>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub copy_every_ms: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -82,7 +82,7 @@ impl TableWriter {
     /// Sets a value, whatever it was.
     pub fn replace(&mut self, key: &Key, value: &[u8], now: Instant) {
         let Some((slot, _)) = self.find(key) else { return self.insert(key, value, now) };
-        self.table.slab.replace(&self.memory, slot, key, value, crc32c::crc32c(value));
+        self.table.slab.replace(&self.memory, slot, key, value, tailcast_proto::checksum::of(value));
         self.recency.touch(slot, now);
     }
 
@@ -90,7 +90,7 @@ impl TableWriter {
     pub fn lengthen(&mut self, key: &Key, value: &[u8], now: Instant) {
         let Some((slot, held)) = self.find(key) else { return self.insert(key, value, now) };
         if let Some(suffix @ [_, ..]) = value.get(held.len..) {
-            let checksum = crc32c::crc32c_append(held.checksum, suffix);
+            let checksum = tailcast_proto::checksum::append(held.checksum, suffix);
             self.table.slab.extend(&self.memory, slot, held.len, suffix, checksum);
             self.recency.touch(slot, now);
         }
@@ -101,7 +101,7 @@ impl TableWriter {
             self.evict();
         }
         let slot = self.free_slots.pop_front().expect("collection leaves slots free");
-        self.table.slab.replace(&self.memory, slot, key, value, crc32c::crc32c(value));
+        self.table.slab.replace(&self.memory, slot, key, value, tailcast_proto::checksum::of(value));
         while !self.table.index.insert(&self.memory, key, slot, &mut self.spare_buckets) {
             self.evict();
         }
@@ -146,7 +146,7 @@ mod tests {
     fn get(writer: &TableWriter, key: u64) -> Option<Vec<u8>> {
         let mut out = [0; 64];
         let found = writer.table.read(&writer.memory, &[key; 4], 0, &mut out)?;
-        assert_eq!(found.checksum, crc32c::crc32c(&out[..found.len]));
+        assert_eq!(found.checksum, tailcast_proto::checksum::of(&out[..found.len]));
         Some(out[..found.len].to_vec())
     }
 

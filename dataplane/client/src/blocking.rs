@@ -52,6 +52,11 @@ impl Client {
         Self(self.0.retry_for(limit))
     }
 
+    /// See [`crate::Client::linger`].
+    pub fn linger(self, time: Duration) -> Self {
+        Self(self.0.linger(time))
+    }
+
     /// See [`crate::Client::producer`].
     pub fn producer(&self, stream: &str) -> Result<Producer, Error> {
         run(self.0.producer(stream)).map(Producer)

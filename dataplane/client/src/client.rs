@@ -27,6 +27,7 @@ pub struct Client {
     /// It stands in for the cluster that the user named.
     pub(crate) is_away: bool,
     pub(crate) retry_for: Duration,
+    pub(crate) linger: Duration,
     pub(crate) connections: Arc<Connections>,
 }
 
@@ -38,20 +39,34 @@ impl Client {
     }
 
     pub(crate) fn of(caller: Caller) -> Self {
-        Self { caller, is_away: false, retry_for: Duration::from_secs(30), connections: Arc::default() }
+        Self {
+            caller,
+            is_away: false,
+            retry_for: Duration::from_secs(30),
+            linger: Duration::ZERO,
+            connections: Arc::default(),
+        }
     }
 
     /// Proves itself with a file from `tailcast certs client`, which it reads again when that is renewed.
     pub fn credential(self, path: impl AsRef<Path>) -> Result<Self, Error> {
         let file = CredentialFile::open(path.as_ref())
             .map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
-        Ok(Self::of(self.caller.with_credential(Some(file.into()))).retry_for(self.retry_for))
+        Ok(Self::of(self.caller.with_credential(Some(file.into())))
+            .retry_for(self.retry_for)
+            .linger(self.linger))
     }
 
     /// How long a running producer or consumer retries through an outage: 30 seconds unless set.
     /// Opening one does not retry an unreachable node.
     pub fn retry_for(self, limit: Duration) -> Self {
         Self { retry_for: limit, ..self }
+    }
+
+    /// How long producers gather a shard's records before they send them: not at all unless set, and a minute at most.
+    /// Larger batches cost fewer syncs and compress better. A full batch leaves at once, and so does all at a close.
+    pub fn linger(self, time: Duration) -> Self {
+        Self { linger: time.min(Duration::from_secs(60)), ..self }
     }
 
     /// Opens a producer. The cluster must be the stream's source.

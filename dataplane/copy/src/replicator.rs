@@ -24,6 +24,8 @@ struct Link {
     sent: Offset,
     stored: Offset,
     told: Option<Head>,
+    /// The length has waited for it too long, and does not until it confirms something.
+    is_absent: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Hash)]
@@ -40,7 +42,10 @@ pub struct Replicator {
 impl Replicator {
     /// A new placement needs a new replicator, which sends what is not yet published to its new replicas.
     pub fn new(key: ShardKey, placement: Arc<Placement>, me: Option<usize>, published: Offset) -> Self {
-        let links = vec![Link { sent: published, stored: published, told: None }; placement.members.len()];
+        let links = vec![
+            Link { sent: published, stored: published, told: None, is_absent: false };
+            placement.members.len()
+        ];
         Self { key, head_holders: placement.holders(Item::head(key)), placement, me, links, published }
     }
 
@@ -72,7 +77,13 @@ impl Replicator {
             let mut stored: Vec<Offset> = holders.replicas.iter().map(stored_on).collect();
             stored.sort_unstable();
             let by_quorum = stored.get(stored.len() - holders.quorum()).copied().unwrap_or(shard.end());
-            let reached = by_quorum.min(Offset::of_chunk(self.published.chunk() + 1));
+            let present = holders.replicas.iter().filter(|member| !self.links[**member].is_absent);
+            let reached = present
+                .map(stored_on)
+                .min()
+                .unwrap_or_default()
+                .max(by_quorum)
+                .min(Offset::of_chunk(self.published.chunk() + 1));
             if reached <= self.published {
                 break;
             }
@@ -117,7 +128,16 @@ impl Replicator {
 
     pub fn stored(&mut self, member: usize, upto: Offset) {
         let link = &mut self.links[member];
-        link.stored = link.stored.max(upto.min(link.sent));
+        (link.stored, link.is_absent) = (link.stored.max(upto.min(link.sent)), false);
+    }
+
+    /// Stops waiting for the replicas that lack the next byte, which may be dead. One replica at least must still have
+    /// it, and a reader that misses a chunk asks them all.
+    pub fn pass_over_laggards(&mut self) {
+        let holders = self.placement.holders(Item::chunk(self.key, self.published.chunk()));
+        for member in holders.replicas.into_iter().filter(|member| Some(*member) != self.me) {
+            self.links[member].is_absent |= self.links[member].stored <= self.published;
+        }
     }
 
     /// The channel to `member` broke, so what it has not confirmed is sent again.

@@ -62,6 +62,8 @@ pub struct Policy {
     pub retention: Retention,
     /// A copy that its parent's retention has overtaken goes on without what it missed.
     pub skips_gaps: bool,
+    /// How often readers look for new bytes to copy. Zero is at once.
+    pub copy_every_ms: u16,
 }
 
 /// A loop's share of the node's rates, in bytes per second.

@@ -6,6 +6,7 @@
 //! trees or config files, and keeps running if the control plane stalls.
 
 mod admission;
+mod alarms;
 mod blocks;
 mod channels;
 mod command;

@@ -2,6 +2,7 @@
 
 use crate::{
     Cluster,
+    alarms::Alarm,
     channels::Purpose,
     stream::Owned,
     turn::{Loop, TICK},
@@ -13,6 +14,8 @@ use tailcast_quic::ChannelId;
 
 /// The head of an idle shard is written again this often, well within its lifetime.
 const REFRESH: Duration = Duration::from_secs(3600);
+/// How long a head waits for a majority of a chunk's replicas. Gossip takes seconds to find that they are dead.
+const QUORUM_WAIT: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy)]
 enum Link {
@@ -28,6 +31,9 @@ pub(crate) struct Spread {
     /// The head that the cache has been given, and when.
     announced: Option<Head>,
     announced_at: Instant,
+    /// Since when the length has had bytes to cover and has not moved.
+    stuck_since: Option<Instant>,
+    look_again_at: Instant,
 }
 
 impl Spread {
@@ -38,6 +44,8 @@ impl Spread {
             links: vec![Link::Unused; cluster.nodes.len()],
             announced: None,
             announced_at: now,
+            stuck_since: None,
+            look_again_at: now,
         }
     }
 
@@ -93,7 +101,25 @@ impl Loop {
             return self.respread(key);
         }
         let targets = spread.replicator.targets();
+        let published = spread.replicator.published();
         *head = spread.replicator.head(shard, *beat);
+        if head.cache_len > published || head.cache_len >= shard.end() {
+            spread.stuck_since = None;
+        }
+        if head.cache_len < shard.end() {
+            let since = *spread.stuck_since.get_or_insert(self.now);
+            if self.now >= since + QUORUM_WAIT {
+                spread.replicator.pass_over_laggards();
+                *head = spread.replicator.head(shard, *beat);
+                spread.stuck_since = (head.cache_len < shard.end()).then_some(self.now);
+            }
+            if spread.look_again_at <= self.now
+                && let Some(since) = spread.stuck_since
+            {
+                spread.look_again_at = since + QUORUM_WAIT;
+                self.alarms.set(spread.look_again_at, key, Alarm::Quorum);
+            }
+        }
         if let Some((_, since)) = unpublished.take_if(|(end, _)| *end <= head.cache_len) {
             self.cache_write_delays.record(self.now - since);
         }

@@ -3,6 +3,7 @@
 use crate::{
     Cluster, Command, Counters, Delays, Guard, Reply, Setup,
     admission::Admission,
+    alarms::Alarms,
     blocks::{BlockKey, Blocks},
     channels::Purpose,
     errands::Errands,
@@ -62,6 +63,7 @@ pub(crate) struct Loop {
     pub blocks: Blocks,
     pub history: History,
     pub probes: Probes,
+    pub alarms: Alarms,
     pub repair: Repair,
     pub commands: Arc<ArrayQueue<Command>>,
     /// Appends that are running, by stream, and who waits for the last of a detached stream's.
@@ -120,6 +122,7 @@ impl Loop {
             admission: Admission::default(),
             history: History::new(setup.rates.catch_up, now),
             probes: Probes::default(),
+            alarms: Alarms::default(),
             second: 0,
             blocks: Blocks::new(setup.rates.disk_read, now),
             repair: Repair::new(setup.rates.repair, now),
@@ -152,6 +155,7 @@ impl Loop {
             self.tick();
         }
         self.hub.advance(now);
+        self.ring_alarms();
         did_work |= self.serve_channels() | self.write_shards() | self.run_readers();
         self.wake_watchers();
         self.start_block_reads();
@@ -179,6 +183,7 @@ impl Loop {
             self.blocks.deadline(),
             self.repair.deadline(),
             self.history.deadline(),
+            self.alarms.deadline(),
             self.port.deadline(),
         ];
         deadlines.into_iter().flatten().fold(self.next_tick, Instant::min)

@@ -41,8 +41,9 @@ impl Loop {
             owned.growth = (owned.shard.end(), Some(self.now));
             owned.unpublished.get_or_insert((owned.shard.end(), self.now));
         }
-        self.runnable.append(&mut owned.waiting);
-        if !owned.is_mirror {
+        let is_mirror = owned.is_mirror;
+        self.release_readers(key);
+        if !is_mirror {
             self.replicate(key);
         }
     }

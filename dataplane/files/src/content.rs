@@ -90,6 +90,6 @@ impl Ends {
     }
 
     pub fn print(&self) -> Print {
-        [&self.first, &self.last].map(|end| crc32c::crc32c(end))
+        [&self.first, &self.last].map(|end| tailcast_proto::checksum::of(end))
     }
 }

@@ -289,7 +289,10 @@ pub fn seal_piece(
     let fields = &mut &mut header[..];
     put_prefix(fields, if last { LAST_PIECE } else { PIECE }, id);
     fields.put_u64_le(range.start.0);
-    trailer.put_u32_le(crc32c::crc32c_append(data_checksum.unwrap_or_else(|| crc32c::crc32c(data)), header));
+    trailer.put_u32_le(crate::checksum::append(
+        data_checksum.unwrap_or_else(|| crate::checksum::of(data)),
+        header,
+    ));
     PIECE_OVERHEAD + len
 }
 
@@ -305,7 +308,7 @@ fn encode(out: &mut [u8], kind: u8, id: u64, fields: impl FnOnce(&mut &mut [u8])
     fields(rest);
     let len = room - rest.len();
     let (covered, mut trailer) = out.split_at_mut(len);
-    trailer.put_u32_le(crc32c::crc32c(covered));
+    trailer.put_u32_le(crate::checksum::of(covered));
     len + CHECKSUM_BYTES
 }
 
@@ -317,7 +320,7 @@ fn open(datagram: &[u8]) -> Result<(u8, u64, &[u8]), Malformed> {
     let header_len = if matches!(kind, PIECE | LAST_PIECE) { PIECE_DATA_AT } else { covered.len() };
     let (header, data) = covered.split_at_checked(header_len).ok_or(Malformed)?;
     if version != VERSION
-        || crc32c::crc32c_append(crc32c::crc32c(data), header) != u32::from_le_bytes(*checksum)
+        || crate::checksum::append(crate::checksum::of(data), header) != u32::from_le_bytes(*checksum)
     {
         return Err(Malformed);
     }

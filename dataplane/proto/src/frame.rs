@@ -165,7 +165,7 @@ pub fn put(out: &mut Vec<u8>, at: Offset, stamp: Stamp, body: Body<'_>) {
     let begin = out.len();
     put_unchecked(out, stamp, body);
     let (header, body) = out[begin..].split_at_mut(HEADER_BYTES);
-    header[HEADER_BYTES - 8..][..4].copy_from_slice(&crc32c::crc32c(body).to_le_bytes());
+    header[HEADER_BYTES - 8..][..4].copy_from_slice(&crate::checksum::of(body).to_le_bytes());
     let checksum = header_checksum(at, &header[..HEADER_BYTES - 4]);
     header[HEADER_BYTES - 4..].copy_from_slice(&checksum.to_le_bytes());
 }
@@ -189,7 +189,7 @@ pub fn checked(mut bytes: &[u8]) -> impl Iterator<Item = (Stamp, Body<'_>)> {
 }
 
 fn header_checksum(at: Offset, fields: &[u8]) -> u32 {
-    crc32c::crc32c_append(at.0 as u32, fields)
+    crate::checksum::append(at.0 as u32, fields)
 }
 
 /// A frame header whose checksum holds.
@@ -246,7 +246,7 @@ impl Header {
     /// Whether `frame`, which begins with this header and is long enough, has the body that was written.
     #[inline]
     pub fn verifies(&self, frame: &[u8]) -> bool {
-        crc32c::crc32c(&frame[HEADER_BYTES..self.frame_bytes()]) == self.body_checksum
+        crate::checksum::of(&frame[HEADER_BYTES..self.frame_bytes()]) == self.body_checksum
     }
 
     /// The body of `frame`, which begins with this header and is long enough.

@@ -4,6 +4,7 @@
 //! docs/formats.md describes each layout.
 
 pub mod agent;
+pub mod checksum;
 pub mod datagram;
 pub mod files;
 pub mod frame;

@@ -163,7 +163,7 @@ impl Placement {
 
 /// The shard of the records with a key: its CRC-32C, modulo the number of shards.
 pub fn shard_of(key: &[u8], shards: u32) -> u32 {
-    crc32c::crc32c(key) % shards.max(1)
+    crate::checksum::of(key) % shards.max(1)
 }
 
 /// The loop that writes a shard's files and chunks on a node with `loops` of them. Streams begin at different loops,

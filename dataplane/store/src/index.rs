@@ -100,8 +100,8 @@ impl Seek {
 
     /// The checksum begins with the file's name, so an index is worth nothing beside another.
     fn checksum(&self, bytes: &[u8]) -> u32 {
-        crc32c::crc32c_append(
-            crc32c::crc32c(self.path.file_name().unwrap_or_default().as_encoded_bytes()),
+        tailcast_proto::checksum::append(
+            tailcast_proto::checksum::of(self.path.file_name().unwrap_or_default().as_encoded_bytes()),
             bytes,
         )
     }

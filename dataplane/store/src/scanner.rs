@@ -56,7 +56,10 @@ impl<'a> Scanner<'a> {
 
     pub fn checksum(&mut self, range: Range<u64>) -> io::Result<u32> {
         range.clone().step_by(WINDOW_BYTES).try_fold(0, |sum, at| {
-            Ok(crc32c::crc32c_append(sum, self.bytes(at, WINDOW_BYTES.min((range.end - at) as usize))?))
+            Ok(tailcast_proto::checksum::append(
+                sum,
+                self.bytes(at, WINDOW_BYTES.min((range.end - at) as usize))?,
+            ))
         })
     }
 

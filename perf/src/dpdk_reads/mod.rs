@@ -5,8 +5,9 @@ mod reader;
 mod testpmd;
 
 use crate::{
+    Run,
     lab::{self, Process},
-    verdict::Comparison,
+    report::{Aim, Figure, OURS},
 };
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -30,9 +31,6 @@ const MTU: u16 = 9000;
 const SERVER: &str = "127.0.0.1:7400";
 const SENDER_ADDRESS: &str = "127.200.0.1/24";
 const RECEIVER_ADDRESS: &str = "127.200.0.2/24";
-const ROUNDS: usize = 5;
-const ROUND: Duration = Duration::from_secs(3);
-const TARGET: f64 = 0.5;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Driver {
@@ -94,7 +92,7 @@ async fn start_node(tailcast: &Path, directory: &Path, device: &str, core: usize
     Ok(node)
 }
 
-pub async fn run(driver: Driver, tailcast: &Path) -> Result<()> {
+pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
     let cores = core_affinity::get_core_ids().unwrap_or_default();
     let &[.., receiving, sending] = &cores[..] else { anyhow::bail!("this benchmark needs two cores") };
     ip("link set lo up")?;
@@ -108,23 +106,24 @@ pub async fn run(driver: Driver, tailcast: &Path) -> Result<()> {
     reader.fill(STREAM_BYTES).context("cannot fill the stream")?;
     let _awake = [keep_awake(sending.id)?, keep_awake(receiving.id)?];
     let name = node_device.split_once("0,").map_or("", |(name, _)| name);
-    println!(
-        "DPDK chunk reads ({name}, a virtual port, no NIC): {FRAME_BYTES}-byte frames, each checked, one core a side"
-    );
-    let mut verdict = Ok(());
-    for mib in WORKING_SETS_MIB {
-        let comparison = Comparison::of(ROUNDS, || {
-            let ours = reader.frames_per_second(((mib << 20) / CHUNK_BYTES) as u64, ROUND)?;
-            // A busy node would keep its core from testpmd.
-            kill_process(Pid::from_child(&node.0), Signal::STOP)?;
-            let theirs = testpmd::frames_per_second(&testpmd_devices, [sending.id, receiving.id], ROUND);
-            kill_process(Pid::from_child(&node.0), Signal::CONT)?;
-            Ok((ours / 1e3, theirs? / 1e3))
-        })?;
-        verdict =
-            verdict.and(comparison.judge(&format!("{mib} MiB working set"), "k frames/s", "testpmd", TARGET));
+    let method = format!("{FRAME_BYTES}-byte frames over a virtual port, each checked, with one core a side");
+    let period = Duration::from_secs(run.effort.pick(1, 1, 2));
+    let mut figures = WORKING_SETS_MIB.map(|mib| {
+        let (id, title) = (format!("dpdk-reads-{name}-{mib}"), format!("DPDK reads, {name}, {mib} MiB"));
+        Figure::new(&id, &title, "k frames/s", &method).aim(&["testpmd"], Aim::AtLeast(0.85))
+    });
+    for _ in 0..run.effort.rounds() {
+        for (figure, mib) in figures.iter_mut().zip(WORKING_SETS_MIB) {
+            figure.push(OURS, reader.frames_per_second(((mib << 20) / CHUNK_BYTES) as u64, period)? / 1e3);
+        }
+        // A busy node would keep its core from testpmd.
+        kill_process(Pid::from_child(&node.0), Signal::STOP)?;
+        let theirs = testpmd::frames_per_second(&testpmd_devices, [sending.id, receiving.id], period);
+        kill_process(Pid::from_child(&node.0), Signal::CONT)?;
+        let theirs = theirs? / 1e3;
+        figures.iter_mut().for_each(|figure| figure.push("testpmd", theirs));
     }
-    verdict
+    figures.iter().try_for_each(|figure| run.publish(figure))
 }
 
 /// Spins on a core at idle priority, for as long as this process lives. A hypervisor moves a virtual core that falls

@@ -100,7 +100,7 @@ impl World {
         let settings = Settings {
             streams: shape.streams,
             shards: shape.shards,
-            policy: Policy { rollover, retention: Retention::default(), skips_gaps: false },
+            policy: Policy { rollover, retention: Retention::default(), skips_gaps: false, copy_every_ms: 0 },
             chunk_lifetime: Duration::from_millis([300, 2000, 60_000][rng.usize(..3)]),
         };
         let (keys, mut clusters, mut nodes) = (settings.keys().collect::<Vec<_>>(), Vec::new(), Vec::new());

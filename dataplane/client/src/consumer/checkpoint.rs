@@ -49,7 +49,7 @@ struct Saved {
 }
 
 fn checksum(id: StreamId, shards: &BTreeMap<u32, Place>) -> u32 {
-    crc32c::crc32c(&serde_json::to_vec(&(id, shards)).unwrap_or_default())
+    tailcast_proto::checksum::of(&serde_json::to_vec(&(id, shards)).unwrap_or_default())
 }
 
 impl Checkpoint {

@@ -5,9 +5,13 @@ use crate::Error;
 use std::{
     collections::VecDeque,
     sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
 };
 use tailcast_proto::{ShardId, frame::Body};
-use tokio::sync::{Notify, SetOnce};
+use tokio::{
+    sync::{Notify, SetOnce},
+    time::{Instant, sleep_until},
+};
 
 /// A batch takes no record that would bring it over this, unless it is empty.
 const BATCH_BYTES: usize = 256 << 10;
@@ -29,6 +33,8 @@ pub(super) struct Batch {
 struct State {
     batches: VecDeque<Batch>,
     last: Option<Receipt>,
+    /// Until then the newest batch stays open for more records.
+    open_until: Option<Instant>,
     is_closed: bool,
     failure: Option<Error>,
 }
@@ -36,15 +42,16 @@ struct State {
 pub(super) struct Outbox {
     shard: ShardId,
     state: Mutex<State>,
+    linger: Duration,
     /// There is a new batch, or the outbox was closed.
-    pub changed: Notify,
+    changed: Notify,
     /// The sender has ended.
     pub finished: SetOnce<()>,
 }
 
 impl Outbox {
-    pub fn new(shard: ShardId) -> Self {
-        Self { shard, state: Mutex::default(), changed: Notify::new(), finished: SetOnce::new() }
+    pub fn new(shard: ShardId, linger: Duration) -> Self {
+        Self { shard, linger, state: Mutex::default(), changed: Notify::new(), finished: SetOnce::new() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -64,6 +71,7 @@ impl Outbox {
         state.batches.push_back(batch);
         if is_new {
             state.last = Some(receipt.clone());
+            state.open_until = (!self.linger.is_zero()).then(|| Instant::now() + self.linger);
             drop(state);
             self.changed.notify_one();
         }
@@ -76,7 +84,19 @@ impl Outbox {
     }
 
     pub fn take(&self) -> Option<Batch> {
-        self.state().batches.pop_front()
+        let state = &mut *self.state();
+        state.open_until.take_if(|until| state.is_closed || *until <= Instant::now());
+        (state.batches.len() > usize::from(state.open_until.is_some())).then(|| state.batches.pop_front())?
+    }
+
+    /// Returns when there may be a batch to take, or the outbox was closed.
+    pub async fn changed(&self) {
+        let Some(until) = self.state().open_until else { return self.changed.notified().await };
+        tokio::select! { () = self.changed.notified() => {}, () = sleep_until(until) => self.ripen() }
+    }
+
+    fn ripen(&self) {
+        self.state().open_until.take_if(|until| *until <= Instant::now());
     }
 
     pub fn close(&self) {

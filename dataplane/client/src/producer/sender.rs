@@ -42,7 +42,10 @@ struct Sender {
 }
 
 pub(super) fn spawn(shared: Arc<Shared>, shard: ShardId) -> Arc<Outbox> {
-    let (outbox, key) = (Arc::new(Outbox::new(shard)), ShardKey { stream: shared.access.stream.id, shard });
+    let (outbox, key) = (
+        Arc::new(Outbox::new(shard, shared.client.linger)),
+        ShardKey { stream: shared.access.stream.id, shard },
+    );
     let patience = Patience::new(shared.client.retry_for);
     let mut sender =
         Sender { shared, key, outbox: outbox.clone(), in_flight: VecDeque::new(), next: 0, patience };
@@ -63,7 +66,7 @@ impl Sender {
                 if self.outbox.is_drained() {
                     return Ok(());
                 }
-                self.outbox.changed.notified().await;
+                self.outbox.changed().await;
             }
             match self.session(std::mem::replace(&mut is_retry, true)).await {
                 Ok(()) => return Ok(()),
@@ -140,7 +143,7 @@ impl Sender {
                     Err(_) if self.in_flight.is_empty() => {}
                     Err(_) => return Err(stalled(&channel, ack_wait)),
                 },
-                () = self.outbox.changed.notified() => {}
+                () = self.outbox.changed() => {}
             }
         }
         channel.send(Message::Goodbye.encode()).await;

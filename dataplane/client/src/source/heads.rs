@@ -5,6 +5,7 @@
 
 use super::{WATCH_INTERVAL, view::View};
 use crate::{Error, sharing::Coalesced};
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use std::{
     sync::{Arc, OnceLock, PoisonError, RwLock},
     time::Duration,
@@ -25,6 +26,8 @@ const MIN_EMPTY_WAIT: Duration = Duration::from_millis(20);
 /// For an answer, beyond the time that the node may hold it back.
 const DEADLINE: Duration = Duration::from_millis(500);
 const OWNER_POLL: Duration = Duration::from_secs(1);
+const HEDGE: Duration = Duration::from_millis(30);
+const MAX_ASKED: usize = 3;
 
 struct Known {
     view: Arc<View>,
@@ -175,16 +178,30 @@ impl Watch {
         Ok(is_complete)
     }
 
+    /// Asks the first replica, and the others one by one for as long as no answer has come in time.
     async fn ask_replica(&mut self, wait: Duration) -> Option<Page> {
-        let view = &self.known.view;
+        let (view, first) = (&self.known.view, self.first);
         self.replicas.sort_by_key(|(member, _)| view.paths.nodes[*member].is_suspect());
-        let (member, seen) = self.replicas.first_mut()?;
-        let asking = view.paths.nodes[*member].heads(view.key(self.first), *seen, wait);
-        let page = timeout(wait + DEADLINE, asking).await.ok().flatten();
-        match &page {
-            Some(page) => self.had_news = std::mem::replace(seen, page.progress()) != page.progress(),
-            None => view.paths.nodes[*member].suspect(),
-        }
+        let ask = |(at, &(member, seen)): (usize, &(usize, u64))| async move {
+            if at > 0 {
+                sleep(wait + HEDGE * at as u32).await;
+            }
+            (
+                at,
+                view.paths.nodes[member]
+                    .heads(view.key(first), seen, if at == 0 { wait } else { Duration::ZERO })
+                    .await,
+            )
+        };
+        let mut answers: FuturesUnordered<_> =
+            self.replicas.iter().enumerate().take(MAX_ASKED).map(ask).collect();
+        let (at, page) = timeout(wait + DEADLINE, answers.next()).await.ok().flatten().unwrap_or((0, None));
+        drop(answers);
+        let silent = if page.is_some() { 0..at } else { at..at + 1 };
+        self.replicas.get(silent)?.iter().for_each(|(member, _)| view.paths.nodes[*member].suspect());
+        self.replicas.rotate_left(at);
+        let progress = page.as_ref()?.progress();
+        self.had_news = std::mem::replace(&mut self.replicas[0].1, progress) != progress;
         page
     }
 }

@@ -2,9 +2,10 @@
 //! no memory to spare.
 
 use crate::{
+    Run,
     lab::{self, Lab, RECORD_BYTES},
+    report::{Aim, Figure},
     usage::memory,
-    verdict::median,
 };
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
@@ -16,21 +17,17 @@ use std::{
 use tailcast_client::{Client, ConsumerOptions, Via};
 use tokio::{sync::watch, task::JoinSet, time::timeout};
 
-const SIZES: [usize; 2] = [2_000, 20_000];
+const SIZES: [usize; 2] = [20_000, 2_000];
 const PATHS: [Via; 3] = [Via::SharedMemory, Via::Agent, Via::Network];
-const ROUNDS: usize = 3;
 /// Each consumer reads a backlog of more than one step, and then live bursts.
 const BACKLOG: usize = 300;
 const BURSTS: usize = 20;
 const BURST: usize = 5;
 const STALL: Duration = Duration::from_secs(120);
 const MAX_IDLE_KIB: f64 = 64.0;
-/// The most that ten times the consumers may multiply time or memory by, which leaves room for noise.
-const MAX_GROWTH: f64 = 15.0;
 
 #[derive(Serialize, Deserialize)]
 struct Cost {
-    open_seconds: f64,
     seconds: f64,
     idle_bytes: f64,
 }
@@ -81,7 +78,6 @@ pub async fn crowd(directory: &Path, path: usize, size: usize) -> Result<()> {
         }
     };
     stage(1).await?;
-    let open_seconds = began.elapsed().as_secs_f64();
     go.send_replace(true);
     for (burst, records) in records[BACKLOG..].chunks(BURST).enumerate() {
         stage(2 + burst).await?;
@@ -92,7 +88,7 @@ pub async fn crowd(directory: &Path, path: usize, size: usize) -> Result<()> {
     tokio::time::sleep(Duration::from_secs(1)).await;
     ensure!(consumers.try_join_next().transpose()?.transpose()?.is_none(), "a consumer has ended");
     let idle_bytes = memory(pid, "RssAnon")?.saturating_sub(before) as f64;
-    println!("{}", serde_json::to_string(&Cost { open_seconds, seconds, idle_bytes })?);
+    println!("{}", serde_json::to_string(&Cost { seconds, idle_bytes })?);
     Ok(())
 }
 
@@ -108,42 +104,32 @@ fn measure(directory: &Path, path: usize, size: usize) -> Result<Cost> {
     Ok(serde_json::from_slice(&output.stdout)?)
 }
 
-pub fn run(directory: &Path) -> Result<()> {
-    let records = BACKLOG + BURSTS * BURST;
-    println!(
-        "Fan-out (one host, no NIC): each consumer compares {records} records, {} of them live",
-        BURSTS * BURST
-    );
-    let mut is_met = true;
+pub fn run(run: &Run, directory: &Path) -> Result<()> {
+    let method =
+        format!("Each consumer checks {} records, {} of them live", BACKLOG + BURSTS * BURST, BURSTS * BURST);
     for (path, via) in PATHS.into_iter().enumerate() {
-        let round = |_| SIZES.iter().map(|size| measure(directory, path, *size)).collect::<Result<Vec<_>>>();
-        let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
-        for (at, size) in SIZES.into_iter().enumerate() {
-            let of = |figure: fn(&Cost) -> f64| median(rounds.iter().map(|round| figure(&round[at])));
-            let (open, seconds, kib) = (
-                of(|cost| cost.open_seconds),
-                of(|cost| cost.seconds),
-                of(|cost| cost.idle_bytes) / 1024.0 / size as f64,
-            );
-            let gbps = (size * records * RECORD_BYTES * 8) as f64 / seconds / 1e9;
-            println!(
-                "  {via:<6}{size:>6}   opened in {open:.3} s, done in {seconds:.2} s ({gbps:.1} Gbps)   {kib:.1} KiB each when idle (target {MAX_IDLE_KIB})"
-            );
-            is_met &= kib <= MAX_IDLE_KIB;
-        }
-        let growth = |figure: fn(&Cost) -> f64| {
-            median(rounds.iter().map(|round| figure(&round[1]) / figure(&round[0])))
+        let figure = |what, unit| {
+            Figure::new(
+                &format!("crowds-{via}-{what}"),
+                &format!("Consumers by {via}: {what}"),
+                unit,
+                &method,
+            )
+            .aim(&["2000"], Aim::LINEAR)
         };
-        let (time, memory) = (growth(|cost| cost.seconds), growth(|cost| cost.idle_bytes));
-        println!(
-            "  {via:<6}ten times the consumers take {time:.1} times the time and {memory:.1} times the memory (limit {MAX_GROWTH})"
-        );
-        is_met &= time.max(memory) <= MAX_GROWTH;
+        let (mut time, mut memory) = (figure("time", "s"), figure("memory", "MiB"));
+        for _ in 0..run.effort.rounds().min(3) {
+            for size in SIZES {
+                let cost = measure(directory, path, size)?;
+                time.push(&size.to_string(), cost.seconds);
+                memory.push(&size.to_string(), cost.idle_bytes / f64::from(1 << 20));
+                memory.require(
+                    cost.idle_bytes / 1024.0 / size as f64 <= MAX_IDLE_KIB,
+                    "an idle consumer takes over 64 KiB",
+                );
+            }
+        }
+        [time, memory].iter().try_for_each(|figure| run.publish(figure))?;
     }
-    println!(
-        "  The node now holds {} MiB beyond its slabs",
-        memory(Lab::open(directory)?.first().pid, "RssAnon")? >> 20
-    );
-    ensure!(is_met, "fan-out misses a target");
     Ok(())
 }

@@ -1,0 +1,9 @@
+//! The load that every contender gets: records that can be checked, an open-loop schedule, and delays.
+
+mod pace;
+mod record;
+mod timeline;
+
+pub use pace::{Pace, now, sleep_until};
+pub use record::{RECORD_BYTES, check, put};
+pub use timeline::{Timeline, p99_ms};

@@ -1,0 +1,60 @@
+//! A record says when it was due and which it is. The rest follows from that, so a consumer on any host can check it.
+
+use anyhow::{Result, ensure};
+use std::sync::LazyLock;
+
+pub const RECORD_BYTES: usize = 1000;
+const HEAD_BYTES: usize = 16;
+const VARIANTS: usize = 4093;
+
+static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut rng = fastrand::Rng::with_seed(1);
+    (0..VARIANTS + RECORD_BYTES).map(|_| rng.u8(..)).collect()
+});
+
+#[inline]
+fn rest(id: u64) -> &'static [u8] {
+    &NOISE[(id.wrapping_mul(977) % VARIANTS as u64) as usize..][..RECORD_BYTES - HEAD_BYTES]
+}
+
+#[inline]
+fn id(shard: u32, sequence: u64) -> u64 {
+    u64::from(shard) << 48 | sequence
+}
+
+/// `due` is in nanoseconds since 1970.
+pub fn put(out: &mut Vec<u8>, shard: u32, sequence: u64, due: u64) {
+    out.extend([due, id(shard, sequence)].map(u64::to_le_bytes).as_flattened());
+    out.extend(rest(id(shard, sequence)));
+}
+
+/// Returns when it was due.
+#[inline]
+pub fn check(record: &[u8], shard: u32, sequence: u64) -> Result<u64> {
+    let (head, id) =
+        (record.first_chunk::<HEAD_BYTES>().unwrap_or(&[0; _]).as_chunks().0, id(shard, sequence));
+    ensure!(
+        head[1] == id.to_le_bytes() && record.get(HEAD_BYTES..) == Some(rest(id)),
+        "record {sequence} of shard {shard} is wrong"
+    );
+    Ok(u64::from_le_bytes(head[0]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_changed_cut_or_misplaced_record_is_refused() {
+        let mut record = Vec::new();
+        put(&mut record, 1, 2, 3);
+        assert_eq!(check(&record, 1, 2).unwrap(), 3);
+        assert!(
+            check(&record, 1, 3).is_err()
+                && check(&record, 0, 2).is_err()
+                && check(&record[..999], 1, 2).is_err()
+        );
+        record[999] ^= 1;
+        assert!(check(&record, 1, 2).is_err());
+    }
+}
