@@ -44,6 +44,7 @@ impl View {
         self.map.as_ptr().addr()
     }
 
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.map.len()
     }
@@ -75,6 +76,17 @@ impl View {
         let value = self.word(at).load(Ordering::Relaxed);
         fence(Ordering::Acquire);
         value
+    }
+
+    /// Asks the processor for the cache line at `at`, and does not wait for it.
+    #[inline]
+    pub fn prefetch(&self, at: usize) {
+        let _address = self.map.as_ptr().wrapping_add(at);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: every x86-64 has SSE, and a prefetch neither faults nor reads, whatever the address.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T0)
+        };
     }
 
     /// Copies bytes out. They may be torn by a concurrent write.

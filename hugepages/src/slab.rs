@@ -74,6 +74,7 @@ pub struct Slab {
 
 impl Slab {
     /// Bytes that one slot takes for values of up to `capacity`.
+    #[inline]
     pub const fn stride(capacity: usize) -> usize {
         HEADER_BYTES + capacity.next_multiple_of(64)
     }
@@ -97,12 +98,13 @@ impl Slab {
     }
 
     /// Where the header and the value of a slot begin, if there is such a slot.
+    #[inline]
     pub fn locate(&self, slot: u32) -> Option<(usize, usize)> {
         (slot < self.slots).then(|| (self.at(slot), self.at(slot) + HEADER_BYTES))
     }
 
     /// Copies the value from byte `from` into `out`, as far as both reach. `None` if the slot does not hold `key`.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, view: &View, slot: u32, key: &Key, from: usize, out: &mut [u8]) -> Option<Found> {
         if slot >= self.slots {
             return None;
@@ -114,12 +116,7 @@ impl Slab {
             let size = view.load(at + SIZE);
             let len = (size as u32 as usize).min(self.capacity);
             let copied = if matches { len.saturating_sub(from).min(out.len()) } else { 0 };
-            // The usual case has a branch of its own, so that the processor can start to copy before the size has come.
-            if copied == out.len() && from + copied <= len {
-                view.copy_out(at + HEADER_BYTES + from, out);
-            } else {
-                view.copy_out(at + HEADER_BYTES + from.min(len), &mut out[..copied]);
-            }
+            view.copy_out(at + HEADER_BYTES + from.min(len), &mut out[..copied]);
             fence(Ordering::Acquire);
             if before.is_multiple_of(2) && view.load(at + SEQUENCE) == before {
                 return (matches && len > 0).then_some(Found { copied, len, checksum: (size >> 32) as u32 });

@@ -42,6 +42,8 @@ struct Run {
     out: PathBuf,
     #[arg(long, default_value = "full")]
     effort: Effort,
+    #[arg(skip = usage::stolen_ticks())]
+    ticks_before: [u64; 2],
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]

@@ -16,7 +16,7 @@ use std::{
 use tailcast_api::Access;
 use tailcast_cache::{CacheReader, grant};
 use tailcast_hugepages::{Backing, Region};
-use tailcast_proto::{Offset, ShardId, limits::CHUNK_BYTES};
+use tailcast_proto::{Offset, ShardId, datagram::MAX_READ_CHUNKS, limits::CHUNK_BYTES};
 
 /// One that fits the processor's cache, and one that does not.
 const WORKING_SETS_MIB: [usize; 2] = [8, 1024];
@@ -36,7 +36,7 @@ pub async fn run(run: &Run, lab: &Path) -> Result<()> {
             &format!("shm-reads-{mib}"),
             &title,
             "Gbps",
-            "Random chunks from hugepages, on one core",
+            "Random chunks from hugepages on one core, looked up 64 at a time as in a consumer's step",
         );
         run.publish(&compare(
             figure.aim(&["memcpy"], Aim::AtLeast(0.8)),
@@ -60,29 +60,45 @@ fn compare(mut figure: Figure, access: &Access, bytes: usize, rounds: u64) -> Re
     );
     let chunks = (bytes / CHUNK_BYTES) as u64;
     for _ in 0..rounds {
-        let ours =
-            gbps(chunks, |chunk, out| cache.read_chunk(ShardId(0), Offset::of_chunk(chunk), out).is_some())?;
-        let theirs = gbps(chunks, |chunk, out| {
-            plain.memory().copy_out(chunk as usize * CHUNK_BYTES, out);
-            true
-        })?;
-        figure.push(OURS, ours);
-        figure.push("memcpy", theirs);
+        let (shard, at) = (ShardId(0), Offset::of_chunk);
+        figure.push(
+            OURS,
+            gbps(chunks, |batch, out| {
+                let run = cache.run(shard, batch.iter().copied());
+                batch
+                    .iter()
+                    .enumerate()
+                    .all(|(index, chunk)| run.read(index, at(*chunk), black_box(&mut *out)).is_some())
+            })?,
+        );
+        figure.push(
+            "memcpy",
+            gbps(chunks, |batch, out| {
+                batch.iter().for_each(|chunk| {
+                    plain.memory().copy_out(*chunk as usize * CHUNK_BYTES, black_box(&mut *out))
+                });
+                true
+            })?,
+        );
+        figure.push(
+            "One at a time",
+            gbps(chunks, |batch, out| {
+                batch.iter().all(|chunk| cache.read_chunk(shard, at(*chunk), black_box(&mut *out)).is_some())
+            })?,
+        );
     }
     Ok(figure)
 }
 
-fn gbps(chunks: u64, mut read: impl FnMut(u64, &mut [u8]) -> bool) -> Result<f64> {
+fn gbps(chunks: u64, mut read: impl FnMut(&[u64], &mut [u8]) -> bool) -> Result<f64> {
     let (mut rng, mut out) = (fastrand::Rng::with_seed(1), Buffer([0; CHUNK_BYTES]));
     // The first pass takes the page faults.
-    ensure!((0..chunks).all(|chunk| read(chunk, &mut out.0)), "a chunk was not cached");
+    ensure!((0..chunks).all(|chunk| read(&[chunk], &mut out.0)), "a chunk was not cached");
     let (began, mut count) = (Instant::now(), 0);
     while began.elapsed() < ROUND {
-        ensure!(
-            (0..1024).all(|_| read(rng.u64(..chunks), black_box(&mut out.0[..]))),
-            "a chunk was not cached"
-        );
-        count += 1024;
+        let batch: [u64; MAX_READ_CHUNKS as usize] = std::array::from_fn(|_| rng.u64(..chunks));
+        ensure!(read(&batch, &mut out.0), "a chunk was not cached");
+        count += batch.len();
     }
     Ok((count * CHUNK_BYTES * 8) as f64 / began.elapsed().as_secs_f64() / 1e9)
 }

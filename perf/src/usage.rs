@@ -17,3 +17,11 @@ pub fn memory(pid: u32, field: &str) -> Result<u64> {
     let line = text.lines().find_map(|line| line.strip_prefix(field)).context("no such field")?;
     Ok(line.trim_start_matches(':').trim_end_matches("kB").trim().parse::<u64>()? << 10)
 }
+
+/// The machine's ticks so far: those that a hypervisor gave to others, and all.
+pub fn stolen_ticks() -> [u64; 2] {
+    let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let ticks: Vec<u64> =
+        stat.split_whitespace().skip(1).take(8).filter_map(|field| field.parse().ok()).collect();
+    [ticks.get(7).copied().unwrap_or(0), ticks.iter().sum()]
+}

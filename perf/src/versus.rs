@@ -141,7 +141,8 @@ async fn most_acknowledged(contender: &dyn Contender, stream: &str, period: Dura
     Ok(records? as f64 / began.elapsed().as_secs_f64())
 }
 
-/// Sends on a schedule, and times each record to its acknowledgement, or with `is_read` to its delivery.
+/// Sends on a schedule, and times each record to its acknowledgement, or with `is_read` to its delivery. Without a
+/// reader the producers take turns, since Redis takes little from one connection between two syncs.
 async fn paced(
     contender: &dyn Contender,
     stream: &str,
@@ -149,17 +150,22 @@ async fn paced(
     seconds: u64,
     is_read: bool,
 ) -> Result<Timeline> {
-    let (mut sender, mut acks) = contender.producer(stream).await?;
+    let (mut senders, mut all_acks) = (Vec::new(), Vec::new());
+    for _ in 0..if is_read { 1 } else { PRODUCERS } {
+        let (sender, acks) = contender.producer(stream).await?;
+        senders.push(sender);
+        all_acks.push(acks);
+    }
     let consumer = if is_read { Some(contender.consumer(stream).await?) } else { None };
-    let pace = Pace { begin: load::now() + 100_000_000, per_second, seconds };
-    let hearing = tokio::spawn(async move {
+    let (pace, count) = (Pace { begin: load::now() + 100_000_000, per_second, seconds }, senders.len());
+    let hearing = JoinSet::from_iter((0..).zip(all_acks).map(|(first, mut acks)| async move {
         let mut timeline = Timeline::new(pace);
-        for number in 0..pace.records() {
+        for number in (first..pace.records()).step_by(count) {
             acks.next().await?;
             timeline.record(pace.due(number), load::now());
         }
         anyhow::Ok(timeline)
-    });
+    }));
     let reading = consumer.map(|mut consumer| {
         tokio::spawn(async move {
             let (mut timeline, mut numbers) = (Timeline::new(pace), 0..);
@@ -172,11 +178,21 @@ async fn paced(
     });
     let mut records = Vec::new();
     pace.run(async |numbers| {
-        records.clear();
-        numbers.for_each(|number| load::put(&mut records, 0, number, pace.due(number)));
-        sender.send(&records).await
+        for first in numbers.clone().take(count) {
+            records.clear();
+            (first..numbers.end)
+                .step_by(count)
+                .for_each(|number| load::put(&mut records, 0, number, pace.due(number)));
+            senders[first as usize % count].send(&records).await?;
+        }
+        Ok(())
     })?;
-    let acknowledged = hearing.await??;
+    let mut acknowledged = Timeline::new(pace);
+    hearing
+        .join_all()
+        .await
+        .into_iter()
+        .try_for_each(|timeline| timeline.map(|timeline| acknowledged.add(&timeline)))?;
     match reading {
         Some(reading) => reading.await?,
         None => Ok(acknowledged),
@@ -191,7 +207,8 @@ async fn time(
     per_second: f64,
     is_read: bool,
 ) -> Result<()> {
-    let (stream, seconds) = (format!("s{:x}", fastrand::u32(..)), run.effort.pick(2, 4, 8));
+    let (stream, seconds) =
+        (format!("s{:x}", fastrand::u32(..)), run.effort.pick(2, 4, if is_read { 8 } else { 4 }));
     contender.create(&stream).await?;
     let timeline = bounded(contender, paced(contender, &stream, per_second, seconds, is_read)).await?;
     run.log(figure, contender.name(), &timeline)?;
@@ -208,12 +225,13 @@ pub async fn produce(run: &Run, directory: &Path) -> Result<()> {
     );
     let mut rate =
         Figure::new("produce", "Durable produce", "k records/s", &note).aim(&PEERS, Aim::AtLeast(1.0));
-    let mut delays = [1000, 20_000].map(|per_second| {
+    let mut delays = [1000, 10_000].map(|per_second| {
         let (name, title) =
             (format!("produce-{per_second}"), format!("Durable produce at {per_second} a second, p99"));
         (
             per_second,
-            Figure::new(&name, &title, "ms", "One producer, open loop").aim(&PEERS, Aim::AtMost(1.0)),
+            Figure::new(&name, &title, "ms", &format!("{PRODUCERS} producers in turn, open loop"))
+                .aim(&PEERS, Aim::AtMost(1.0)),
         )
     });
     for _ in 0..run.effort.rounds() {
@@ -250,12 +268,12 @@ pub async fn three_hops(run: &Run, directory: &Path) -> Result<()> {
         "three-hops",
         "Delay over three hops, p99",
         "ms",
-        "1,000 records a second, open loop, read over loopback",
+        "250 records a second, open loop, read over loopback",
     );
     let mut figure = figure.aim(&[paper.name()], Aim::AtMost(0.1)).aim(&[nats.name()], Aim::AtMost(1.0));
     for _ in 0..run.effort.rounds() {
         for contender in [&ours as &dyn Contender, &paper, &nats] {
-            time(run, &mut figure, contender, 1000.0, true).await?;
+            time(run, &mut figure, contender, 250.0, true).await?;
         }
     }
     run.publish(&figure)

@@ -63,3 +63,10 @@ unpack_program() (
     fetch "$1" 2>/dev/null || { is_root && apt-get update -qq >&2 && fetch "$1"; } || return
     dpkg-deb -x ./*.deb . && install -D "usr/bin/$2" "$ROOT/target/tools/bin/$2"
 )
+
+allowed_cores() {
+    local range
+    for range in $(sed -n 's/^Cpus_allowed_list:\s*//p' /proc/self/status | tr , ' '); do
+        seq "${range%-*}" "${range#*-}"
+    done
+}

@@ -74,11 +74,11 @@ groups:
         annotations:
           summary: "Loop {{ $labels.loop }} of node {{ $labels.node }} has little time to spare."
       - alert: TailcastConsumerBehind
-        expr: min by (cluster, stream, consumer) (tailcast_consumer_lag_bytes) > 64 * 1024 * 1024
+        expr: min by (cluster, stream, consumer) (tailcast_consumer_lag_bytes / rate(tailcast_consumer_position_bytes_total[5m])) > 60
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "Consumer {{ $labels.consumer }} is over 64 MiB behind on {{ $labels.stream }}."
+          summary: "Consumer {{ $labels.consumer }} would need over a minute to catch up on {{ $labels.stream }}."
       - alert: TailcastConsumerSilent
         expr: min by (cluster, stream, consumer) (tailcast_consumer_silence_seconds) > 120
         labels: {severity: warning}

@@ -62,8 +62,10 @@ impl Node {
                 name: name.clone(),
                 lag_records: 0,
                 lag_bytes: 0,
+                position_bytes: 0,
                 silence_ms: 0,
             });
+            lag.position_bytes = lag.position_bytes.saturating_add(position.offset);
             lag.silence_ms = lag.silence_ms.max(at.elapsed().as_millis() as u64);
             if let Ok(at) = stream.shard_status.binary_search_by_key(shard, |head| head.shard) {
                 lag.lag_records += stream.shard_status[at].records.saturating_sub(position.sequence);

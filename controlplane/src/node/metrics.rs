@@ -188,6 +188,12 @@ fn of_stream(out: &mut Exposition, stream: &StreamStatus, here: &Name, delays: &
 
 fn of_consumer(out: &mut Exposition, consumer: &ConsumerStatus) {
     let labels = [("stream", consumer.stream.as_str()), ("consumer", consumer.name.as_str())];
+    out.counter(
+        "consumer_position_bytes",
+        "How far a named consumer has come in its shards.",
+        &labels,
+        consumer.position_bytes as f64,
+    );
     for (name, help, value) in [
         (
             "consumer_lag_records",

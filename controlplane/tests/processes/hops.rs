@@ -117,3 +117,24 @@ fn a_child_that_stands_still_delays_no_one_and_catches_up() {
         "the child",
     );
 }
+
+#[test]
+fn a_producer_that_lingers_and_readers_that_poll_lose_nothing() {
+    let lab = Lab::up("--clusters a,b,c");
+    let (a, c) = (lab.node("a"), lab.node("c"));
+    a.run("stream create s --copy-every 2s").fails(1, "use 1s or less");
+    a.ok("stream create s --to c --copy-every 50ms");
+    let input = numbered(0..200);
+    let producer = client(&a).linger(PATIENCE).producer("s").unwrap();
+    input
+        .split_inclusive(|byte| *byte == b'\n')
+        .for_each(|line| drop(producer.send(&line[..line.len() - 1]).unwrap()));
+    c.await_state("s", "idle");
+    assert_eq!(a.counter("appends"), 0);
+    producer.close().unwrap();
+    assert_eq!(a.counter("appends"), 1);
+    let brief = client(&a).linger(std::time::Duration::from_millis(20)).producer("s").unwrap();
+    brief.send(b"last").unwrap().durable().unwrap();
+    assert_eq!(c.json("stream show s")["copy_every_ms"], 50);
+    lab.assert_everywhere("s", &[&input[..], b"last\n"].concat());
+}

@@ -212,3 +212,22 @@ fn repair_keeps_to_its_rate() {
         began.elapsed()
     );
 }
+
+#[test]
+fn records_flow_from_the_one_replica_left_before_gossip_finds_the_others_dead() {
+    let lab = Lab::up(
+        "--clusters a --nodes 4 --roles a1=ingest,writer,reader,scheduler --roles a2=data_cache,metadata_cache --roles a3=data_cache,metadata_cache --roles a4=data_cache,metadata_cache --set membership.dead_after=1h",
+    );
+    let node = lab.node("a1");
+    node.ok("stream create s");
+    let options = ConsumerOptions::new().via(Via::Network).max_cache_lag(PATIENCE * 10);
+    let (producer, mut consumer) =
+        (client(&node).producer("s").unwrap(), client(&node).consumer("s", options).unwrap());
+    ["a2", "a3"].into_iter().for_each(|name| lab.does(&format!("kill {name}")));
+    producer.send(b"one").unwrap().durable().unwrap();
+    let reading = std::thread::spawn(move || {
+        (consumer.next().unwrap().unwrap().value.to_vec(), consumer.stats().durable_reads)
+    });
+    wait_for("the record", || reading.is_finished());
+    assert_eq!(reading.join().unwrap(), (b"one".to_vec(), 0));
+}

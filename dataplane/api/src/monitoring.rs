@@ -56,6 +56,8 @@ pub struct ConsumerStatus {
     pub name: Name,
     pub lag_records: u64,
     pub lag_bytes: u64,
+    /// The sum of its offsets.
+    pub position_bytes: u64,
     /// The age of its last report.
     pub silence_ms: u64,
 }

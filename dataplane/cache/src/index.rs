@@ -83,6 +83,15 @@ impl Index {
             .find_map(|bucket| ways(bucket).find_map(|at| try_slot(slot_of(view.load(at), hash)?)))
     }
 
+    /// The slot that the home bucket names for `key`, or else one that no slab has. It takes no branch.
+    #[inline]
+    pub fn guess(&self, view: &View, key: &Key) -> u32 {
+        let hash = hash(key);
+        let named = |at| Some(view.load(at)).filter(|entry| entry >> 32 == hash >> 32).unwrap_or(0) as u32;
+        ways(self.home(hash)).map(named).fold(0, u32::max).wrapping_sub(1)
+    }
+
+    #[inline]
     pub fn first_bucket(&self, key: &Key) -> usize {
         self.home(hash(key))
     }

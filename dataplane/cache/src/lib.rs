@@ -17,6 +17,6 @@ pub mod grant;
 
 pub use layout::Layout;
 pub use lookup::{Lookup, Outcome};
-pub use reader::{Bell, CacheReader};
+pub use reader::{Bell, CacheReader, Run};
 pub use shadow::Shadow;
 pub use writer::{LaneWriter, Usage};

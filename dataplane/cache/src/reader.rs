@@ -8,7 +8,11 @@ use crate::{
 use std::{io, os::fd::OwnedFd, sync::Arc, time::Duration};
 use tailcast_hugepages::{Found, View};
 use tailcast_proto::{
-    Head, Offset, ShardId, datagram::Page, lease::Lease, limits::CHUNK_BYTES, message::ChunkList,
+    Head, Offset, ShardId,
+    datagram::{MAX_READ_CHUNKS, Page},
+    lease::Lease,
+    limits::CHUNK_BYTES,
+    message::ChunkList,
 };
 
 /// A counter that advances when a head does, and can be slept on.
@@ -85,6 +89,19 @@ impl CacheReader {
             .filter(|found| found.copied == out.len())
     }
 
+    /// Looks up as many as 64 chunks side by side. One at a time, each would wait for its bucket and then for its slot.
+    #[inline]
+    pub fn run(&self, shard: ShardId, chunks: impl Iterator<Item = u64> + Clone) -> Run<'_> {
+        let (table, key) = (&self.tables(shard).1, |chunk| self.layout.key(shard, chunk));
+        chunks.clone().for_each(|chunk| self.view.prefetch(table.index.first_bucket(&key(chunk))));
+        let mut slots = [u32::MAX; MAX_READ_CHUNKS as usize];
+        for (slot, chunk) in slots.iter_mut().zip(chunks) {
+            *slot = table.index.guess(&self.view, &key(chunk));
+            table.slab.locate(*slot).inspect(|(header, _)| self.view.prefetch(*header));
+        }
+        Run { cache: self, table, shard, slots }
+    }
+
     /// Copies as much of a chunk as is cached and fits, and returns how much is cached.
     pub fn chunk_prefix(&self, shard: ShardId, chunk: u64, out: &mut [u8]) -> usize {
         self.tables(shard)
@@ -142,6 +159,36 @@ impl CacheReader {
     /// Wakes sleepers in every process. It costs a system call.
     pub fn wake(&self, bell: Bell) {
         self.view.wake(self.bell_at(bell));
+    }
+}
+
+/// Where some chunks lay a moment ago.
+pub struct Run<'a> {
+    cache: &'a CacheReader,
+    table: &'a Table,
+    shard: ShardId,
+    slots: [u32; MAX_READ_CHUNKS as usize],
+}
+
+impl Run<'_> {
+    /// As [`CacheReader::read_chunk`], for the chunk that was named at `index`.
+    #[inline]
+    pub fn read(&self, index: usize, offset: Offset, out: &mut [u8]) -> Option<Found> {
+        let Self { cache, table, shard, .. } = *self;
+        // The next value begins to come while this one is copied.
+        if let Some((_, next)) = self.slots.get(index + 1).and_then(|slot| table.slab.locate(*slot)) {
+            (0..8).for_each(|line| cache.view.prefetch(next + 64 * line));
+        }
+        match table.slab.read(
+            &cache.view,
+            self.slots[index],
+            &cache.layout.key(shard, offset.chunk()),
+            offset.within_chunk(),
+            out,
+        ) {
+            Some(found) if found.copied == out.len() => Some(found),
+            _ => cache.read_chunk(shard, offset, out),
+        }
     }
 }
 

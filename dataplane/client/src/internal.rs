@@ -13,7 +13,6 @@ use std::{
     time::Duration,
 };
 use tailcast_api::Caller;
-use tailcast_cache::Bell;
 use tailcast_proto::{Head, Name, Offset, ShardId, StreamId, files::Event};
 use tailcast_trust::Purpose;
 
@@ -145,7 +144,8 @@ impl Feed {
         let has_news = || {
             source.head(shard).is_some_and(|head| seen.is_none_or(|seen| seen.progress() != head.progress()))
         };
-        let _ = tokio::time::timeout(BEAT_POLL, source.wait(Bell::Shard(shard), false, has_news)).await;
+        let _ =
+            tokio::time::timeout(BEAT_POLL, source.wait(&source.interest(&[shard]), false, has_news)).await;
         Ok(source.head(shard))
     }
 

@@ -21,6 +21,9 @@ use tailcast_store::{Done, Job, WriteFailed};
 /// How long the cache operation waits for one append, and how long a failed append waits to be retried.
 const DISK_PATIENCE: Duration = Duration::from_secs(1);
 const MIN_PENDING_BYTES: usize = 64 << 10;
+/// Nobody waits for a copy's sync, since the source has the bytes. So after an append the next waits this long, unless
+/// it would be large or would end a file.
+const GATHER: Duration = Duration::from_millis(500);
 
 /// Bounds the search for the end of a missing range.
 const MAX_FETCH_BYTES: usize = 64 << 20;
@@ -54,6 +57,7 @@ pub struct Writer {
     /// When the running append began, or the last one failed.
     since: Instant,
     has_failed: bool,
+    gathers_until: Instant,
 }
 
 impl Writer {
@@ -67,6 +71,7 @@ impl Writer {
             pending_limit: (cache.layout().shard_bytes() / 2).clamp(MIN_PENDING_BYTES, MAX_COPY_APPEND_BYTES),
             since: now,
             has_failed: false,
+            gathers_until: now,
         }
     }
 
@@ -183,6 +188,14 @@ impl Writer {
             return Some(Action::Fetch);
         }
         let (_, file_end) = shard.log.file_at(at)?;
+        if now < self.gathers_until
+            && self.is_in_step(shard)
+            && self.pending.len() < self.pending_limit / 2
+            && self.pending_end() < file_end
+        {
+            return None;
+        }
+        self.gathers_until = now + GATHER;
         let rest =
             self.pending.split_off(file_end.since(at).min(self.pending.len()).min(MAX_COPY_APPEND_BYTES));
         let bytes = std::mem::replace(&mut self.pending, rest);

@@ -130,7 +130,10 @@ impl Rma {
                     counters.requests_shed += 1;
                     reply(Reply::Busy { retry_ms: MAX_QUEUE_DELAY.as_millis() as u16 });
                 }
-                (Some(stream), Ask::Read { .. }) => {
+                (Some(stream), Ask::Read { chunks, .. }) => {
+                    // Looking them up together brings their buckets and slots near.
+                    let wanted = Chunks::bits(chunks.mask).map(|bit| chunks.from.chunk() + u64::from(bit));
+                    stream.cache.reader.run(request.key.shard, wanted);
                     while !pending.send_next(&stream.cache.reader, port, counters) {
                         if budget == 0 || !port.has_room() {
                             self.queue.push_front(pending);

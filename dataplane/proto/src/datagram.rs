@@ -61,7 +61,7 @@ impl Chunks {
     }
 
     /// The bits that are set in `mask`, lowest first.
-    pub fn bits(mut mask: u64) -> impl Iterator<Item = u32> {
+    pub fn bits(mut mask: u64) -> impl Iterator<Item = u32> + Clone {
         std::iter::from_fn(move || {
             let bit = (mask != 0).then(|| mask.trailing_zeros())?;
             mask &= mask - 1;

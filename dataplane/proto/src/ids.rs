@@ -35,6 +35,7 @@ impl TryFrom<String> for StreamId {
 pub struct ShardId(pub u32);
 
 impl ShardId {
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
     }
@@ -69,6 +70,7 @@ pub struct Sequence(pub u64);
 impl ops::Add<u64> for Sequence {
     type Output = Self;
 
+    #[inline]
     fn add(self, records: u64) -> Self {
         Self(self.0.saturating_add(records))
     }
@@ -86,6 +88,7 @@ impl From<std::time::SystemTime> for Time {
 }
 
 impl From<Time> for std::time::SystemTime {
+    #[inline]
     fn from(time: Time) -> Self {
         std::time::UNIX_EPOCH + std::time::Duration::from_nanos(time.0)
     }
@@ -100,25 +103,30 @@ impl Offset {
     pub const MAX: Self = Self(1 << 62);
 
     /// The first byte of chunk number `chunk`.
+    #[inline]
     pub fn of_chunk(chunk: u64) -> Self {
         Self(chunk * CHUNK_BYTES as u64)
     }
 
     /// The number of the chunk that holds this byte.
+    #[inline]
     pub fn chunk(self) -> u64 {
         self.0 / CHUNK_BYTES as u64
     }
 
     /// The number of chunks that hold bytes below this one.
+    #[inline]
     pub fn chunks_below(self) -> u64 {
         self.0.div_ceil(CHUNK_BYTES as u64)
     }
 
+    #[inline]
     pub fn within_chunk(self) -> usize {
         (self.0 % CHUNK_BYTES as u64) as usize
     }
 
     /// Bytes from `earlier` up to here, or 0 if it is not earlier.
+    #[inline]
     pub fn since(self, earlier: Self) -> usize {
         self.0.saturating_sub(earlier.0) as usize
     }
@@ -131,6 +139,7 @@ impl Offset {
 impl ops::Add<usize> for Offset {
     type Output = Self;
 
+    #[inline]
     fn add(self, len: usize) -> Self {
         Self(self.0 + len as u64)
     }

@@ -104,7 +104,7 @@ pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
     ensure!(core_affinity::set_for_current(receiving), "cannot pin the reader");
     let mut reader = Reader::open(reader_device, receiving.id, &access)?;
     reader.fill(STREAM_BYTES).context("cannot fill the stream")?;
-    let _awake = [keep_awake(sending.id)?, keep_awake(receiving.id)?];
+
     let name = node_device.split_once("0,").map_or("", |(name, _)| name);
     let method = format!("{FRAME_BYTES}-byte frames over a virtual port, each checked, with one core a side");
     let period = Duration::from_secs(run.effort.pick(1, 1, 2));
@@ -124,16 +124,4 @@ pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
         figures.iter_mut().for_each(|figure| figure.push("testpmd", theirs));
     }
     figures.iter().try_for_each(|figure| run.publish(figure))
-}
-
-/// Spins on a core at idle priority, for as long as this process lives. A hypervisor moves a virtual core that falls
-/// idle, and whether two cores share a cache changes memif's speed fivefold, so both contenders must find them in
-/// the same place.
-fn keep_awake(core: usize) -> Result<Process> {
-    let spin = "while kill -0 $PPID; do :; done";
-    Ok(Process(
-        Command::new("chrt")
-            .args(["--idle", "0", "taskset", "-c", &core.to_string(), "sh", "-c", spin])
-            .spawn()?,
-    ))
 }

@@ -41,12 +41,18 @@ pub struct Seen {
     pub timeline: Timeline,
     /// The longest that a consumer took to open during the load.
     pub slowest_open_ms: f64,
+    /// Consumers that opened only as the load ended.
+    pub too_late: u32,
 }
 
 impl Seen {
     pub fn add(mut self, other: Self) -> Self {
         self.timeline.add(&other.timeline);
-        Self { slowest_open_ms: self.slowest_open_ms.max(other.slowest_open_ms), ..self }
+        Self {
+            slowest_open_ms: self.slowest_open_ms.max(other.slowest_open_ms),
+            too_late: self.too_late + other.too_late,
+            ..self
+        }
     }
 }
 
@@ -82,15 +88,20 @@ pub fn run() -> Result<()> {
             .collect();
         let mut all =
             threads.into_iter().map(|thread| thread.join().ok().context("a thread has panicked")?);
-        all.try_fold(Seen { timeline: Timeline::new(orders.pace), slowest_open_ms: 0.0 }, |all, seen| {
-            seen.map(|seen| all.add(seen))
-        })
+        all.try_fold(
+            Seen { timeline: Timeline::new(orders.pace), slowest_open_ms: 0.0, too_late: 0 },
+            |all, seen| seen.map(|seen| all.add(seen)),
+        )
     })?;
     Ok(serde_json::to_writer(io::BufWriter::new(io::stdout()), &seen)?)
 }
 
 fn run_thread(orders: Orders) -> Result<Seen> {
-    let seen = Rc::new(RefCell::new(Seen { timeline: Timeline::new(orders.pace), slowest_open_ms: 0.0 }));
+    let seen = Rc::new(RefCell::new(Seen {
+        timeline: Timeline::new(orders.pace),
+        slowest_open_ms: 0.0,
+        too_late: 0,
+    }));
     let (client, orders) = (super::client(&orders.server, orders.credential.as_deref())?, Rc::new(orders));
     LocalSet::new().block_on(
         &tokio::runtime::Builder::new_current_thread().enable_all().build()?,
@@ -140,6 +151,11 @@ async fn consume(
         let seen = &mut seen.borrow_mut();
         seen.slowest_open_ms =
             seen.slowest_open_ms.max(load::now().saturating_sub(pace.at(second)) as f64 / 1e6);
+        // It would wait for ever for a record that tells it where it is.
+        if load::now() > pace.at(pace.seconds as f64 - 0.5) {
+            seen.too_late += 1;
+            return Ok(());
+        }
     }
     // Record `n` goes to shard `n % shards`. A consumer that opens late learns from its first record where it is.
     let end = |shard: u32| (pace.records() + u64::from(shards - 1 - shard)) / u64::from(shards);

@@ -21,6 +21,8 @@ pub struct Inventory {
     pub rate_scale: f64,
     #[serde(default = "whole")]
     pub consumer_scale: f64,
+    #[serde(default)]
+    pub linger_ms: u64,
     pub kill: Vec<String>,
     pub start: Vec<String>,
     /// The source is first, and the leaf last.

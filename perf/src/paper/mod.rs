@@ -108,7 +108,8 @@ impl Experiment {
     }
 
     async fn produce(&self, stream: &str, tuning: Tuning, pace: Pace) -> Result<()> {
-        let client = tuning.client(client(&self.site.clusters[0].server, self.site.credential.as_deref())?);
+        let client = client(&self.site.clusters[0].server, self.site.credential.as_deref())?;
+        let client = tuning.client(client.linger(Duration::from_millis(self.site.linger_ms)));
         let (producer, mut record, mut held) = (client.producer(stream).await?, Vec::new(), Vec::new());
         let is_paused = tuning == Tuning::Tailcast && self.shape.event == Event::Pause;
         let pause = pace.at(SETTLE as f64)
@@ -207,20 +208,26 @@ pub async fn run(run: &Run, scenario: Scenario, inventory: &Path) -> Result<()> 
     let experiment = Experiment {
         site: Inventory::load(inventory)?,
         shape: scenario.shape(),
-        phase: run.effort.pick(1, 5, 8),
+        phase: run.effort.pick(1, 5, 6),
     };
     let Experiment { site, shape, .. } = &experiment;
     let note = format!(
-        "{} Mbps ({} of the paper's), {} hops, {} consumers ({}) of {} shards each, by {}",
+        "{} Mbps ({} of the paper's), {} hops, {} consumers ({}) of {} shards each, by {}; the producer lingers {} ms",
         shape.mbps * site.rate_scale,
         site.rate_scale,
         site.clusters.len() - 1,
         experiment.scaled(shape.consumers),
         site.consumer_scale,
         shape.shards_each,
-        tailcast_client::Via::from(site.via)
+        tailcast_client::Via::from(site.via),
+        site.linger_ms
     );
-    let mut figure = Figure::new(&scenario.name(), &format!("{}, p99", shape.title), "ms", &note);
+    let mut figure = Figure::new(
+        &format!("{}-at-{}", scenario.name(), site.rate_scale),
+        &format!("{}, {} Mbps, p99", shape.title, shape.mbps * site.rate_scale),
+        "ms",
+        &note,
+    );
     if let Some(target) = shape.target {
         figure = figure.aim(&[Tuning::Paper.name()], Aim::AtMost(target));
     }
@@ -229,6 +236,7 @@ pub async fn run(run: &Run, scenario: Scenario, inventory: &Path) -> Result<()> 
         for tuning in [Tuning::Tailcast, Tuning::Paper] {
             let ((seen, serving), judged) = (experiment.round(tuning).await?, experiment.judged(tuning));
             figure.push(tuning.name(), p99_ms(&seen.timeline.delays(judged.clone())));
+            figure.require(seen.too_late == 0, "some consumers opened only as the load ended");
             run.log(&mut figure, tuning.name(), &seen.timeline)?;
             if tuning == Tuning::Tailcast {
                 let seconds = &seen.timeline.seconds;
@@ -255,6 +263,10 @@ pub async fn run(run: &Run, scenario: Scenario, inventory: &Path) -> Result<()> 
                     "the leaf did not grow; give it spares, or lower its thresholds",
                 );
             }
+        }
+        // An overloaded round takes minutes, and another would tell no more.
+        if figure.contenders[0].median() > 5000.0 {
+            break;
         }
     }
     run.publish(&figure)

@@ -80,11 +80,10 @@ impl Scenario {
                 consumers: 7950,
                 ..first("1(a), the ideal case", Event::RampThenHold(1500), Some(0.5))
             },
-            Self::Spike => first("1(b), a jump from no consumers", Event::Jump, Some(1.0)),
-            Self::SpikeAtEachHop => Shape {
-                is_in_every_cluster: true,
-                ..first("1(c), that jump at every hop", Event::Jump, None)
-            },
+            Self::Spike => first("1(b), a jump", Event::Jump, Some(1.0)),
+            Self::SpikeAtEachHop => {
+                Shape { is_in_every_cluster: true, ..first("1(c), a jump at every hop", Event::Jump, None) }
+            }
             Self::TwoReplicasLost => first("1(d), two replicas lost", Event::Kill(CACHES, 2), Some(1.0)),
             Self::SmoothScaling => {
                 Shape { consumers: 20_000, ..second("2(a), a smooth resize", Event::Ramp(1000), Some(1.0)) }

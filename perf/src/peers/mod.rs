@@ -49,7 +49,3 @@ pub trait Receiver: Send {
     /// Passes the next `count` records to `each` as they come.
     async fn receive(&mut self, count: u64, each: Each<'_>) -> Result<()>;
 }
-
-pub fn batch(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
-}

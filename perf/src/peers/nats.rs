@@ -17,6 +17,9 @@ use std::{
 };
 use tokio::{io::AsyncWriteExt, net::tcp::OwnedWriteHalf};
 
+/// Pulls of 500 were a little slower.
+const BATCH: u64 = 5000;
+
 pub struct JetStream(Vec<Server>);
 
 impl JetStream {
@@ -192,11 +195,11 @@ impl Acks for Answers {
 #[async_trait]
 impl Receiver for Connection {
     async fn receive(&mut self, count: u64, each: Each<'_>) -> Result<()> {
-        let (mut asked, batch) = (0, super::batch("NATS", 500));
+        let mut asked = 0;
         for got in 0..count {
             // The next pull waits at the server before the last has ended.
-            if asked < count && asked - got <= batch / 2 {
-                let more = batch.min(count - asked);
+            if asked < count && asked - got <= BATCH / 2 {
+                let more = BATCH.min(count - asked);
                 self.publisher.publish([more.to_string().as_bytes()].into_iter()).await?;
                 asked += more;
             }

@@ -14,6 +14,9 @@ use tokio::{io::AsyncWriteExt, net::tcp::OwnedWriteHalf};
 const SETTINGS: &str = "--bind 127.0.0.1 --appendonly yes --appendfsync always --auto-aof-rewrite-percentage 0 \
                         --stream-node-max-bytes 65536 --stream-node-max-entries 0";
 
+/// Batches of 60 were no faster.
+const BATCH: u64 = 500;
+
 pub struct Redis(Server);
 
 impl Redis {
@@ -116,9 +119,9 @@ struct Reader {
 #[async_trait]
 impl Receiver for Reader {
     async fn receive(&mut self, mut left: u64, each: Each<'_>) -> Result<()> {
-        let (input, batch) = (&mut self.input, super::batch("REDIS", 60));
+        let input = &mut self.input;
         while left > 0 {
-            let (mut request, most) = (Vec::new(), left.min(batch).to_string());
+            let (mut request, most) = (Vec::new(), left.min(BATCH).to_string());
             put(
                 &mut request,
                 &[

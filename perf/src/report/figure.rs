@@ -33,14 +33,14 @@ pub struct Series {
     pub values: Vec<f64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Target {
     /// The best of these counts.
     pub against: Vec<String>,
     pub aim: Aim,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Figure {
     pub name: String,
     pub title: String,

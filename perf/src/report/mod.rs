@@ -24,12 +24,18 @@ const PENDING: &str = "figures.jsonl";
 
 impl Run {
     pub fn publish(&self, figure: &Figure) -> Result<()> {
+        let ([stolen, all], [stolen_before, all_before]) = (crate::usage::stolen_ticks(), self.ticks_before);
+        let mut figure = figure.clone();
+        figure.note(
+            "percent of the cores' time stolen by the hypervisor",
+            (100 * (stolen - stolen_before) / (all - all_before).max(1)) as f64,
+        );
         println!("{}. {}", figure.title, figure.method);
         figure.lines().iter().for_each(|line| println!("    {line}"));
         Ok(writeln!(
             File::options().create(true).append(true).open(self.out.join(PENDING))?,
             "{}",
-            serde_json::to_string(figure)?
+            serde_json::to_string(&figure)?
         )?)
     }
 

@@ -47,7 +47,7 @@ fn lines(panel: &Area<'_>, figure: &Figure) -> Result<()> {
     let mut chart = ChartBuilder::on(panel)
         .x_label_area_size(30)
         .y_label_area_size(44)
-        .build_cartesian_2d(0..seconds, (0.1..10_000.0).log_scale())?;
+        .build_cartesian_2d(0..seconds, (1.0..100_000.0).log_scale())?;
     chart
         .configure_mesh()
         .max_light_lines(1)
@@ -57,7 +57,13 @@ fn lines(panel: &Area<'_>, figure: &Figure) -> Result<()> {
         .x_desc("second in which a record was due")
         .draw()?;
     for (series, colour) in figure.timelines.iter().zip(COLOURS) {
-        let points = series.values.iter().copied().enumerate().filter(|(_, ms)| *ms > 0.0);
+        let points = series
+            .values
+            .iter()
+            .copied()
+            .enumerate()
+            .filter(|(_, ms)| *ms > 0.0)
+            .map(|(at, ms)| (at, ms.max(1.0)));
         let line = chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
         line.label(&series.name)
             .legend(move |(x, y)| PathElement::new([(x, y), (x + 16, y)], colour.stroke_width(2)));

@@ -5,9 +5,12 @@ use super::{
     cursor::{Cursor, Found},
     reporter::Reporter,
 };
-use crate::{Client, Error, ErrorKind, patience::Patience, source::Source};
+use crate::{
+    Client, Error, ErrorKind,
+    patience::Patience,
+    source::{Interest, Source},
+};
 use std::{sync::Arc, time::Instant};
-use tailcast_cache::Bell;
 use tailcast_proto::{Mark, Offset, Throttle};
 
 /// Bytes read from a shard at once, and so before the next shard has its turn.
@@ -21,6 +24,8 @@ pub(super) struct Reader {
     pub client: Client,
     pub options: ConsumerOptions,
     pub source: Arc<Source>,
+    /// In that source.
+    pub interest: Arc<Interest>,
     pub cursors: Vec<Cursor>,
     pub patience: Patience,
     pub stats: ReadStats,
@@ -33,6 +38,8 @@ pub(super) struct Reader {
     /// Mapped reads never wait, and would otherwise keep the runtime's thread to themselves.
     should_yield: bool,
     throttle: Throttle,
+    /// The throttle may not be ready. Otherwise a step need not read the clock.
+    has_spent: bool,
 }
 
 impl Reader {
@@ -47,6 +54,7 @@ impl Reader {
             throttle: Throttle::new(options.max_rate.unwrap_or(DEFAULT_MAX_RATE), Instant::now()),
             patience: Patience::new(client.retry_for),
             current: cursors.len() - 1,
+            interest: source.interest(&cursors.iter().map(|cursor| cursor.shard).collect::<Vec<_>>()),
             client,
             options,
             source,
@@ -54,6 +62,7 @@ impl Reader {
             step: STEP_BYTES,
             may_block,
             should_yield: false,
+            has_spent: false,
             stats: ReadStats::default(),
             reporter: None,
         }
@@ -110,13 +119,12 @@ impl Reader {
 
     /// Returns when a head may have moved, or when a cursor stops waiting for the cache.
     async fn wait(&self) {
-        let bell = if let [only] = &self.cursors[..] { Bell::Shard(only.shard) } else { Bell::Stream };
         let has_news = |cursor: &Cursor| {
             self.source.head(cursor.shard).is_some_and(|head| {
                 cursor.end() < cursor.lag.limit(&head).min(cursor.stop) || cursor.lag.is_new(&head)
             })
         };
-        let moved = self.source.wait(bell, self.may_block, || self.cursors.iter().any(has_news));
+        let moved = self.source.wait(&self.interest, self.may_block, || self.cursors.iter().any(has_news));
         match self.cursors.iter().filter_map(|cursor| cursor.lag.deadline()).min() {
             Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), moved).await),
             None => moved.await,
@@ -138,7 +146,8 @@ impl Reader {
         };
         self.current = index;
         self.overtaken_at().map_or(Ok(()), |oldest| Err(Error::gone(oldest)))?;
-        if self.throttle.ready_at() > Instant::now() {
+        if std::mem::take(&mut self.has_spent) && self.throttle.ready_at() > Instant::now() {
+            self.has_spent = true;
             tokio::time::sleep_until(self.throttle.ready_at().into()).await;
         }
         let mapped = |stats: &ReadStats| stats.shared_memory_bytes + stats.agent_bytes;
@@ -146,7 +155,10 @@ impl Reader {
         self.read(end).await?;
         let len = self.cursors[index].end().since(from);
         let free = if self.options.max_rate.is_none() { mapped(&self.stats) - mapped_before } else { 0 };
-        self.throttle.spend(len.saturating_sub(free as usize), Instant::now());
+        if let cost @ 1.. = len.saturating_sub(free as usize) {
+            self.has_spent = true;
+            self.throttle.spend(cost, Instant::now());
+        }
         self.should_yield = !self.may_block && len >= STEP_BYTES;
         Ok(())
     }

@@ -34,7 +34,7 @@ impl Reader {
                 self.cursors.iter_mut().for_each(|cursor| cursor.lag = Lag::default());
             }
             self.cursors.iter_mut().for_each(|cursor| cursor.missed = Offset(0));
-            (self.client, self.source) = (client, source);
+            (self.interest, self.client, self.source) = (source.interest(&shards), client, source);
             return Ok(());
         }
     }

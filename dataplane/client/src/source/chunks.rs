@@ -109,11 +109,11 @@ impl Group<'_> {
             .chain(paths.nodes.iter().flat_map(|node| &node.mapped))
         {
             mapped.with(|cache| {
-                for bit in Chunks::bits(self.chunks.mask) {
+                let (first, bits) = (self.chunks.from.chunk(), Chunks::bits(self.chunks.mask));
+                let run = cache.run(self.key.shard, bits.clone().map(|bit| first + u64::from(bit)));
+                for (index, bit) in bits.enumerate() {
                     let span = span_of(&self.chunks, bit);
-                    if let Some(found) =
-                        cache.read_chunk(self.key.shard, self.chunks.from + span.start, &mut self.out[span])
-                    {
+                    if let Some(found) = run.read(index, self.chunks.from + span.start, &mut self.out[span]) {
                         self.chunks.mask &= !(1 << bit);
                         *counter += found.copied as u64;
                     }

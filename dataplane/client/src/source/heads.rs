@@ -10,7 +10,6 @@ use std::{
     sync::{Arc, OnceLock, PoisonError, RwLock},
     time::Duration,
 };
-use tailcast_cache::Bell;
 use tailcast_proto::{
     Head, ShardId,
     datagram::{PAGE_SHARDS, Page},
@@ -92,16 +91,15 @@ impl Known {
             let held = known[shard.index()];
             let head = *known[shard.index()].insert(held.map_or(head, |held| held.merge(head)));
             if held.map(|held| held.progress()) != Some(head.progress()) {
-                moved.push(Bell::Shard(shard));
+                moved.push(shard);
             }
             if head.placement != self.view.digest {
                 self.view.doubt();
             }
         }
         drop(known);
-        let any = (!moved.is_empty()).then_some(Bell::Stream);
-        moved.into_iter().chain(any).for_each(|bell| self.view.signal.of(bell).notify_waiters());
-        any.is_some()
+        self.view.signal.moved(&moved);
+        !moved.is_empty()
     }
 
     async fn ask_owner(&self, shard: ShardId) -> Result<Head, Error> {

@@ -121,17 +121,12 @@ pub(super) async fn receive(socket: &mut UnixStream, stream: &Definition) -> io:
 fn relay(cache: &CacheReader, signal: &Weak<Signal>) {
     let mut seen = vec![None; cache.layout().shards as usize];
     while let Some(signal) = signal.upgrade().filter(|signal| signal.check().is_ok()) {
-        let (rings, mut any) = (cache.rings(Bell::Stream), false);
-        for (seen, bell) in seen.iter_mut().zip((0..).map(ShardId).map(Bell::Shard)) {
-            let rings = cache.rings(bell);
-            if seen.replace(rings) != Some(rings) {
-                signal.of(bell).notify_waiters();
-                any = true;
-            }
-        }
-        if any {
-            signal.of(Bell::Stream).notify_waiters();
-        }
+        let rings = cache.rings(Bell::Stream);
+        let has_rung = |(shard, seen): (ShardId, &mut Option<u32>)| {
+            let rings = Some(cache.rings(Bell::Shard(shard)));
+            (std::mem::replace(seen, rings) != rings).then_some(shard)
+        };
+        signal.moved(&(0..).map(ShardId).zip(&mut seen).filter_map(has_rung).collect::<Vec<_>>());
         cache.wait(Bell::Stream, rings, WATCH_INTERVAL);
     }
 }

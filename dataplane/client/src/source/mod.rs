@@ -41,6 +41,8 @@ use tailcast_proto::{
 use tokio::task::JoinSet;
 use view::View;
 
+pub(crate) use signal::Interest;
+
 /// The longest sleep between looks at the heads, and so the cost of a lost wake-up.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const FIRST_HEAD_WAIT: Duration = Duration::from_secs(5);
@@ -133,15 +135,20 @@ impl Source {
         Err(Error::unavailable(format!("the node publishes no head for shard {}; check its status", shard.0)))
     }
 
+    pub fn interest(&self, shards: &[ShardId]) -> Arc<Interest> {
+        self.view.signal.interest(shards)
+    }
+
     /// Returns when a head may have moved. `has_news` looks at the heads after the wait is armed.
-    pub async fn wait(&self, bell: Bell, may_block: bool, has_news: impl FnOnce() -> bool) {
+    pub async fn wait(&self, interest: &Interest, may_block: bool, has_news: impl FnOnce() -> bool) {
+        let bell = if let [only] = *interest.shards { Bell::Shard(only) } else { Bell::Stream };
         match (self.view.sole_mapping(), self.poll) {
             (Some(_), Some(interval)) => return tokio::time::sleep(interval).await,
             (Some(mapped), None) if may_block => return mapped.block(bell, has_news),
             (Some(mapped), None) => mapped.relay_bells(&self.view.signal),
             (None, _) => {}
         }
-        let moved = self.view.signal.of(bell).notified();
+        let moved = interest.moved.notified();
         if !has_news() && self.check().is_ok() {
             moved.await;
         }
