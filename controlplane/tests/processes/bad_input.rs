@@ -132,7 +132,7 @@ fn a_config_that_is_wrong_or_cannot_be_met_stops_the_node() {
     let path = directory.path().join("node.toml");
     for (cache, message) in [
         ("lifetime = \"soon\"", "node.toml, line 4, key `cache.lifetime`"),
-        ("memory = \"hugetlb\"\nsize = \"4TiB\"", "raise vm.nr_hugepages"),
+        ("memory = \"hugetlb\"\nsize = \"4TiB\"", "tailcast host prepare"),
     ] {
         fs::write(&path, format!("listen = \"127.0.0.1:0\"\ndata = \"data\"\n[cache]\n{cache}\n")).unwrap();
         Process::start(tailcast("serve --config").arg(&path)).fails(1, message);

@@ -113,7 +113,8 @@ fn a_replica_with_short_chunks_leads_to_a_consistent_read() {
 
 #[test]
 fn a_slow_replica_leads_to_a_hedge_and_a_lagging_cache_to_a_wait() {
-    let lab = Lab::up("--clusters a --nodes 3 --set membership.dead_after=1h");
+    let roles = "--roles a1=ingest,writer,reader,scheduler,metadata_cache --roles a2=data_cache --roles a3=data_cache";
+    let lab = Lab::up(&format!("--clusters a --nodes 3 {roles} --set membership.dead_after=1h"));
     lab.node("a").ok("stream create s");
     let (owner, others) = lab.owner_and_others("a", "s");
     let traffic = Traffic::start(&owner, &owner, ConsumerOptions::new().max_cache_lag(PATIENCE));
@@ -122,7 +123,7 @@ fn a_slow_replica_leads_to_a_hedge_and_a_lagging_cache_to_a_wait() {
     traffic.wait_until("hedges", || traffic.total(|stats| stats.hedged_reads) > hedged + 1);
     traffic.flows();
 
-    // Without a quorum the cached length stands still while the files grow.
+    // With no replica left the cached length stands still while the files grow.
     let mut impatient = client(&owner).consumer("s", ConsumerOptions::new().via(Via::Network)).unwrap();
     let waits = traffic.total(|stats| stats.cache_lag_waits);
     others[1].pause();

@@ -171,6 +171,9 @@ fn a_late_writer_begins_at_the_tail_and_so_does_its_child_while_the_history_is_f
     assert!(hop.down.serve(Reader::following(&child)).contains(&Message::Jump(hop.down.shard.floor)));
 
     while hop.step() {}
+    assert!(hop.down.files() != hop.up.files(), "the last few bytes wait for more");
+    hop.now += Duration::from_secs(1);
+    while hop.step() {}
     assert_eq!(hop.link_bytes, TOTAL);
     assert!(hop.down.files() == hop.up.files());
 }
