@@ -58,3 +58,10 @@ impl History {
         Ok(values.len() == self.acknowledged.len())
     }
 }
+
+impl std::fmt::Display for History {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (acknowledged, seen) = (self.acknowledged.len(), records(&self.seen).len());
+        write!(f, "{acknowledged} records acknowledged and {seen} seen, in {} bytes", self.seen.len())
+    }
+}

@@ -228,7 +228,9 @@ impl World {
         }
         for (key, history) in &self.histories {
             if !history.is_complete()? {
-                return Ok(Some(format!("no consumer has every record of {key:?}")));
+                let stored = self.clusters.iter().map(|cluster| Ok(stored(&cluster.directory(*key))?.len()));
+                let stored = stored.collect::<Result<Vec<_>>>()?;
+                return Ok(Some(format!("{key:?} has {history}, and the clusters store {stored:?} bytes")));
             }
             for (number, cluster) in self.clusters.iter().enumerate() {
                 let bytes = stored(&cluster.directory(*key))?;
