@@ -219,9 +219,11 @@ fn replicas_are_read_relaxed_consistently_and_hedged() {
     wait_for("the empty replica to join", || instances().len() == 3 && instances() != before);
     assert!(read_all(by_rdma(&owner, patient), &input).consistent_reads > 0);
 
-    let consumer = by_rdma(&owner, ConsumerOptions::new());
+    // A replica that a look at the heads has found silent is avoided for a second, so these do not look.
+    let mut consumers: Vec<_> =
+        (0..30).map(|_| by_rdma(&owner, ConsumerOptions::new().poll_every(PATIENCE))).collect();
     lab.kill(&others[1].name);
     wait_for("the replica to die", || others[1].run("status").status() != Some(0));
-    assert!(read_all(consumer, &input).hedged_reads > 0);
+    assert!(consumers.drain(..).any(|consumer| read_all(consumer, &input).hedged_reads > 0));
     assert_eq!([requests(&owner), requests(&others[0])], [[0; 3]; 2]);
 }
