@@ -50,3 +50,8 @@ fn a_seed_replays_every_datagram() {
     (0..5).for_each(|seed| assert_eq!(run(seed), run(seed)));
     assert_ne!(run(0).digest, run(1).digest);
 }
+
+#[test]
+fn a_copy_that_lost_power_in_an_append_from_within_a_frame_fetches_that_frame_again() {
+    sim::run(8731, Size::Small, false).unwrap();
+}

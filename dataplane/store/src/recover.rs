@@ -240,15 +240,17 @@ impl Scanner<'_> {
         // A later commit began only after this one had been synced.
         let was_synced =
             origin != Origin::Copy && self.search(end, |header| header.stamp.first_of_commit)?.is_some();
-        Ok((was_synced || !self.has_unwritten_sector(at, end)?).then_some(end))
+        Ok((was_synced || !self.has_unwritten_sector(at, end, origin)?).then_some(end))
     }
 
     /// Sectors that a power cut kept from the disk read back as zeros, as does the rest of a sector after a cut.
-    fn has_unwritten_sector(&mut self, from: u64, to: u64) -> io::Result<bool> {
+    /// A source's appends begin with a frame. A copy's begin anywhere, so its zeros may begin at a frame's last byte.
+    fn has_unwritten_sector(&mut self, from: u64, to: u64, origin: Origin<'_>) -> io::Result<bool> {
         let mut at = from;
         while at < to {
             let end = (at + 1).next_multiple_of(SECTOR_BYTES).min(self.len);
-            if self.bytes(at, (end - at) as usize)?.iter().all(|byte| *byte == 0) {
+            let first = if origin == Origin::Copy { end.min(to) - 1 } else { at };
+            if self.bytes(first, (end - first) as usize)?.iter().all(|byte| *byte == 0) {
                 return Ok(true);
             }
             at = end;

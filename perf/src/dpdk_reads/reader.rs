@@ -101,6 +101,7 @@ impl Reader {
                         (in_flight, heard) = (usize::saturating_sub(in_flight, last.into()), now);
                     }
                     Some(Ok((_, Reply::Cookie(cookie)))) => self.cookie = cookie,
+                    Some(Ok((_, Reply::Busy { .. }))) => in_flight = usize::saturating_sub(in_flight, 1),
                     Some(Ok(_)) => is_missing = true,
                     _ => {}
                 };
