@@ -26,7 +26,7 @@ use tailcast_proto::{
     FileName, Mark, Offset, ShardKey, frame::Kind, limits::MAX_COPY_APPEND_BYTES, message::Run,
 };
 
-const SECTOR_BYTES: u64 = 512;
+pub(crate) const SECTOR_BYTES: u64 = 512;
 
 /// A shared file system may show a file shorter than it is for a while.
 const VISIBILITY_WAIT: Duration = Duration::from_secs(10);
@@ -108,7 +108,6 @@ fn again_if_short<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T
 
 fn scan(
     medium: &mut dyn Medium,
-
     directory: &Path,
     key: ShardKey,
     origin: Origin<'_>,
@@ -157,7 +156,6 @@ fn read_tail(log: &Log, start: Offset) -> io::Result<Vec<u8>> {
 
 fn recover_file(
     medium: &mut dyn Medium,
-
     path: &Path,
     name: FileName,
     key: ShardKey,
@@ -244,7 +242,8 @@ impl Scanner<'_> {
     }
 
     /// Sectors that a power cut kept from the disk read back as zeros, as does the rest of a sector after a cut.
-    /// A source's appends begin with a frame. A copy's begin anywhere, so its zeros may begin at a frame's last byte.
+    /// A source's appends begin with a frame, and only their last sector can be kept in part. A copy's begin anywhere,
+    /// so its zeros may begin at any frame's last byte.
     fn has_unwritten_sector(&mut self, from: u64, to: u64, origin: Origin<'_>) -> io::Result<bool> {
         let mut at = from;
         while at < to {
@@ -255,6 +254,7 @@ impl Scanner<'_> {
             }
             at = end;
         }
-        Ok(to == self.len && self.bytes(to - 1, 1)? == [0])
+        let rest = self.len - (to - 1);
+        Ok(rest <= SECTOR_BYTES && self.bytes(to - 1, rest as usize)?.iter().all(|byte| *byte == 0))
     }
 }

@@ -166,6 +166,15 @@ fn a_last_record_torn_at_any_byte_is_all_that_is_dropped() {
 }
 
 #[test]
+fn a_last_sector_that_was_kept_in_part_is_a_torn_tail() {
+    let mut shard = Shard::new(1 << 20, true);
+    shard.append(1, 0, &[b"kept", b"torn", b"lost"]);
+    let mut bytes = fs::read(shard.last_file()).unwrap();
+    bytes.iter_mut().rev().take(HEADER_BYTES + 4 + 2).for_each(|byte| *byte = 0);
+    assert_eq!(shard.next_after(&bytes, Origin::Source), 1);
+}
+
+#[test]
 fn a_file_torn_in_its_first_frame_is_removed() {
     let mut shard = Shard::new(10, true);
     shard.append(1, 0, &[b"a", b"b"]);

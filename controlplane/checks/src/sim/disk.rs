@@ -104,9 +104,6 @@ impl Mount<'_> {
             Op::Write { file, at, bytes, from } => {
                 let rest = &bytes[*from..];
                 let len = if self.rng.u8(..8) == 0 { self.rng.usize(1..=rest.len()) } else { rest.len() };
-                // A disk that fills up cuts a write at the end of a block, never within a sector.
-                let len =
-                    ((*at as usize + len).next_multiple_of(SECTOR_BYTES) - *at as usize).min(rest.len());
                 self.storage.inode(file)?.0.dirty.push((self.node, *at as usize..*at as usize + len));
                 file.write_all_at(&rest[..len], *at).map(|()| len)
             }

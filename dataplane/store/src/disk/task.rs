@@ -1,5 +1,6 @@
 //! A job as a chain of system calls. Both back ends run the same chain.
 
+use crate::recover::SECTOR_BYTES;
 use rustix::fs::OFlags;
 use std::{
     ffi::CString,
@@ -77,6 +78,8 @@ pub(super) struct Task<T> {
     tag: T,
     job: Job,
     stage: Stage,
+    /// The bytes of an append, and how many are written, while a sector that it has split is completed and synced.
+    paused: Option<(Vec<u8>, usize)>,
 }
 
 pub(super) enum Next<T> {
@@ -97,7 +100,7 @@ fn open(path: &Path, flags: OFlags) -> Op {
 
 impl<T> Task<T> {
     pub fn start(tag: T, job: Job) -> (Self, Op) {
-        let mut task = Self { tag, job, stage: Stage::Open };
+        let mut task = Self { tag, job, stage: Stage::Open, paused: None };
         let (path, create) = (&task.job.path, OFlags::WRONLY | OFlags::CREATE);
         let op = match (task.job.file.take(), &task.job.work) {
             (Some(file), _) => task.transfer(file),
@@ -138,7 +141,7 @@ impl<T> Task<T> {
                 Some(Op::Read { file, at: at + count as u64, bytes, from: from + count })
             }
             Op::Write { file, at, bytes, from } if from + count < bytes.len() => {
-                Some(Op::Write { file, at: at + count as u64, bytes, from: from + count })
+                Some(self.write_rest(file, at + count as u64, bytes, from + count))
             }
             Op::Read { bytes, .. } => {
                 self.job.bytes = bytes;
@@ -148,16 +151,32 @@ impl<T> Task<T> {
                 self.job.bytes = bytes;
                 self.enter(Stage::Sync, Op::Sync { file, data_only: true })
             }
-            Op::Sync { file, data_only: true } => {
-                self.job.file = Some(file);
-                self.after_sync()
-            }
+            Op::Sync { file, data_only: true } => match self.paused.take() {
+                Some((bytes, from)) => self
+                    .enter(Stage::Transfer, Op::Write { file, at: self.job.at + from as u64, bytes, from }),
+                None => {
+                    self.job.file = Some(file);
+                    self.after_sync()
+                }
+            },
             _ => self.after_sync(),
         };
         match next {
             Some(op) => Next::Run(self, op),
             None => self.finish(Ok(()), false),
         }
+    }
+
+    /// After a write that ended within a sector, that sector is completed and synced before any later one is written.
+    /// Otherwise a power cut could keep its first part and later sectors, which recovery would take for damage.
+    fn write_rest(&mut self, file: File, at: u64, bytes: Vec<u8>, from: usize) -> Op {
+        let end = from + (at.next_multiple_of(SECTOR_BYTES) - at) as usize;
+        if end == from || end >= bytes.len() {
+            return Op::Write { file, at, bytes, from };
+        }
+        let piece = bytes[from..end].to_vec();
+        self.paused = Some((bytes, end));
+        Op::Write { file, at, bytes: piece, from: 0 }
     }
 
     fn enter(&mut self, stage: Stage, op: Op) -> Option<Op> {
