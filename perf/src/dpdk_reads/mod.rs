@@ -27,7 +27,7 @@ const FRAME_BYTES: usize = 42 + PIECE_OVERHEAD + CHUNK_BYTES;
 /// One that fits the processor's cache, and one that does not. testpmd has none: it never touches a payload.
 const WORKING_SETS_MIB: [usize; 2] = [8, 256];
 const STREAM_BYTES: usize = WORKING_SETS_MIB[1] << 20;
-const MTU: u16 = 9000;
+const MTU: u16 = 8000;
 const SERVER: &str = "127.0.0.1:7400";
 const SENDER_ADDRESS: &str = "127.200.0.1/24";
 const RECEIVER_ADDRESS: &str = "127.200.0.2/24";
@@ -42,14 +42,14 @@ impl Driver {
     /// Makes a link called `name`, and returns the devices at its sending and its receiving end.
     fn link(self, name: &str) -> Result<[String; 2]> {
         Ok(match self {
-            Self::Memif => ["role=server", "role=client,bsize=8192"]
-                .map(|role| format!("net_memif0,socket={name},{role}")),
+            Self::Memif => ["role=server", "role=client"]
+                .map(|role| format!("net_memif0,socket={name},{role},bsize=8192")),
             Self::AfPacket => {
                 ip(&format!("link add {name}0 mtu {MTU} type veth peer name {name}1 mtu {MTU}"))?;
                 (0..2)
                     .try_for_each(|end| ip(&format!("link set {name}{end} addrgenmode none arp off up")))?;
                 [0, 1].map(|end| {
-                    format!("net_af_packet0,iface={name}{end},framesz=9216,blocksz=36864,framecnt=1024")
+                    format!("net_af_packet0,iface={name}{end},framesz=8192,blocksz=32768,framecnt=1024")
                 })
             }
         })
@@ -103,6 +103,10 @@ pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
 
     ensure!(core_affinity::set_for_current(receiving), "cannot pin the reader");
     let mut reader = Reader::open(reader_device, receiving.id, &access)?;
+    if let Driver::AfPacket = driver {
+        // The kernel sees each frame too, on the sender's core. It now drops ours as early as testpmd's.
+        ip("link set ours1 address 02:00:00:00:00:99")?;
+    }
     reader.fill(STREAM_BYTES).context("cannot fill the stream")?;
 
     let name = node_device.split_once("0,").map_or("", |(name, _)| name);

@@ -33,7 +33,7 @@ fn start(device: &str, core: usize, mode: &str) -> Result<(Process, impl Iterato
     let own = [
         "--",
         &mode,
-        "--mbuf-size=9344",
+        "--mbuf-size=8320",
         &frames,
         "--total-num-mbufs=2048",
         "--stats-period=1",

@@ -1,5 +1,6 @@
 //! What the `net_af_packet` driver needs beyond the Ethernet device API.
 
+use crate::arguments;
 use std::{
     ffi::c_int,
     os::fd::{BorrowedFd, OwnedFd, RawFd},
@@ -15,7 +16,7 @@ pub(crate) fn names(device: &str) -> bool {
 /// Adds the ring settings that `device` leaves out. The driver's own defaults truncate jumbo frames.
 /// Returns the full device string and its frame size, which every packet buffer must be able to hold.
 pub(crate) fn complete(device: &str, mtu: u16, queues: u16) -> (String, usize) {
-    let given = |key: &str| device.split(',').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='));
+    let given = |key: &str| arguments::given(device, key);
     let needed = (usize::from(mtu) + FRAME_OVERHEAD).next_multiple_of(1024);
     let frame = given("framesz").and_then(|size| size.parse().ok()).unwrap_or(needed);
     let defaults =

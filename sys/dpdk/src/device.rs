@@ -1,6 +1,6 @@
 //! Probing, configuring and starting a device.
 
-use crate::{Error, Queue, af_packet, eal};
+use crate::{Error, Queue, af_packet, eal, memif};
 use dpdk_sys as sys;
 use std::{ffi::CStr, ffi::c_int, ptr};
 
@@ -42,10 +42,10 @@ impl Device {
 }
 
 fn start(config: &DeviceConfig) -> Result<Device, Error> {
-    let (device, frame) = if af_packet::names(&config.device) {
-        af_packet::complete(&config.device, config.mtu, config.queues)
-    } else {
-        (config.device.clone(), usize::from(config.mtu) + LINK_OVERHEAD)
+    let (device, frame) = match (config.device.as_str(), usize::from(config.mtu) + LINK_OVERHEAD) {
+        (device, _) if af_packet::names(device) => af_packet::complete(device, config.mtu, config.queues),
+        (device, frame) if memif::names(device) => (memif::complete(device, frame)?, frame),
+        (device, frame) => (device.into(), frame),
     };
     eal::start(eal_args(config, &device))?;
     // SAFETY: the EAL is running.

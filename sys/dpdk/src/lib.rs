@@ -4,8 +4,10 @@
 //! The device and its pool live as long as the process, and leave no file behind.
 
 mod af_packet;
+mod arguments;
 mod device;
 mod eal;
+mod memif;
 mod queue;
 
 pub use device::{Device, DeviceConfig};
