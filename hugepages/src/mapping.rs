@@ -78,6 +78,17 @@ impl View {
         value
     }
 
+    /// Loads the words from `at` on, in any order among themselves, and together with acquire ordering.
+    #[inline]
+    pub fn load_all<const N: usize>(&self, at: usize) -> [u64; N] {
+        let first = self.address(at, 8 * N, 8).cast::<u64>();
+        // SAFETY: as for `word`, since all `N` are inside the mapping.
+        let load = |word| unsafe { AtomicU64::from_ptr(first.add(word)) }.load(Ordering::Relaxed);
+        let words = std::array::from_fn(load);
+        fence(Ordering::Acquire);
+        words
+    }
+
     /// Asks the processor for the cache line at `at`, and does not wait for it.
     #[inline]
     pub fn prefetch(&self, at: usize) {

@@ -112,11 +112,20 @@ impl Slab {
         let at = self.at(slot);
         for _ in 0..ATTEMPTS {
             let before = view.load(at + SEQUENCE);
-            let matches = self.key(view, slot) == *key;
-            let size = view.load(at + SIZE);
+            let [size, held @ ..] = view.load_all::<5>(at + SIZE);
+            // Comparing arrays would pass them through the stack, and so wait for the last copy's stores.
+            let matches =
+                held.iter().zip(key).fold(0, |differing, (held, word)| differing | (held ^ word)) == 0;
             let len = (size as u32 as usize).min(self.capacity);
-            let copied = if matches { len.saturating_sub(from).min(out.len()) } else { 0 };
-            view.copy_out(at + HEADER_BYTES + from.min(len), &mut out[..copied]);
+            let value = at + HEADER_BYTES + from.min(self.capacity);
+            let mut copied = out.len();
+            // The usual copy is a branch of its own, so that the processor begins it before the header has come.
+            if matches && len.saturating_sub(from) >= copied {
+                view.copy_out(value, out);
+            } else {
+                copied = if matches { len.saturating_sub(from) } else { 0 };
+                view.copy_out(value, &mut out[..copied]);
+            }
             fence(Ordering::Acquire);
             if before.is_multiple_of(2) && view.load(at + SEQUENCE) == before {
                 return (matches && len > 0).then_some(Found { copied, len, checksum: (size >> 32) as u32 });
@@ -129,7 +138,7 @@ impl Slab {
     /// The slot's key. Only its writer can rely on this without `read`.
     #[inline]
     pub fn key(&self, view: &View, slot: u32) -> Key {
-        std::array::from_fn(|word| view.load(self.at(slot) + KEY + 8 * word))
+        view.load_all(self.at(slot) + KEY)
     }
 
     /// Gives the slot a new key and value. An empty value leaves it vacant.

@@ -32,6 +32,12 @@ impl View {
         value
     }
 
+    fn load_all<const N: usize>(&self, at: usize) -> [u64; N] {
+        let words = std::array::from_fn(|word| self.words[at / 8 + word].load(Ordering::Relaxed));
+        fence(Ordering::Acquire);
+        words
+    }
+
     fn store(&self, at: usize, value: u64) {
         self.words[at / 8].store(value, Ordering::Release);
     }

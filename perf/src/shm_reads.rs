@@ -20,7 +20,7 @@ use tailcast_proto::{Offset, ShardId, datagram::MAX_READ_CHUNKS, limits::CHUNK_B
 
 /// One that fits the processor's cache, and one that does not.
 const WORKING_SETS_MIB: [usize; 2] = [8, 1024];
-const ROUND: Duration = Duration::from_millis(400);
+const ROUND: Duration = Duration::from_millis(100);
 
 #[repr(align(4096))]
 struct Buffer([u8; CHUNK_BYTES]);
@@ -42,7 +42,7 @@ pub async fn run(run: &Run, lab: &Path) -> Result<()> {
             figure.aim(&["memcpy"], Aim::AtLeast(0.8)),
             &access,
             bytes,
-            run.effort.rounds() + 2,
+            3 * run.effort.rounds() + 4,
         )?)?;
     }
     Ok(())

@@ -83,12 +83,20 @@ impl Index {
             .find_map(|bucket| ways(bucket).find_map(|at| try_slot(slot_of(view.load(at), hash)?)))
     }
 
-    /// The slot that the home bucket names for `key`, or else one that no slab has. It takes no branch.
+    /// Begins to fetch the home bucket of `key`, and returns what `guess` takes.
     #[inline]
-    pub fn guess(&self, view: &View, key: &Key) -> u32 {
+    pub fn approach(&self, view: &View, key: &Key) -> u64 {
         let hash = hash(key);
-        let named = |at| Some(view.load(at)).filter(|entry| entry >> 32 == hash >> 32).unwrap_or(0) as u32;
-        ways(self.home(hash)).map(named).fold(0, u32::max).wrapping_sub(1)
+        view.prefetch(self.home(hash));
+        hash
+    }
+
+    /// The slot that the home bucket names for `hash`, or else one that no slab has. It takes no branch.
+    #[inline]
+    pub fn guess(&self, view: &View, hash: u64) -> u32 {
+        // Only in the entry that is wanted does the top half cancel out.
+        let entries = view.load_all::<WAYS>(self.home(hash)).map(|entry| entry ^ (hash >> 32 << 32));
+        entries.into_iter().fold(u64::MAX, u64::min).wrapping_sub(1).min(u32::MAX.into()) as u32
     }
 
     #[inline]

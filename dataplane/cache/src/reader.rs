@@ -91,12 +91,14 @@ impl CacheReader {
 
     /// Looks up as many as 64 chunks side by side. One at a time, each would wait for its bucket and then for its slot.
     #[inline]
-    pub fn run(&self, shard: ShardId, chunks: impl Iterator<Item = u64> + Clone) -> Run<'_> {
-        let (table, key) = (&self.tables(shard).1, |chunk| self.layout.key(shard, chunk));
-        chunks.clone().for_each(|chunk| self.view.prefetch(table.index.first_bucket(&key(chunk))));
+    pub fn run(&self, shard: ShardId, chunks: impl Iterator<Item = u64>) -> Run<'_> {
+        let (table, mut hashes, mut count) = (&self.tables(shard).1, [0; MAX_READ_CHUNKS as usize], 0);
+        for (hash, chunk) in hashes.iter_mut().zip(chunks) {
+            (*hash, count) = (table.index.approach(&self.view, &self.layout.key(shard, chunk)), count + 1);
+        }
         let mut slots = [u32::MAX; MAX_READ_CHUNKS as usize];
-        for (slot, chunk) in slots.iter_mut().zip(chunks) {
-            *slot = table.index.guess(&self.view, &key(chunk));
+        for (slot, hash) in slots.iter_mut().zip(&hashes[..count]) {
+            *slot = table.index.guess(&self.view, *hash);
             table.slab.locate(*slot).inspect(|(header, _)| self.view.prefetch(*header));
         }
         Run { cache: self, table, shard, slots }

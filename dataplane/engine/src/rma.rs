@@ -8,7 +8,7 @@ use std::{
     sync::atomic::Ordering,
     time::{Duration, Instant},
 };
-use tailcast_cache::{Bell, CacheReader};
+use tailcast_cache::{Bell, CacheReader, Run};
 use tailcast_net::{Port, Route};
 use tailcast_proto::{
     Offset, ShardId, StreamId,
@@ -131,10 +131,9 @@ impl Rma {
                     reply(Reply::Busy { retry_ms: MAX_QUEUE_DELAY.as_millis() as u16 });
                 }
                 (Some(stream), Ask::Read { chunks, .. }) => {
-                    // Looking them up together brings their buckets and slots near.
                     let wanted = Chunks::bits(chunks.mask).map(|bit| chunks.from.chunk() + u64::from(bit));
-                    stream.cache.reader.run(request.key.shard, wanted);
-                    while !pending.send_next(&stream.cache.reader, port, counters) {
+                    let run = stream.cache.reader.run(request.key.shard, wanted);
+                    while !pending.send_next(&run, chunks.mask, port, counters) {
                         if budget == 0 || !port.has_room() {
                             self.queue.push_front(pending);
                             break;
@@ -209,21 +208,22 @@ impl Parked {
 
 impl Pending {
     /// Sends the next datagram of a read, copied from the slab into the port's buffer. True when it is answered.
-    fn send_next(&mut self, cache: &CacheReader, port: &mut dyn Port, counters: &mut Counters) -> bool {
-        let Request { id, key, ask: Ask::Read { chunks, max_datagram }, .. } = &mut self.request else {
+    /// `run` has looked up the chunks of `named`.
+    fn send_next(&mut self, run: &Run<'_>, named: u64, port: &mut dyn Port, counters: &mut Counters) -> bool {
+        let Request { id, ask: Ask::Read { chunks, max_datagram }, .. } = &mut self.request else {
             return true;
         };
         if chunks.mask == 0 {
             port.send(self.route, &mut |out| Reply::Missing { mask: self.missing }.encode(*id, out));
             return true;
         }
-        let bit = chunks.mask.trailing_zeros();
+        let (bit, index) = (chunks.mask.trailing_zeros(), (named ^ chunks.mask).count_ones() as usize);
         let room = port.max_datagram().min((*max_datagram).into()) - PIECE_OVERHEAD;
         let (from, len, ends_chunk) = next_piece(chunks, bit, self.sent, room);
         let is_last = ends_chunk && chunks.mask == 1 << bit && self.missing == 0;
         let mut is_cached = false;
         port.send(self.route, &mut |out| {
-            let Some(found) = cache.read_chunk(key.shard, from, &mut out[PIECE_DATA_AT..][..len]) else {
+            let Some(found) = run.read(index, from, &mut out[PIECE_DATA_AT..][..len]) else {
                 return 0;
             };
             is_cached = true;

@@ -27,6 +27,7 @@ pub enum Kind {
 }
 
 impl Kind {
+    #[inline]
     fn byte(self) -> u8 {
         match self {
             Self::Record => 1,
@@ -36,6 +37,7 @@ impl Kind {
         }
     }
 
+    #[inline]
     fn of(byte: u8) -> Self {
         [Self::Record, Self::FileStart, Self::Producer]
             .into_iter()
@@ -60,6 +62,7 @@ pub enum Form {
 }
 
 impl Form {
+    #[inline]
     fn records(self) -> u64 {
         if let Self::Pack(records) = self { records.into() } else { 1 }
     }
@@ -188,6 +191,7 @@ pub fn checked(mut bytes: &[u8]) -> impl Iterator<Item = (Stamp, Body<'_>)> {
     })
 }
 
+#[inline]
 fn header_checksum(at: Offset, fields: &[u8]) -> u32 {
     crate::checksum::append(at.0 as u32, fields)
 }
