@@ -5,7 +5,7 @@ use crate::{
     lab::Lab,
     load::{self, Pace, RECORD_BYTES, Timeline, p99_ms},
     paper::Tuning,
-    peers::{Contender, JetStream, Memcached, Redis, Tailcast},
+    peers::{Contender, JetStream, Memcached, Redis, Tailcast, aeron},
     report::{Aim, Figure},
     usage::cpu_time,
 };
@@ -115,9 +115,9 @@ pub async fn fan_out(run: &Run, directory: &Path) -> Result<()> {
     let mut remote = Figure::new("kernel-port", "Fan-out over loopback", "Gbit per server CPU-second", &note)
         .aim(&PEERS, Aim::AtLeast(2.0));
     let mut rates = Figure::new("kernel-port-rate", "The rate of that fan-out", "Gbps", &note);
+    let least = Duration::from_millis(run.effort.pick(1, 1000, 2000));
     for _ in 0..run.effort.rounds() {
         for (at, contender) in contenders.into_iter().enumerate() {
-            let least = Duration::from_millis(run.effort.pick(1, 1000, 2000));
             let (rate, thrift) = bounded(contender, read_all(contender, "backlog", records, least)).await?;
             if at != 1 {
                 local.push(contender.name(), rate / 1e6);
@@ -126,6 +126,9 @@ pub async fn fan_out(run: &Run, directory: &Path) -> Result<()> {
                 remote.push(contender.name(), thrift);
                 rates.push(contender.name(), rate * (RECORD_BYTES * 8) as f64 / 1e9);
             }
+        }
+        if let Some(rate) = aeron::fan_out(CONSUMERS, records, least)? {
+            local.push("Aeron IPC", rate / 1e6);
         }
     }
     [local, remote, rates].iter().try_for_each(|figure| run.publish(figure))

@@ -3,6 +3,7 @@
 //! The peers' clients are our own, and borrow each record from the socket's buffer. With two cores a general client's
 //! allocations would be charged to the peer.
 
+pub mod aeron;
 mod memcached;
 mod nats;
 mod redis;

@@ -6,8 +6,13 @@ use plotters::{coord::Shift, prelude::*};
 use std::path::Path;
 
 const PANEL: (u32, u32) = (440, 210);
-const COLOURS: [RGBColor; 4] =
-    [RGBColor(34, 100, 199), RGBColor(194, 87, 26), RGBColor(110, 120, 132), RGBColor(21, 121, 74)];
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(34, 100, 199),
+    RGBColor(194, 87, 26),
+    RGBColor(110, 120, 132),
+    RGBColor(21, 121, 74),
+    RGBColor(128, 70, 160),
+];
 const FONT: (&str, u32) = ("sans-serif", 15);
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
