@@ -3,7 +3,7 @@
 use crate::{
     config::{Config, PortKind},
     ports,
-    process::raise_file_limit,
+    process::{StopSignals, raise_file_limit},
     systemd,
 };
 use anyhow::{Context, Result, ensure};
@@ -17,10 +17,7 @@ use tailcast_client::{
     internal::{self, Datagrams},
 };
 use tailcast_net::poll::Sleeper;
-use tokio::{
-    net::UnixListener,
-    signal::unix::{SignalKind, signal},
-};
+use tokio::net::UnixListener;
 
 /// Runs until SIGINT or SIGTERM. It contacts the cluster only when a consumer asks for a stream.
 pub async fn run(caller: &Caller, config: Config, via: Via) -> Result<()> {
@@ -33,7 +30,7 @@ pub async fn run(caller: &Caller, config: Config, via: Via) -> Result<()> {
     if via == Via::Rdma {
         internal::check_rdma()?;
     }
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut stop = StopSignals::catch()?;
     let path = config.socket.clone().unwrap_or_else(|| internal::agent_sockets().remove(0));
     let (listener, _file) = listen(&path).with_context(|| {
         format!(
@@ -58,8 +55,7 @@ pub async fn run(caller: &Caller, config: Config, via: Via) -> Result<()> {
     let advances =
         || async { OptionFuture::from(pump.as_ref().map(|pump| pump.advances())).await != Some(false) };
     tokio::select! {
-        _ = interrupt.recv() => {}
-        _ = terminate.recv() => {}
+        () = stop.arrival() => {}
         never = systemd::feed_watchdog(advances) => match never {},
         never = tailcast_agent::serve(listener, settings) => match never {},
     }

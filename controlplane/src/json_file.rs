@@ -1,5 +1,6 @@
 //! Small JSON files that carry a format version, and are written once.
 
+use crate::process::after_predecessor;
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
@@ -53,4 +54,9 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
         bail!("{} has format {format}; run a release that knows it", path.display());
     }
     serde_json::from_value(content).map(Some).with_context(damaged)
+}
+
+/// For a file that must be there, but that another node may have made only just now.
+pub fn await_load<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    after_predecessor(|| load::<T>(path)?.with_context(|| format!("cannot see {}", path.display())))
 }

@@ -1,4 +1,24 @@
-//! What a node and an agent both do when they start.
+//! What a node, an agent and the commands share as processes.
+
+use std::io;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// SIGINT and SIGTERM.
+pub struct StopSignals {
+    interrupt: Signal,
+    terminate: Signal,
+}
+
+impl StopSignals {
+    /// From here on they no longer end the process. Needs a runtime.
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self { interrupt: signal(SignalKind::interrupt())?, terminate: signal(SignalKind::terminate())? })
+    }
+
+    pub async fn arrival(&mut self) {
+        tokio::select! { _ = self.interrupt.recv() => {}, _ = self.terminate.recv() => {} }
+    }
+}
 
 /// Retries for a second. A node that was just killed needs a moment to let go of its lock, and its consumers to let
 /// go of its hugepages.

@@ -49,7 +49,7 @@ impl<const N: usize> Drawing<'_, N> {
                 [format!("{lead}{cluster}"), self.part(cluster)].into_iter().chain((self.cells)(cluster));
             std::array::from_fn(|_| cells.next().unwrap_or_default())
         });
-        output::table(std::iter::once(self.header.map(String::from)).chain(rows))
+        output::headed(self.header, rows)
     }
 
     /// Names and cells hold nothing that Graphviz would need escaped.

@@ -96,7 +96,5 @@ fn list(client: &Client, stream: &str, format: Format) -> Result<()> {
         lives.filter_map(|life| Some(Shipped { path: life.path?, bytes: life.len })).collect();
     files.sort_by(|a, b| a.path.cmp(&b.path));
     let rows = files.iter().map(|file| [file.path.clone(), size(file.bytes)]);
-    output::print(format, &files, |_| {
-        output::table(std::iter::once(["PATH", "SIZE"].map(String::from)).chain(rows))
-    })
+    output::print(format, &files, |_| output::headed(["PATH", "SIZE"], rows))
 }

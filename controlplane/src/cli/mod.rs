@@ -16,7 +16,7 @@ mod output;
 mod produce;
 mod progress;
 mod reading;
-mod records;
+pub mod records;
 mod repair;
 mod rollout;
 mod signals;

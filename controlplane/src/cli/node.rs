@@ -33,7 +33,7 @@ pub async fn run(caller: &Caller, command: Command) -> Result<()> {
     if order == Order::Drain {
         let target = caller.at(node.server);
         while let status = target.status().await?
-            && (status.duty != Duty::Standby || status.owned_shards + status.mirrored_shards > 0)
+            && (status.duty != Duty::Standby || status.has_shards())
         {
             anyhow::ensure!(
                 !status.duty.takes_writes(),
@@ -59,6 +59,6 @@ fn list(nodes: &[NodeStatus]) -> String {
             output::list(node.roles.iter().map(word)),
         ]
     };
-    let header = ["NAME", "SERVER", "ORDER", "CACHE", "SENT", "REQUESTS", "ROLES"].map(String::from);
-    output::table(std::iter::once(header).chain(nodes.iter().map(row)))
+    let header = ["NAME", "SERVER", "ORDER", "CACHE", "SENT", "REQUESTS", "ROLES"];
+    output::headed(header, nodes.iter().map(row))
 }

@@ -54,6 +54,11 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Str
     rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
 }
 
+/// A table under a row of headings.
+pub fn headed<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    table(std::iter::once(header.map(String::from)).chain(rows))
+}
+
 pub fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
     let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     if items.is_empty() { "-".into() } else { items.join(",") }

@@ -63,13 +63,15 @@ enum Path {
 }
 
 fn start(text: &str) -> Result<Start, String> {
+    let remedy = "use start, end, a sequence, a time with its zone such as 2026-01-31T12:00:00Z, \
+                  or an age such as 10m";
     let ago = || SystemTime::now().checked_sub(parse_duration(text).ok()?);
     let time = || text.parse::<jiff::Timestamp>().ok().map(SystemTime::from).or_else(ago);
     match text {
         "start" => Ok(Start::Oldest),
         "end" => Ok(Start::End),
         _ => (text.parse().map(Start::Sequence).ok().or_else(|| time().map(Start::Time)))
-            .ok_or_else(|| "use start, end, a sequence, a time with its zone such as 2026-01-31T12:00:00Z, or an age such as 10m".into()),
+            .ok_or_else(|| remedy.into()),
     }
 }
 

@@ -1,12 +1,11 @@
 //! Ending on SIGINT or SIGTERM.
 
+use crate::process::StopSignals;
 use anyhow::Result;
 use std::{
-    io,
     sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
-use tokio::signal::unix::{SignalKind, signal};
 
 static WRITING: Mutex<()> = Mutex::new(());
 
@@ -19,13 +18,9 @@ pub fn writing() -> MutexGuard<'static, ()> {
 /// `save` returns whether it worked.
 pub fn exit_on_signal(is_success: bool, save: impl Fn() -> bool + Send + 'static) -> Result<()> {
     let runtime = super::runtime()?;
-    let (mut interrupt, mut terminate) = runtime.block_on(async {
-        io::Result::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
-    })?;
+    let mut stop = runtime.block_on(async { StopSignals::catch() })?;
     std::thread::spawn(move || {
-        runtime.block_on(async {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-        });
+        runtime.block_on(stop.arrival());
         let exit = |is_success: bool| {
             let is_saved = save();
             std::process::exit(i32::from(!(is_success && is_saved)))

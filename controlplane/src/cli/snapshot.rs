@@ -115,8 +115,8 @@ fn list(snapshots: &[Snapshot]) -> String {
             [snapshot.shard.into(), snapshot.position, snapshot.entries].map(|number| number.to_string());
         [shard, position, keys, size(snapshot.bytes), output::list(published)]
     };
-    let header = ["SHARD", "POSITION", "KEYS", "SIZE", "PUBLISHED"].map(String::from);
-    output::table(std::iter::once(header).chain(snapshots.iter().map(row)))
+    let header = ["SHARD", "POSITION", "KEYS", "SIZE", "PUBLISHED"];
+    output::headed(header, snapshots.iter().map(row))
 }
 
 #[derive(Args)]

@@ -168,9 +168,8 @@ fn list(streams: &[StreamStatus]) -> String {
                 .unwrap_or("not copied here".into()),
         ]
     };
-    let header =
-        ["NAME", "SOURCE", "TO", "SHARDS", "RECORDS", "SIZE", "STALENESS", "STATE"].map(String::from);
-    output::table(std::iter::once(header).chain(streams.iter().map(row)))
+    let header = ["NAME", "SOURCE", "TO", "SHARDS", "RECORDS", "SIZE", "STALENESS", "STATE"];
+    output::headed(header, streams.iter().map(row))
 }
 
 fn show(status: &StreamStatus) -> String {
@@ -212,8 +211,7 @@ fn show(status: &StreamStatus) -> String {
         ]
     };
     let header =
-        ["SHARD", "OWNER", "OLDEST", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES", "STALENESS", "STATE"]
-            .map(String::from);
-    let shards = output::table(std::iter::once(header).chain(status.shard_status.iter().map(row)));
+        ["SHARD", "OWNER", "OLDEST", "RECORDS", "BYTES", "DURABLE", "LAG", "FILES", "STALENESS", "STATE"];
+    let shards = output::headed(header, status.shard_status.iter().map(row));
     output::table(facts.map(|(name, fact)| [name.into(), fact])) + "\n" + &shards
 }

@@ -1,7 +1,10 @@
 //! `tailcast top`.
 
 use super::{Format, output};
-use crate::units::{milliseconds, parse_duration, size, word};
+use crate::{
+    process::StopSignals,
+    units::{milliseconds, parse_duration, size, word},
+};
 use anyhow::Result;
 use clap::Args;
 use futures_util::future::join_all;
@@ -12,7 +15,6 @@ use std::{
 };
 use tailcast_api::{Caller, ConsumerStatus, NodeStatus, Sample, StreamStatus};
 use tailcast_proto::Name;
-use tokio::signal::unix::{SignalKind, signal};
 
 /// To the other screen without a cursor or wrapping, and back.
 const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
@@ -160,7 +162,7 @@ pub async fn run(caller: &Caller, top: Top) -> Result<()> {
     if top.once || top.format.json || !io::stdout().is_terminal() {
         return output::print(top.format, &first, describe);
     }
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut stop = StopSignals::catch()?;
     write!(io::stdout(), "{ENTER}")?;
     let watching = async {
         let mut text = describe(&first);
@@ -171,6 +173,6 @@ pub async fn run(caller: &Caller, top: Top) -> Result<()> {
                 .map_or_else(|error| output::table([[format!("{error:#}")]]), |look| describe(&look));
         }
     };
-    tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, () = watching => {} }
+    tokio::select! { () = stop.arrival() => {}, () = watching => {} }
     write!(io::stdout(), "{LEAVE}").and_then(|()| io::stdout().flush()).map_err(output::failed)
 }

@@ -97,12 +97,12 @@ fn describe_files(all: &[Checked]) -> String {
             result,
         ]
     };
-    let header = ["STREAM", "SHARD", "FILES", "SIZE", "RECORDS", "RESULT"].map(String::from);
+    let header = ["STREAM", "SHARD", "FILES", "SIZE", "RECORDS", "RESULT"];
     let notes = all
         .iter()
         .flat_map(|checked| checked.problems.iter().chain(&checked.unfinished))
         .map(|note| [note.clone()]);
-    output::table(std::iter::once(header).chain(all.iter().map(row))) + &output::table(notes)
+    output::headed(header, all.iter().map(row)) + &output::table(notes)
 }
 
 #[derive(Serialize)]
@@ -146,8 +146,8 @@ fn compare_clusters(caller: &Caller, name: &Name, format: Format) -> Result<()> 
             problem.clone().unwrap_or("the same".into()),
         ]
     };
-    let header = ["CLUSTER", "COMPARED", "BEHIND", "RESULT"].map(String::from);
-    output::print(format, &all, |all| output::table(std::iter::once(header).chain(all.iter().map(row))))?;
+    let header = ["CLUSTER", "COMPARED", "BEHIND", "RESULT"];
+    output::print(format, &all, |all| output::headed(header, all.iter().map(row)))?;
     ensure!(
         all.iter().all(|compared| compared.problem.is_none()),
         "a cluster differs or cannot be read; run `tailcast verify --data` there"

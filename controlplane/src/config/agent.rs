@@ -44,7 +44,7 @@ pub fn load(path: &Path) -> anyhow::Result<Config> {
     Ok(config)
 }
 
-fn parse(bytes: &[u8]) -> Result<Config, String> {
+pub fn parse(bytes: &[u8]) -> Result<Config, String> {
     let source = Source::decode(bytes);
     let File { socket, loops, port, cache: AgentCache { memory, page_size, size, stream_quota, lifetime } } =
         source.deserialize()?;

@@ -357,7 +357,7 @@ impl Config {
         Ok(Self { path: Some(path.into()), ..config })
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self, String> {
+    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let source = Source::decode(bytes);
         let config = Self { keys: source.keys(), ..source.deserialize()? };
         check::check(&config).map_err(|(key, mistake)| source.blame(key, &mistake))?;

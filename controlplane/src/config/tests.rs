@@ -45,15 +45,3 @@ fn a_mistake_is_reported_with_its_line_and_key() {
         assert!(mistake.starts_with(expected), "{mistake}");
     }
 }
-
-#[test]
-fn any_bytes_give_a_config_or_a_mistake_that_says_where() {
-    let dpdk = "listen = \"127.0.0.1:7400\"\nloops.cores = [0]\n[port]\nkind = \"dpdk\"\naddress = \"127.0.0.2/24\"\nmtu = 9000\n";
-    for bytes in tailcast_parsers::mutations(&[SAMPLE.into(), dpdk.into()], 3000) {
-        let mistake = Config::parse(&bytes).err();
-        assert!(
-            mistake.as_ref().is_none_or(|text| text.starts_with("line ") || text.starts_with("key ")),
-            "{mistake:?}"
-        );
-    }
-}

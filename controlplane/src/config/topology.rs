@@ -35,7 +35,7 @@ pub fn load(path: &Path) -> anyhow::Result<Topology> {
     source::load(path, "topology", MAX_MIB, parse)
 }
 
-fn parse(bytes: &[u8]) -> Result<Topology, String> {
+pub fn parse(bytes: &[u8]) -> Result<Topology, String> {
     let (source, default) = (Source::decode(bytes), Topology::default());
     let file: File = source.deserialize()?;
     let link = |(at, link): (usize, FileLink)| {

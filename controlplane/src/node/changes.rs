@@ -2,9 +2,9 @@
 
 use super::{Node, catalog};
 use anyhow::{Context, Result, bail, ensure};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use tailcast_api::{CopyGaps, Definition, NewStream, Settings};
-use tailcast_proto::{Name, StreamId, Time, pack::Compression};
+use tailcast_proto::{Name, StreamId, pack::Compression};
 
 const DEFAULT_ROLL_BYTES: u64 = 64 << 20;
 const COMPANION_ROLL_BYTES: u64 = 4 << 20;
@@ -66,7 +66,7 @@ impl Node {
             id: StreamId(u128::from_le_bytes(id)),
             name: new.name,
             version: 1,
-            created_ms: Time::from(SystemTime::now()).0 / 1_000_000,
+            created_ms: crate::units::now_ms(),
             source: self.config.cluster.clone(),
             shards: new.shards,
             to: Vec::new(),

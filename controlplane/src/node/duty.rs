@@ -68,7 +68,7 @@ impl Node {
             if !self.state().nodes.iter().any(others) {
                 return;
             }
-            if are_chunks_safe && status.owned_shards + status.mirrored_shards == 0 {
+            if are_chunks_safe && !status.has_shards() {
                 // The others must have heard, or they would still send it chunks.
                 tokio::time::sleep(GOSSIP_SLACK / 2).await;
                 return tracing::info!("drained");

@@ -138,8 +138,7 @@ fn of_loops(out: &mut Exposition, reports: &[Report]) {
         let help = "Time in turns that found work. Its rate is the loop's utilization, however it polls.";
         out.counter("loop_busy_seconds", help, &[("loop", &index.to_string())], report.busy.as_secs_f64());
     }
-    let sum =
-        |delays: fn(&Report) -> Delays| reports.iter().map(delays).fold(Delays::default(), Delays::plus);
+    let sum = |delays: fn(&Report) -> Delays| reports.iter().map(delays).sum::<Delays>();
     out.histogram(
         "commit_seconds",
         "From the start of a write to the end of its sync.",

@@ -30,7 +30,12 @@ mod status;
 mod storage;
 mod view;
 
-use crate::{config::Config, json_file, process::raise_file_limit, systemd};
+use crate::{
+    config::Config,
+    json_file,
+    process::{StopSignals, raise_file_limit},
+    systemd,
+};
 use anyhow::{Context, Result};
 use catalog::Catalog;
 use data_dir::DataDir;
@@ -268,7 +273,7 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Storage, drain_for: Du
 
     let (leave, left) = oneshot::channel::<()>();
     let membership = node.join().await?.map(|membership| tokio::spawn(membership.run(left)));
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut stop = StopSignals::catch()?;
     tokio::spawn(node.clone().do_chores());
     tokio::spawn(sampler::run(node.clone()));
     tokio::spawn(security::follow_renewals(node.clone()));
@@ -279,14 +284,16 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Storage, drain_for: Du
     tokio::spawn(async move { systemd::feed_watchdog(|| watched.loops.advance()).await });
     tracing::info!("{greeting}");
     systemd::ready(&greeting);
-    let mut stopped = async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
     let serving = async {
         loop {
-            tokio::select! { () = stopped() => break, _ = hangup.recv() => node.reload().await }
+            tokio::select! { () = stop.arrival() => break, _ = hangup.recv() => node.reload().await }
         }
         systemd::stopping();
         if !drain_for.is_zero() {
-            tokio::select! { () = stopped() => {}, _ = tokio::time::timeout(drain_for, node.drain()) => {} }
+            tokio::select! {
+                () = stop.arrival() => {}
+                _ = tokio::time::timeout(drain_for, node.drain()) => {}
+            }
         }
     };
     tokio::select! {

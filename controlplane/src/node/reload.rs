@@ -41,11 +41,9 @@ impl Node {
             .collect();
         let keys = Vec::from_iter(fixed).join("`, `");
         ensure!(keys.is_empty(), "the config has changed in `{keys}`; restart the node to take that up");
-        let topology = self.state().routes.topology.clone();
+        let topology = self.state().routes.topology.unversioned();
         ensure!(
-            new.topology_file.is_none()
-                || new.topology == tailcast_api::Topology { version: 0, author: None, ..topology }
-                || new.topology == old.topology,
+            new.topology_file.is_none() || new.topology == topology || new.topology == old.topology,
             "the topology file has changed; give it to all clusters with `tailcast topology set`, and reload"
         );
         Ok(())

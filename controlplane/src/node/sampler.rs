@@ -29,8 +29,8 @@ impl Reading {
             at: Instant::now(),
             counters: totals(reports),
             busy: reports.iter().map(|report| report.busy).collect(),
-            commits: reports.iter().map(|report| report.commit_delays).fold(Delays::default(), Delays::plus),
-            copies: copies.fold(Delays::default(), Delays::plus),
+            commits: reports.iter().map(|report| report.commit_delays).sum(),
+            copies: copies.sum(),
         }
     }
 

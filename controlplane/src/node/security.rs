@@ -1,7 +1,7 @@
 //! The node's credential and its cluster's secret.
 
 use super::{Node, json_file, storage::Storage};
-use crate::{config::Config, process::after_predecessor};
+use crate::config::Config;
 use anyhow::{Context, Result, anyhow, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
@@ -40,9 +40,7 @@ fn secret(storage: &Storage) -> Result<Secret> {
         getrandom::fill(&mut bytes).context("cannot draw a random number")?;
         json_file::create(&path, &SecretFile { secret: STANDARD.encode(bytes) }, 0o600)?;
     }
-    let SecretFile { secret } = after_predecessor(|| {
-        json_file::load(&path)?.with_context(|| format!("cannot see {}", path.display()))
-    })?;
+    let SecretFile { secret } = json_file::await_load(&path)?;
     let bytes = STANDARD.decode(secret).ok().filter(|bytes| bytes.len() == SECRET_BYTES);
     Ok(Secret::new(
         &bytes.with_context(|| {

@@ -67,10 +67,7 @@ impl Storage {
         {
             return Ok(());
         }
-        let found = crate::process::after_predecessor(|| {
-            json_file::load(&path)?.with_context(|| format!("cannot see {}", path.display()))
-        });
-        let ClusterFile { cluster: owner } = found?;
+        let ClusterFile { cluster: owner } = json_file::await_load(&path)?;
         ensure!(
             owner == *cluster,
             "{} says that this data belongs to cluster {owner}, not {cluster}; set `cluster = \"{owner}\"`, or use another directory",

@@ -142,7 +142,10 @@ impl Graph {
         }
         let limit = self.limits.fanout;
         problems.extend(fanouts.into_iter().filter(|(_, fanout)| *fanout > limit).map(|(parent, fanout)| {
-            format!("cluster {parent} feeds {fanout} clusters, over `max_fanout` of {limit}; add a link, or raise a limit")
+            format!(
+                "cluster {parent} feeds {fanout} clusters, over `max_fanout` of {limit}; \
+                 add a link, or raise a limit"
+            )
         }));
         problems
     }

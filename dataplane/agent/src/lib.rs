@@ -26,7 +26,10 @@ pub async fn serve(listener: UnixListener, settings: Settings) -> Infallible {
         tokio::select! {
             _ = sweeps.tick() => mirrors.sweep(),
             accepted = listener.accept() => match accepted {
-                Ok((socket, _)) => drop(tokio::spawn(session::run(socket, mirrors.clone(), seats.clone().try_acquire_owned().ok()))),
+                Ok((socket, _)) => {
+                    let seat = seats.clone().try_acquire_owned().ok();
+                    tokio::spawn(session::run(socket, mirrors.clone(), seat));
+                }
                 Err(error) => {
                     tracing::warn!("cannot accept a consumer: {error}; raise the limit on open files");
                     tokio::time::sleep(SWEEP_EVERY).await;

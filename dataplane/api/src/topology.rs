@@ -54,6 +54,11 @@ impl Topology {
         (self.version, self.author.as_ref())
     }
 
+    /// As its file has it: with no version and no author.
+    pub fn unversioned(&self) -> Self {
+        Self { version: 0, author: None, ..self.clone() }
+    }
+
     /// The clusters that have a link to `cluster`.
     pub fn neighbours<'a>(&'a self, cluster: &'a Name) -> impl Iterator<Item = (&'a Name, &'a Link)> {
         self.links.iter().filter_map(move |link| {

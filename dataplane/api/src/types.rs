@@ -193,6 +193,13 @@ pub struct NodeStatus {
     pub load: Load,
 }
 
+impl NodeStatus {
+    /// A word of a command, with the node's name for `{node}` and its address for `{host}`.
+    pub fn fill_in(&self, word: &str) -> String {
+        word.replace("{node}", self.name.as_str()).replace("{host}", &self.server.ip().to_string())
+    }
+}
+
 /// One node's part of a stream.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Part {
@@ -333,6 +340,13 @@ pub struct Status {
     pub counters: BTreeMap<String, u64>,
     /// Empty on a healthy node.
     pub problems: Vec<String>,
+}
+
+impl Status {
+    /// Whether the node owns or mirrors a shard. A drain waits until it does not.
+    pub fn has_shards(&self) -> bool {
+        self.owned_shards + self.mirrored_shards > 0
+    }
 }
 
 /// The body of every error response.

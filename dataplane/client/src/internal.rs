@@ -36,7 +36,11 @@ pub fn extent(consumer: &blocking::Consumer, shard: u32) -> Result<Range<u64>, E
 /// The event in a record of a shipped stream.
 pub fn event<'a>(record: &Record<'a>) -> Result<Event<'a>, Error> {
     Event::decode(record.value).map_err(|_| {
-        let text = format!("record {} of stream {} is not from `tailcast ship`, or is from a newer one; give it a stream of its own", record.sequence, record.stream);
+        let text = format!(
+            "record {} of stream {} is not from `tailcast ship`, or is from a newer one; \
+             give it a stream of its own",
+            record.sequence, record.stream
+        );
         Error::new(ErrorKind::Refused, text)
     })
 }

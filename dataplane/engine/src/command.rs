@@ -111,7 +111,6 @@ pub enum Command {
     Attach {
         /// What rights are given to.
         name: Name,
-
         cache: Arc<SharedCache>,
         lane: Option<Box<LaneWriter>>,
         policy: Policy,

@@ -1,6 +1,6 @@
 //! A histogram with the fixed buckets that Prometheus needs, small enough to keep for every stream.
 
-use std::time::Duration;
+use std::{iter::Sum, time::Duration};
 
 /// In microseconds.
 const BOUNDS: [u64; 20] = [
@@ -73,6 +73,12 @@ impl Delays {
             below = (bound, count);
         }
         (self.count() > 0).then_some(below.0)
+    }
+}
+
+impl Sum for Delays {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), Self::plus)
     }
 }
 

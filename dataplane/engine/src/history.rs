@@ -31,6 +31,10 @@ impl History {
         Self { queue: VecDeque::new(), throttle, piece_bytes: bytes_per_second.max(1) as usize }
     }
 
+    pub fn set_rate(&mut self, bytes_per_second: u64, now: Instant) {
+        *self = Self { queue: std::mem::take(&mut self.queue), ..Self::new(bytes_per_second, now) };
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         (!self.queue.is_empty()).then(|| self.throttle.ready_at())
     }

@@ -291,7 +291,6 @@ impl Loop {
             }
             let bytes = match self.hub.read(channel).transpose() {
                 None => return,
-
                 Some(Ok(Message::Gone(oldest))) => {
                     hop.retry_at = self.now + RETRY;
                     self.hang_up(key, operation);

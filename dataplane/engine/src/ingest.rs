@@ -10,6 +10,9 @@ use tailcast_proto::{
 use tailcast_quic::ChannelId;
 use tailcast_store::{Job, Rejected};
 
+const OUT_OF_ORDER: &str =
+    "the shard lacks earlier records of this producer; its files were cut or restored, so check them";
+
 pub(crate) struct Session {
     pub key: ShardKey,
     producer: ProducerId,
@@ -77,14 +80,14 @@ impl Loop {
 
     fn reject(&mut self, channel: ChannelId, rejected: Rejected) {
         match rejected {
-            Rejected::Busy => self.refuse(channel, Refusal::Unavailable, "the shard's disk is behind its producers"),
-            Rejected::OutOfOrder => self.refuse(
-                channel,
-                Refusal::Failed,
-                "the shard lacks earlier records of this producer; its files were cut or restored, so check them",
-            ),
-            Rejected::Disk(failed) if failed.is_fenced => self.refuse(channel, Refusal::Unavailable, &failed.to_string()),
-Rejected::Disk(failed) => self.refuse(channel, Refusal::Failed, &failed.to_string()),
+            Rejected::Busy => {
+                self.refuse(channel, Refusal::Unavailable, "the shard's disk is behind its producers")
+            }
+            Rejected::OutOfOrder => self.refuse(channel, Refusal::Failed, OUT_OF_ORDER),
+            Rejected::Disk(failed) if failed.is_fenced => {
+                self.refuse(channel, Refusal::Unavailable, &failed.to_string())
+            }
+            Rejected::Disk(failed) => self.refuse(channel, Refusal::Failed, &failed.to_string()),
         }
     }
 }

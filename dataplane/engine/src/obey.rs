@@ -2,7 +2,6 @@
 
 use crate::{
     Command, Delays, Ownership, Reply, Report, Sounding,
-    history::History,
     stream::{Owned, Role, Stream},
     turn::Loop,
 };
@@ -59,9 +58,7 @@ impl Loop {
             Command::Rates(rates) => {
                 self.blocks.throttle = Throttle::new(rates.disk_read, self.now);
                 self.repair.throttle = Throttle::new(rates.repair, self.now);
-                let queue = std::mem::take(&mut self.history.queue);
-                self.history = History::new(rates.catch_up, self.now);
-                self.history.queue = queue;
+                self.history.set_rate(rates.catch_up, self.now);
             }
             Command::Repair => self.plan_repair(),
             Command::Flush(reply) => reply(()),
@@ -125,7 +122,6 @@ impl Loop {
             cache_write_delays: self.cache_write_delays,
             copy_delays: self.streams.all.iter().map(|(id, stream)| (*id, stream.copy_delays)).collect(),
             busy: self.busy,
-            elapsed: self.now - self.began,
             uses_io_uring: self.disk.doorbell().is_some(),
             is_repairing: self.repair.is_running(),
             connections: self.hub.connections(),

@@ -129,8 +129,13 @@ impl Loop {
     pub fn range_ready(&mut self, channel: ChannelId) {
         while let Some(message) = self.next_message(channel) {
             let Some(Purpose::Read(range)) = self.channels.get_mut(&channel) else { return };
-            if !matches!(message, Message::Read { key, from, to, .. } if key == range.key && range.ticket.is_none() && range.reader.extend(from, to))
-            {
+            let is_next_piece = match message {
+                Message::Read { key, from, to, .. } => {
+                    key == range.key && range.ticket.is_none() && range.reader.extend(from, to)
+                }
+                _ => false,
+            };
+            if !is_next_piece {
                 return self.refuse_malformed(channel);
             }
         }

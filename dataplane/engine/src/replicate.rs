@@ -8,7 +8,7 @@ use crate::{
     turn::{Loop, TICK},
 };
 use std::time::{Duration, Instant};
-use tailcast_copy::Replicator;
+use tailcast_copy::{Replicator, Shard};
 use tailcast_proto::{Head, Offset, ShardKey, message::Message};
 use tailcast_quic::ChannelId;
 
@@ -63,6 +63,28 @@ impl Spread {
         now - self.announced_at > REFRESH
     }
 
+    /// The head that the replicas allow, less those that have held it up for `QUORUM_WAIT`.
+    fn advance(&mut self, shard: &Shard, beat: u64, now: Instant) -> Head {
+        let published = self.replicator.published();
+        let mut head = self.replicator.head(shard, beat);
+        if head.cache_len > published || head.cache_len >= shard.end() {
+            self.stuck_since = None;
+        }
+        if head.cache_len < shard.end() && now >= *self.stuck_since.get_or_insert(now) + QUORUM_WAIT {
+            self.replicator.pass_over_laggards();
+            head = self.replicator.head(shard, beat);
+            self.stuck_since = (head.cache_len < shard.end()).then_some(now);
+        }
+        head
+    }
+
+    /// When to look at a stuck head again, unless an alarm is set already.
+    fn next_alarm(&mut self, now: Instant) -> Option<Instant> {
+        let since = self.stuck_since.filter(|_| self.look_again_at <= now)?;
+        self.look_again_at = since + QUORUM_WAIT;
+        Some(self.look_again_at)
+    }
+
     /// Whether to publish `head` now. One that has only a new durable length waits a little, since the cached length
     /// usually follows at once, and consumers would be woken twice.
     fn announce(&mut self, head: Head, now: Instant) -> bool {
@@ -101,24 +123,9 @@ impl Loop {
             return self.respread(key);
         }
         let targets = spread.replicator.targets();
-        let published = spread.replicator.published();
-        *head = spread.replicator.head(shard, *beat);
-        if head.cache_len > published || head.cache_len >= shard.end() {
-            spread.stuck_since = None;
-        }
-        if head.cache_len < shard.end() {
-            let since = *spread.stuck_since.get_or_insert(self.now);
-            if self.now >= since + QUORUM_WAIT {
-                spread.replicator.pass_over_laggards();
-                *head = spread.replicator.head(shard, *beat);
-                spread.stuck_since = (head.cache_len < shard.end()).then_some(self.now);
-            }
-            if spread.look_again_at <= self.now
-                && let Some(since) = spread.stuck_since
-            {
-                spread.look_again_at = since + QUORUM_WAIT;
-                self.alarms.set(spread.look_again_at, key, Alarm::Quorum);
-            }
+        *head = spread.advance(shard, *beat, self.now);
+        if let Some(at) = spread.next_alarm(self.now) {
+            self.alarms.set(at, key, Alarm::Quorum);
         }
         if let Some((_, since)) = unpublished.take_if(|(end, _)| *end <= head.cache_len) {
             self.cache_write_delays.record(self.now - since);

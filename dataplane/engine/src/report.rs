@@ -91,8 +91,6 @@ pub struct Report {
     pub copy_delays: Vec<(StreamId, Delays)>,
     /// The time of the turns that found work. A busy loop takes a whole core whatever this is.
     pub busy: Duration,
-    /// Since the loop started.
-    pub elapsed: Duration,
     pub uses_io_uring: bool,
     pub is_repairing: bool,
     pub connections: usize,

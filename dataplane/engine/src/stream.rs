@@ -48,8 +48,8 @@ pub(crate) struct Owned {
 
 impl Owned {
     pub fn new(ownership: Ownership, lane: &mut LaneWriter, cluster: &Cluster, now: Instant) -> Self {
-        let Ownership { key, recovered: Recovered { log, latest, tail, producers }, published, task, tenure } =
-            ownership;
+        let Ownership { key, recovered, published, task, tenure } = ownership;
+        let Recovered { log, latest, tail, producers } = recovered;
         let (shard, is_mirror) =
             (Shard::new(key, log, latest, &tail, lane, now), matches!(task, Task::Mirror));
         let role = match task {

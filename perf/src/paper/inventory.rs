@@ -102,9 +102,7 @@ impl Inventory {
 /// Runs `kill` or `start` for each node, all at once.
 pub async fn for_nodes(command: &[String], nodes: &[NodeStatus]) -> Result<()> {
     let spawn = |node: &NodeStatus| {
-        let fill = |word: &String| {
-            word.replace("{node}", node.name.as_str()).replace("{host}", &node.server.ip().to_string())
-        };
+        let fill = |word: &String| node.fill_in(word);
         Command::new(fill(&command[0]))
             .args(command[1..].iter().map(fill))
             .spawn()

@@ -4,10 +4,21 @@
 //! The checks put checksums right, so that mutations reach the code behind them.
 
 pub mod ethernet;
+pub mod kept;
 pub mod shard;
+pub mod typed;
 pub mod wire;
 
 use fastrand::Rng;
+use tailcast_proto::{ShardId, ShardKey, StreamId};
+use tempfile::TempDir;
+
+const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
+
+/// In memory if it can be, so that syncs take no time.
+fn scratch() -> TempDir {
+    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).expect("a directory")
+}
 
 /// Each sample, and then `count` with a few bytes changed, cut, repeated or spliced. They are the same in every run.
 pub fn mutations(samples: &[Vec<u8>], count: usize) -> impl Iterator<Item = Vec<u8>> {
@@ -42,6 +53,11 @@ mod tests {
     #[test]
     fn a_port_answers_no_frame_with_a_larger_one() {
         mutations(&ethernet::samples(), 20_000).for_each(|bytes| ethernet::check(&bytes));
+    }
+
+    #[test]
+    fn no_checkpoint_certificate_or_index_misleads() {
+        mutations(&kept::samples(), 10_000).for_each(|bytes| kept::check(&bytes));
     }
 
     #[test]

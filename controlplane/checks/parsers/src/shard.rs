@@ -3,15 +3,14 @@
 //! The input is pieces, each a kind (u8), a length (u8) and bytes. Kind 0 is raw bytes. Any other is a frame of that
 //! kind with good checksums, whose bytes are its sequence (u64) and its body.
 
+use crate::{KEY, scratch};
 use std::{fs, io};
 use tailcast_proto::{
-    FileName, Mark, Offset, Sequence, ShardId, ShardKey, StreamId, Time,
+    FileName, Mark, Offset, Sequence, Time,
     frame::{self, Body, Kind, Stamp},
     message::Target,
 };
 use tailcast_store::{Origin, inspect, recover};
-
-const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
 
 fn file_of(mut input: &[u8]) -> Vec<u8> {
     let mut file = Vec::new();
@@ -32,7 +31,7 @@ fn file_of(mut input: &[u8]) -> Vec<u8> {
 }
 
 pub fn check(input: &[u8]) {
-    let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).expect("a directory");
+    let directory = scratch();
     let (name, bytes) = (FileName { start: Mark::default(), created: Time(0) }, file_of(input));
     let path = directory.path().join(name.to_string());
     fs::write(&path, &bytes).expect("room for a file");

@@ -1,10 +1,11 @@
 //! Messages, datagrams, packs, shipped events, names, and a cache as RDMA copies it. All get the same bytes, and what
 //! one accepts must read back the same once it is written again.
 
+use crate::KEY;
 use bytes::BytesMut;
 use tailcast_cache::{Layout, Lookup, Outcome, grant};
 use tailcast_proto::{
-    FileName, Head, Mark, Name, Offset, ProducerId, Pulse, Sequence, ShardId, ShardKey, StreamId, Time,
+    FileName, Head, Mark, Name, Offset, ProducerId, Pulse, Sequence, Time,
     agent::{MAX_FILL_BYTES, Want},
     datagram::{Ask, Chunks, Page, Probe, Reply, Request, seal_piece},
     files::Event,
@@ -14,7 +15,6 @@ use tailcast_proto::{
     pack::{Compression, pack, unpack},
 };
 
-const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
 const STAMP: Stamp =
     Stamp { kind: Kind::Record, first_of_commit: false, sequence: Sequence(0), time: Time(0) };
 

@@ -60,7 +60,16 @@ impl Input {
             }
             None => (Box::new(io::stdin()), "standard input".into()),
         };
-        Ok(Self { reader: BufReader::with_capacity(1 << 18, reader), label, format, separator, number: 0 })
+        Ok(Self::new(reader, label, format, separator))
+    }
+
+    pub fn new(
+        reader: Box<dyn Read + Send>,
+        label: String,
+        format: Format,
+        separator: Option<String>,
+    ) -> Self {
+        Self { reader: BufReader::with_capacity(1 << 18, reader), label, format, separator, number: 0 }
     }
 
     /// Where the last record came from.
@@ -174,35 +183,4 @@ fn is_utf16_text(start: &[u8]) -> bool {
         units().next() == Some(0xfeff)
             || (len >= 4 && units().take(len).all(|unit| matches!(unit, 9 | 13 | 32..256)))
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn any_bytes_give_records_or_an_error_that_says_where() {
-        let binary = [&[0u32, 1, 2].map(u32::to_le_bytes).concat()[..], b"kvv"].concat().repeat(2);
-        let samples = [
-            br#"{"key":"aw==","value":null,"encoding":"base64","shard":1}"#.into(),
-            b"k=v\r\n\n=\n".into(),
-            binary,
-        ];
-        for bytes in tailcast_parsers::mutations(&samples, 3000) {
-            for format in [Format::Raw, Format::Json, Format::Binary] {
-                let reader = BufReader::new(Box::new(io::Cursor::new(bytes.clone())) as Box<dyn Read + Send>);
-                let mut input = Input {
-                    reader,
-                    label: "the input".into(),
-                    format,
-                    separator: Some("=".into()),
-                    number: 0,
-                };
-                let end = std::iter::repeat_with(|| input.next())
-                    .take(bytes.len() + 1)
-                    .find(|next| !matches!(next, Ok(Some(_))));
-                assert!(end.unwrap().err().is_none_or(|error| error.to_string().contains("the input")));
-            }
-        }
-    }
 }

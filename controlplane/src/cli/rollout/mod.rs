@@ -78,9 +78,7 @@ impl Cluster<'_> {
 
 fn start(command: &[OsString], node: &NodeStatus) -> Result<Child> {
     let fill = |word: &OsString| match word.to_str() {
-        Some(word) => {
-            word.replace("{node}", node.name.as_str()).replace("{host}", &node.server.ip().to_string()).into()
-        }
+        Some(word) => node.fill_in(word).into(),
         None => word.clone(),
     };
     let words: Vec<OsString> = command.iter().map(fill).collect();

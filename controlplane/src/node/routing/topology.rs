@@ -54,7 +54,7 @@ impl Routes {
         };
         check(&topology).context("the stored topology is damaged; remove it, and it is learned again")?;
         if let Some(path) = config.topology_file.as_ref().map(|path| path.display())
-            && (Topology { version: 0, author: None, ..topology.clone() }) != config.topology
+            && topology.unversioned() != config.topology
         {
             let version = topology.version;
             tracing::warn!(

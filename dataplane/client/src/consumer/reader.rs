@@ -104,8 +104,8 @@ impl Reader {
         Ok(true)
     }
 
-    /// The next cursor in turn that has bytes to read, and how far they reach.
-    fn readable(&mut self) -> Option<(usize, Offset)> {
+    /// The next cursor in turn that has bytes to read, and where its shard starts and those bytes end.
+    fn readable(&mut self) -> Option<(usize, Mark, Offset)> {
         let count = self.cursors.len();
         (1..=count).map(|step| (self.current + step) % count).find_map(|index| {
             let cursor = &mut self.cursors[index];
@@ -113,7 +113,7 @@ impl Reader {
             self.stats.cache_lag_waits +=
                 u64::from(cursor.lag.observe(&head, self.options.max_cache_lag, Instant::now));
             let end = cursor.lag.limit(&head).min(cursor.stop);
-            (cursor.end() < end).then_some((index, end))
+            (cursor.end() < end).then_some((index, head.start, end))
         })
     }
 
@@ -136,7 +136,7 @@ impl Reader {
         if std::mem::take(&mut self.should_yield) {
             tokio::task::yield_now().await;
         }
-        let (index, end) = loop {
+        let (index, start, end) = loop {
             self.source.check()?;
             match self.readable() {
                 Some(readable) => break readable,
@@ -145,7 +145,9 @@ impl Reader {
             self.patience.progress();
         };
         self.current = index;
-        self.overtaken_at().map_or(Ok(()), |oldest| Err(Error::gone(oldest)))?;
+        if self.cursors[index].end() < start.offset {
+            return Err(Error::gone(start));
+        }
         if std::mem::take(&mut self.has_spent) && self.throttle.ready_at() > Instant::now() {
             self.has_spent = true;
             tokio::time::sleep_until(self.throttle.ready_at().into()).await;

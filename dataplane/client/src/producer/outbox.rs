@@ -39,6 +39,13 @@ struct State {
     failure: Option<Error>,
 }
 
+impl State {
+    /// Ends the newest batch's wait for more records, if its time is up or none can come.
+    fn ripen(&mut self) {
+        self.open_until.take_if(|until| self.is_closed || *until <= Instant::now());
+    }
+}
+
 pub(super) struct Outbox {
     shard: ShardId,
     state: Mutex<State>,
@@ -85,18 +92,14 @@ impl Outbox {
 
     pub fn take(&self) -> Option<Batch> {
         let state = &mut *self.state();
-        state.open_until.take_if(|until| state.is_closed || *until <= Instant::now());
+        state.ripen();
         (state.batches.len() > usize::from(state.open_until.is_some())).then(|| state.batches.pop_front())?
     }
 
     /// Returns when there may be a batch to take, or the outbox was closed.
     pub async fn changed(&self) {
         let Some(until) = self.state().open_until else { return self.changed.notified().await };
-        tokio::select! { () = self.changed.notified() => {}, () = sleep_until(until) => self.ripen() }
-    }
-
-    fn ripen(&self) {
-        self.state().open_until.take_if(|until| *until <= Instant::now());
+        tokio::select! { () = self.changed.notified() => {}, () = sleep_until(until) => self.state().ripen() }
     }
 
     pub fn close(&self) {

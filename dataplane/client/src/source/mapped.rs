@@ -2,10 +2,11 @@
 
 use super::{WATCH_INTERVAL, signal::Signal};
 use crate::Error;
+use crossbeam_utils::sync::ShardedLock;
 use std::{
     io,
     path::Path,
-    sync::{Arc, Once, PoisonError, RwLock, Weak},
+    sync::{Arc, Once, PoisonError, Weak},
     time::Duration,
 };
 use tailcast_api::{Access, Definition, NodeAccess};
@@ -23,7 +24,8 @@ const GRANT_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_REASON_BYTES: u64 = 4096;
 
 /// Emptied as soon as the node goes, even if no consumer is looking: its successor needs the hugepages.
-type Mapping = RwLock<Option<CacheReader>>;
+/// Threads that read do not share a lock's cache line.
+type Mapping = ShardedLock<Option<CacheReader>>;
 
 pub(super) struct Mapped {
     mapping: Arc<Mapping>,
@@ -61,7 +63,7 @@ impl Mapped {
         ended: impl Future<Output = ()> + Send + 'static,
         lost: &'static str,
     ) -> Self {
-        let mapping = Arc::new(RwLock::new(Some(cache)));
+        let mapping = Arc::new(ShardedLock::new(Some(cache)));
         let (mut node_watch, signal, stale) = (JoinSet::new(), signal.clone(), mapping.clone());
         node_watch.spawn(async move {
             ended.await;
