@@ -9,6 +9,7 @@ mod doctor;
 mod exposition;
 mod host;
 mod json_file;
+mod keys;
 mod logging;
 mod node;
 #[cfg(any(test, feature = "fuzzing"))]

@@ -1,7 +1,7 @@
 //! `tailcast certs`.
 
 use super::{Format, output};
-use crate::units::parse_duration;
+use crate::{keys::new_key, units::parse_duration};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
 use rcgen::{
@@ -125,7 +125,7 @@ fn authority(path: &Path) -> Result<()> {
     );
     // Each has its own name, so that a credential can trust two.
     let name = format!("Tailcast authority {:x}", getrandom::u64().context("cannot draw a random number")?);
-    let (key, mut fields) = (KeyPair::generate()?, fields(&name, LONGEST));
+    let (key, mut fields) = (new_key()?, fields(&name, LONGEST));
     (fields.is_ca, fields.key_usages) =
         (IsCa::Ca(BasicConstraints::Constrained(0)), vec![KeyUsagePurpose::KeyCertSign]);
     save(path, &(key.serialize_pem() + &fields.self_signed(&key)?.pem()))
@@ -164,7 +164,7 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
             authority.display()
         )
     })?;
-    let (key, mut fields) = (KeyPair::generate()?, fields(holder.name.as_str(), *valid_for));
+    let (key, mut fields) = (new_key()?, fields(holder.name.as_str(), *valid_for));
     fields.subject_alt_names =
         holder.uris().map(|uri| Ok(SanType::URI(uri.try_into()?))).collect::<Result<_>>()?;
     fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);

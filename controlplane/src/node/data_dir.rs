@@ -1,6 +1,7 @@
 //! The node's own directory: its lock and its identity.
 
 use super::json_file;
+use crate::keys::new_key;
 use anyhow::{Context, Result, bail};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
@@ -59,10 +60,9 @@ pub fn make_directory(path: &Path) -> io::Result<()> {
 
 fn load_identity(path: &Path) -> Result<Identity> {
     if !path.try_exists()? {
-        let made = rcgen::generate_simple_self_signed([SERVER_NAME.to_owned()])
-            .context("cannot make a certificate")?;
-        let (certificate, key) =
-            (STANDARD.encode(made.cert.der()), STANDARD.encode(made.signing_key.serialize_der()));
+        let key = new_key().context("cannot make a key")?;
+        let certificate = rcgen::CertificateParams::new([SERVER_NAME.to_owned()])?.self_signed(&key)?;
+        let (certificate, key) = (STANDARD.encode(certificate.der()), STANDARD.encode(key.serialize_der()));
         json_file::create(path, &NodeFile { certificate, key }, 0o600)?;
     }
     let damaged = || format!("{} is damaged; remove it", path.display());

@@ -180,7 +180,8 @@ impl Group<'_> {
                         return view.doubt();
                     }
                     self.stats.hedged_reads += u64::from(plan.widen(self.chunks.mask, 1));
-                    hedge_at = Instant::now() + hedge_after;
+                    let has_hedged = plan.asks.iter().any(|mask| *mask != 0);
+                    hedge_at = Instant::now() + if has_hedged { hedge_after } else { DEADLINE };
                 }
             }
         }

@@ -116,6 +116,7 @@ struct Watch {
     replicas: Vec<(usize, u64)>,
     /// Whether the last answer differed from its replica's one before.
     had_news: bool,
+    was_silent: bool,
     /// When all of the page's heads were last had.
     complete_at: Instant,
 }
@@ -126,7 +127,7 @@ impl Watch {
         let mut replicas: Vec<(usize, u64)> =
             holders.replicas.into_iter().map(|member| (member, 0)).collect();
         fastrand::shuffle(&mut replicas);
-        Self { known, first, replicas, had_news: false, complete_at: Instant::now() }
+        Self { known, first, replicas, had_news: false, was_silent: false, complete_at: Instant::now() }
     }
 
     fn shards(&self) -> impl Iterator<Item = ShardId> + use<> {
@@ -148,7 +149,10 @@ impl Watch {
     /// Asks once. Returns whether it got every head of the page.
     async fn step(&mut self, wait: Duration) -> Result<bool, Error> {
         let asked = Instant::now();
-        let page = self.ask_replica(wait).await.unwrap_or_default();
+        let answer = self.ask_replica(wait).await;
+        let may_be_overload = answer.is_none() && (!self.was_silent || self.is_heard());
+        self.was_silent = answer.is_none();
+        let page = answer.unwrap_or_default();
         let has_moved =
             self.known.learn(self.shards().zip(page.0).filter_map(|(shard, head)| Some((shard, head?))));
         let mut is_complete = self.shards().zip(page.0).all(|(_, head)| head.is_some());
@@ -156,7 +160,8 @@ impl Watch {
             self.known.view.doubt();
             self.known.view.signal.check()?;
         }
-        if !is_complete && self.complete_at.elapsed() >= OWNER_POLL {
+        // A crowd's handshakes with the owner would deepen an overload.
+        if !is_complete && !may_be_overload && self.complete_at.elapsed() >= OWNER_POLL {
             self.known.view.paths.check()?;
             for shard in self.shards() {
                 self.known.ask_owner(shard).await?;
@@ -174,6 +179,13 @@ impl Watch {
             }
         }
         Ok(is_complete)
+    }
+
+    /// Whether a replica has lately answered a read, if only to say that it is busy.
+    fn is_heard(&self) -> bool {
+        let mut times =
+            self.replicas.iter().filter_map(|(member, _)| self.known.view.paths.nodes[*member].heard_at());
+        times.any(|at| at.elapsed() < OWNER_POLL)
     }
 
     /// Asks the first replica, and the others one by one for as long as no answer has come in time.
