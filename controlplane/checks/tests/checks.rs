@@ -26,7 +26,8 @@ fn a_fenced_owner_acknowledges_nothing_that_is_lost() {
 #[test]
 fn small_deployments_lose_nothing() {
     let mut total = Tally::default();
-    (0..100).for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
+    // In the last, a producer meets an owner that has been fenced while it was paused.
+    (0..100).chain([2628]).for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
     for what in
         ["power cuts", "disks that fail syncs", "new trees", "bytes read by ranges", "bytes read from caches"]
     {

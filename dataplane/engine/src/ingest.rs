@@ -1,7 +1,6 @@
 //! Producers' channels: appends in, acknowledgements out.
 
 use crate::{channels::Purpose, stream::Role, turn::Loop};
-
 use tailcast_proto::{
     ProducerId, ShardKey,
     limits::MAX_APPENDS_IN_FLIGHT,
@@ -11,6 +10,9 @@ use tailcast_quic::ChannelId;
 use tailcast_store::{Job, Rejected};
 
 const OUT_OF_ORDER: &str =
+    "the shard lacks earlier records of this producer; its files were cut or restored, so check them";
+
+const LACKS_RECORDS: &str =
     "the shard lacks earlier records of this producer; its files were cut or restored, so check them";
 
 pub(crate) struct Session {
@@ -47,7 +49,7 @@ impl Loop {
                     self.counters.appends += 1;
                     if let Err(rejected) = appender.push(&owned.shard.log, channel, session.producer, append)
                     {
-                        return self.reject(channel, rejected);
+                        return self.reject(channel, key, rejected);
                     }
                     self.streams.mark_due(key);
                 }
@@ -63,7 +65,6 @@ impl Loop {
     /// Starts a source shard's next commit, and answers the appends that are settled.
     pub fn commit(&mut self, key: ShardKey) -> Option<Job> {
         let time = self.time();
-
         let (owned, _) = self.streams.owned(key)?;
         let Role::Source(appender) = &mut owned.role else { return None };
         let job = appender.commit(&mut owned.shard.log, time);
@@ -72,22 +73,22 @@ impl Loop {
             session.unanswered -= 1;
             match answer {
                 Ok(runs) => self.hub.write(channel, Message::Ack(runs).encode()),
-                Err(rejected) => self.reject(channel, rejected),
+                Err(rejected) => self.reject(channel, key, rejected),
             }
         }
         job
     }
 
-    fn reject(&mut self, channel: ChannelId, rejected: Rejected) {
-        match rejected {
-            Rejected::Busy => {
-                self.refuse(channel, Refusal::Unavailable, "the shard's disk is behind its producers")
-            }
-            Rejected::OutOfOrder => self.refuse(channel, Refusal::Failed, OUT_OF_ORDER),
-            Rejected::Disk(failed) if failed.is_fenced => {
-                self.refuse(channel, Refusal::Unavailable, &failed.to_string())
-            }
-            Rejected::Disk(failed) => self.refuse(channel, Refusal::Failed, &failed.to_string()),
-        }
+    fn reject(&mut self, channel: ChannelId, key: ShardKey, rejected: Rejected) {
+        let (may_pass, text) = match rejected {
+            Rejected::Busy => (true, "the shard's disk is behind its producers".into()),
+            // Under a lease it may be we who are behind: another node has taken over, and has stored them.
+            Rejected::OutOfOrder => (
+                self.streams.owned(key).is_some_and(|(owned, _)| owned.shard.log.lease().is_some()),
+                LACKS_RECORDS.into(),
+            ),
+            Rejected::Disk(failed) => (failed.is_fenced, failed.to_string()),
+        };
+        self.refuse(channel, if may_pass { Refusal::Unavailable } else { Refusal::Failed }, &text);
     }
 }
