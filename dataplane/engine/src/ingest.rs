@@ -12,9 +12,6 @@ use tailcast_store::{Job, Rejected};
 const OUT_OF_ORDER: &str =
     "the shard lacks earlier records of this producer; its files were cut or restored, so check them";
 
-const LACKS_RECORDS: &str =
-    "the shard lacks earlier records of this producer; its files were cut or restored, so check them";
-
 pub(crate) struct Session {
     pub key: ShardKey,
     producer: ProducerId,
@@ -85,7 +82,7 @@ impl Loop {
             // Under a lease it may be we who are behind: another node has taken over, and has stored them.
             Rejected::OutOfOrder => (
                 self.streams.owned(key).is_some_and(|(owned, _)| owned.shard.log.lease().is_some()),
-                LACKS_RECORDS.into(),
+                OUT_OF_ORDER.into(),
             ),
             Rejected::Disk(failed) => (failed.is_fenced, failed.to_string()),
         };
