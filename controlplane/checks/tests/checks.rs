@@ -26,8 +26,8 @@ fn a_fenced_owner_acknowledges_nothing_that_is_lost() {
 #[test]
 fn small_deployments_lose_nothing() {
     let mut total = Tally::default();
-    // In the last, a producer meets an owner that has been fenced while it was paused.
-    (0..100).chain([2628]).for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
+    // In 2628 a producer meets an owner that was fenced while paused. In 7119 a copy is paused in a handshake.
+    (0..100).chain([2628, 7119]).for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
     for what in
         ["power cuts", "disks that fail syncs", "new trees", "bytes read by ranges", "bytes read from caches"]
     {

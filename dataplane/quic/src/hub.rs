@@ -103,6 +103,7 @@ impl Hub {
         match self.endpoint.handle(now, from, None, None, datagram.into(), &mut self.scratch) {
             Some(DatagramEvent::ConnectionEvent(handle, event)) => {
                 if let Some((peer, _)) = self.touch(handle) {
+                    peer.heard_at = now;
                     peer.connection.handle_event(event);
                 }
             }
@@ -237,10 +238,9 @@ impl Hub {
         {
             self.timers.pop_first();
             let max_datagram = self.max_datagram;
-            if let Some((peer, _)) = self.touch(handle) {
+            if let Some((peer, channels)) = self.touch(handle) {
                 peer.check_path(max_datagram, now);
-                peer.timer = None;
-                peer.connection.handle_timeout(now);
+                peer.handle_timeout(now, channels);
             }
         }
         for handle in &self.dirty {
@@ -287,9 +287,7 @@ impl Hub {
         }
         let has_more = send_burst(now, &mut peer.connection, port, &mut self.scratch);
         // A timer that fires early is harmless, so one is moved only to make it earlier.
-        if let Some(deadline) =
-            peer.connection.poll_timeout().filter(|new| peer.timer.is_none_or(|old| *new < old))
-        {
+        if let Some(deadline) = peer.deadline().filter(|new| peer.timer.is_none_or(|old| *new < old)) {
             if let Some(old) = peer.timer.replace(deadline) {
                 self.timers.remove(&(old, handle));
             }

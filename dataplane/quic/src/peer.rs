@@ -3,10 +3,10 @@
 use crate::{
     Remote,
     channel::{Channel, ChannelId, Event},
-    settings::FIRST_CHANNELS,
+    settings::{FIRST_CHANNELS, MAX_SILENCE},
 };
-use bytes::Buf;
-use quinn_proto::{Connection, ConnectionHandle, Dir, StreamEvent, StreamId, VarInt};
+use bytes::{Buf, Bytes};
+use quinn_proto::{Connection, ConnectionError, ConnectionHandle, Dir, StreamEvent, StreamId, VarInt};
 use rustc_hash::FxHashMap;
 use rustls::pki_types::CertificateDer;
 use std::{
@@ -56,6 +56,7 @@ pub(crate) struct Peer {
     /// The deadline under which the hub's timers list this connection.
     pub timer: Option<Instant>,
     pub is_dirty: bool,
+    pub heard_at: Instant,
     holder: Option<Holder>,
     /// `None` once a narrow path has been reported.
     check_path_at: Option<Instant>,
@@ -77,6 +78,7 @@ impl Peer {
             unopened,
             timer: None,
             is_dirty: false,
+            heard_at: now,
             holder: None,
             check_path_at: Some(now + PATH_SEARCH),
         }
@@ -108,6 +110,21 @@ impl Peer {
                 "the path to {} drops large frames, so datagrams are cut to {found} bytes; raise its MTU, or lower `port.mtu`",
                 self.connection.remote_address()
             );
+        }
+    }
+
+    /// When `handle_timeout` must next run.
+    pub fn deadline(&mut self) -> Option<Instant> {
+        let silent_at = (!self.connection.is_closed()).then(|| self.heard_at + MAX_SILENCE);
+        self.connection.poll_timeout().into_iter().chain(silent_at).min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant, channels: &mut Channels) {
+        self.timer = None;
+        self.connection.handle_timeout(now);
+        if now >= self.heard_at + MAX_SILENCE && !self.connection.is_closed() {
+            self.connection.close(now, 0u8.into(), Bytes::new());
+            self.lose_all(channels, &ConnectionError::TimedOut.to_string());
         }
     }
 

@@ -21,6 +21,9 @@ const CONNECTION_WINDOW: u32 = 64 << 20;
 const SIGNAL_BUFFER_BYTES: usize = 1 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const IDLE_TIMEOUT_MS: u32 = 8000;
+/// QUIC stretches its idle timeout to nine first round trips, and a process that is paused in a handshake measures the
+/// pause as one. So we end a silent connection ourselves, just after QUIC would have on any real path.
+pub(crate) const MAX_SILENCE: Duration = Duration::from_secs(10);
 
 /// A node's own certificate and PKCS #8 key, both DER. Without credentials, callers pin the certificate.
 #[derive(Clone)]
