@@ -126,7 +126,8 @@ fn a_slow_replica_leads_to_a_hedge_and_a_lagging_cache_to_a_wait() {
     // With no replica left the cached length stands still while the files grow.
     let mut impatient = client(&owner).consumer("s", ConsumerOptions::new().via(Via::Network)).unwrap();
     let waits = traffic.total(|stats| stats.cache_lag_waits);
-    others[1].pause();
+    // A read that is under way when the last replica stops would rightly go to the files.
+    traffic.while_drained(|| others[1].pause());
     let beyond = traffic.acknowledged() + 200;
     while impatient.next().unwrap().unwrap().sequence < beyond {}
     assert!(

@@ -61,6 +61,8 @@ struct Progress {
 pub struct Traffic {
     acknowledged: Arc<AtomicU64>,
     should_stop: Arc<AtomicBool>,
+    /// The producer holds it for each burst.
+    turn: Arc<Mutex<()>>,
     producer: JoinHandle<()>,
     consumers: Vec<(Arc<Progress>, JoinHandle<()>)>,
 }
@@ -91,19 +93,23 @@ impl Traffic {
         let consumers = [Via::SharedMemory, Via::Network].map(follow).into();
         let (producer, count) = (client(source).producer(stream).unwrap(), acknowledged.clone());
         let owners = Arc::downgrade(&should_stop);
+        let turn = Arc::new(Mutex::new(()));
+        let producers_turn = turn.clone();
         let producer = thread::spawn(move || {
             // It outlasts the consumers, so that each has a record to wake for.
             for first in (0..MAX_RECORDS).step_by(BURST as usize).take_while(|_| owners.strong_count() > 0) {
+                let turn = producers_turn.lock().unwrap();
                 let receipts: Vec<_> =
                     (first..first + BURST).map(|number| producer.send(&record(number)).unwrap()).collect();
                 (first..)
                     .zip(receipts)
                     .for_each(|(number, receipt)| assert_eq!(receipt.durable().unwrap().sequence, number));
                 count.store(first + BURST, SeqCst);
+                drop(turn);
                 thread::sleep(PAUSE);
             }
         });
-        let traffic = Self { acknowledged, should_stop, producer, consumers };
+        let traffic = Self { acknowledged, should_stop, turn, producer, consumers };
         traffic.flows();
         traffic
     }
@@ -126,6 +132,14 @@ impl Traffic {
     pub fn flows(&self) {
         let target = self.acknowledged() + 100;
         self.wait_until("records to flow", || self.slowest() >= target);
+    }
+
+    /// Runs `act` at a moment when every record has reached every consumer.
+    #[track_caller]
+    pub fn while_drained(&self, act: impl FnOnce()) {
+        let _turn = self.turn.lock().unwrap();
+        self.wait_until("the consumers to catch up", || self.slowest() == self.acknowledged());
+        act();
     }
 
     /// How many records the consumer that is furthest behind has read.
