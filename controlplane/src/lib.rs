@@ -24,6 +24,7 @@ use std::{
     process::ExitCode,
 };
 
+#[doc(hidden)]
 pub fn main() -> ExitCode {
     let arguments = cli::parse();
     logging::start(arguments.verbose);

@@ -77,15 +77,19 @@ impl Loop {
     }
 
     fn reject(&mut self, channel: ChannelId, key: ShardKey, rejected: Rejected) {
-        let (may_pass, text) = match rejected {
-            Rejected::Busy => (true, "the shard's disk is behind its producers".into()),
-            // Under a lease it may be we who are behind: another node has taken over, and has stored them.
-            Rejected::OutOfOrder => (
-                self.streams.owned(key).is_some_and(|(owned, _)| owned.shard.log.lease().is_some()),
-                OUT_OF_ORDER.into(),
-            ),
-            Rejected::Disk(failed) => (failed.is_fenced, failed.to_string()),
+        let (why, text) = match rejected {
+            Rejected::Busy => (Refusal::Unavailable, "the shard's disk is behind its producers".into()),
+            Rejected::OutOfOrder => (self.refusal_when_behind(key), OUT_OF_ORDER.into()),
+            Rejected::Disk(failed) if failed.is_fenced => (Refusal::Unavailable, failed.to_string()),
+            Rejected::Disk(failed) => (Refusal::Failed, failed.to_string()),
         };
-        self.refuse(channel, if may_pass { Refusal::Unavailable } else { Refusal::Failed }, &text);
+        self.refuse(channel, why, &text);
+    }
+
+    /// For a peer that knows of bytes that the source lacks. Under a lease another node may have taken over and
+    /// stored them, so the peer should ask again.
+    pub fn refusal_when_behind(&mut self, key: ShardKey) -> Refusal {
+        let is_leased = self.streams.owned(key).is_some_and(|(owned, _)| owned.shard.log.lease().is_some());
+        if is_leased { Refusal::Unavailable } else { Refusal::Failed }
     }
 }

@@ -113,8 +113,7 @@ impl Loop {
             "the source has only {} bytes, fewer than were read from it; restore its files",
             owned.shard.end().0
         );
-        // Under a lease it is we who are behind: another node has taken over.
-        let why = if owned.shard.log.lease().is_some() { Refusal::Unavailable } else { Refusal::Failed };
+        let why = self.refusal_when_behind(key);
         self.refuse(channel, why, &text);
         false
     }

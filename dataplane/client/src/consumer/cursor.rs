@@ -116,6 +116,11 @@ impl Cursor {
         self.next.offset + (self.filled - self.parsed)
     }
 
+    /// Whether a shard that begins at `start` has dropped bytes that are yet to be read.
+    pub fn is_overtaken(&self, start: Mark) -> bool {
+        self.end() < start.offset
+    }
+
     /// Lends room for the `len` bytes from `end` on. They count once `filled` is called.
     pub fn room(&mut self, len: usize) -> &mut [u8] {
         self.compact();

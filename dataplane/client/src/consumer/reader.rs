@@ -145,7 +145,7 @@ impl Reader {
             self.patience.progress();
         };
         self.current = index;
-        if self.cursors[index].end() < start.offset {
+        if self.cursors[index].is_overtaken(start) {
             return Err(Error::gone(start));
         }
         if std::mem::take(&mut self.has_spent) && self.throttle.ready_at() > Instant::now() {
@@ -200,7 +200,7 @@ impl Reader {
     /// The start of the current shard, if that is past its cursor.
     fn overtaken_at(&self) -> Option<Mark> {
         let cursor = &self.cursors[self.current];
-        self.source.head(cursor.shard).map(|head| head.start).filter(|start| cursor.end() < start.offset)
+        self.source.head(cursor.shard).map(|head| head.start).filter(|start| cursor.is_overtaken(*start))
     }
 
     /// The current shard now begins at `oldest`, which is past its cursor.
