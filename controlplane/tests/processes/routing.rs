@@ -85,9 +85,12 @@ fn a_new_cluster_begins_at_the_live_tail_as_a_leaf_and_is_promoted_with_its_hist
 
     a.set_topology(&chain);
     b.await_state("s", "catching_up");
-    let mut consumer = b.run(&format!("consume s --from {} --count 1 --no-failover", count(&history)));
+    let from_live = format!("consume s --from {} --count 1 --no-failover", count(&history));
+    let mut consumer = b.run(&from_live);
     a.produce("s", b"live\n");
     assert_eq!(consumer.succeeds(), b"live\n");
+    // The record is now behind the head, and in no file.
+    assert_eq!(b.ok(&from_live), b"live\n");
     let tree = a.json("tree s");
     assert!(
         tree["joining"]["b"].is_u64() && tree["health"]["b"]["history_bytes"].as_u64().unwrap() > 8 << 20

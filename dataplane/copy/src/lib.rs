@@ -7,6 +7,7 @@ mod freshness;
 mod reader;
 mod replicator;
 mod shard;
+mod signposts;
 mod tenancy;
 #[cfg(test)]
 mod tests;

@@ -9,13 +9,15 @@
 //!
 //! A writer that starts far behind has its cache operation jump to the live tail, and fetches the history between.
 
-use crate::Shard;
+use crate::{Shard, signposts::Signposts};
 use std::{
     ops::Range,
     time::{Duration, Instant},
 };
 use tailcast_cache::{CacheReader, LaneWriter, Shadow};
-use tailcast_proto::{FileName, Malformed, Mark, Offset, limits::MAX_COPY_APPEND_BYTES, message::Message};
+use tailcast_proto::{
+    FileName, Malformed, Mark, Offset, Sequence, limits::MAX_COPY_APPEND_BYTES, message::Message,
+};
 use tailcast_store::{Done, Job, WriteFailed};
 
 /// How long the cache operation waits for one append, and how long a failed append waits to be retried.
@@ -48,6 +50,7 @@ pub struct Writer {
     /// The newest mark that upstream has told of, and an older one that is reached sooner.
     upstream: Mark,
     awaited: Mark,
+    signposts: Signposts,
     /// Whether it runs the durable operation too.
     is_durable: bool,
     /// Bytes for the next appends. They begin at `pending_at`.
@@ -65,6 +68,7 @@ impl Writer {
         Self {
             upstream: Mark::default(),
             awaited: Mark::default(),
+            signposts: Signposts::default(),
             is_durable,
             pending: Vec::new(),
             pending_at: shard.log.end(),
@@ -105,6 +109,11 @@ impl Writer {
         self.upstream.offset.since(shard.end())
     }
 
+    /// A mark at or before `wanted` that lies beyond the files, if history is missing.
+    pub fn live_mark(&self, wanted: Sequence, shard: &Shard) -> Option<Mark> {
+        self.signposts.before(wanted, shard)
+    }
+
     /// Whether to take the operation's next message now.
     pub fn wants(&self, operation: Operation, shard: &Shard, now: Instant) -> bool {
         let disk_is_working =
@@ -121,6 +130,7 @@ impl Writer {
         lane: &mut LaneWriter,
         now: Instant,
     ) -> Result<usize, Malformed> {
+        self.signposts.note(shard, now);
         let mut received = 0;
         match message {
             Message::Mark(mark) => self.upstream = self.upstream.max(mark),

@@ -47,6 +47,11 @@ pub(crate) fn run(errand: Errand) -> Outcome {
 impl Loop {
     pub fn locate(&mut self, channel: ChannelId, key: ShardKey, target: Target) {
         let Some((owned, _)) = self.streams.owned(key) else { return };
+        if let Target::Sequence(wanted) = target
+            && let Some(mark) = owned.hop().and_then(|hop| hop.writer.live_mark(wanted, &owned.shard))
+        {
+            return self.answer(channel, &Message::Mark(mark));
+        }
         let mark = match owned.shard.log.seek(target) {
             None => owned.shard.log.start(),
             Some(seek) if seek.is_needless() => seek.start,
