@@ -1,26 +1,26 @@
 //! Starts the host agent from its config.
 
-use crate::{
-    config::{Config, PortKind},
-    ports,
-    process::{StopSignals, raise_file_limit},
-    systemd,
-};
 use anyhow::{Context, Result, ensure};
 use futures_util::future::OptionFuture;
 use std::{io, path::Path, sync::Arc};
-use tailcast_agent::{Pump, Settings};
-use tailcast_api::Caller;
+use tailcast_agent::{PortDriver, Settings};
+use tailcast_api::AdminClient;
 use tailcast_cache::grant::{self, SocketFile};
 use tailcast_client::{
     Via,
     internal::{self, Datagrams},
 };
+use tailcast_config::{Config, PortKind};
 use tailcast_net::poll::Sleeper;
+use tailcast_service::{
+    ports,
+    process::{StopSignals, raise_file_limit},
+    systemd,
+};
 use tokio::net::UnixListener;
 
 /// Runs until SIGINT or SIGTERM. It contacts the cluster only when a consumer asks for a stream.
-pub async fn run(caller: &Caller, config: Config, via: Via) -> Result<()> {
+pub async fn run(admin: &AdminClient, config: Config, via: Via) -> Result<()> {
     raise_file_limit();
     let is_dpdk = config.port.kind == PortKind::Dpdk;
     ensure!(
@@ -40,18 +40,19 @@ pub async fn run(caller: &Caller, config: Config, via: Via) -> Result<()> {
     })?;
     let pump = is_dpdk.then(|| start_port(&config)).transpose()?;
     let settings = Settings {
-        client: internal::client(caller),
+        client: internal::client(admin),
         via: if is_dpdk { Via::Network } else { via },
-        pool: config.cache.pool()?,
+        pool: tailcast_service::memory::open_pool(&config.cache)?,
         port: pump.clone().map(|pump| pump as Arc<dyn Datagrams>),
         stream_quota: config.cache.stream_quota.0,
         lifetime: config.cache.lifetime,
     };
-    let (server, port) = (caller.given(), if is_dpdk { "dpdk" } else { "kernel" });
-    let greeting =
+    let server = admin.given();
+    let port = if is_dpdk { "dpdk" } else { "kernel" };
+    let ready_line =
         format!("the agent for {server} is ready at {}: via {}, {port} port", path.display(), settings.via);
-    tracing::info!("{greeting}");
-    systemd::ready(&greeting);
+    tracing::info!("{ready_line}");
+    systemd::ready(&ready_line);
     let advances =
         || async { OptionFuture::from(pump.as_ref().map(|pump| pump.advances())).await != Some(false) };
     tokio::select! {
@@ -70,8 +71,8 @@ fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
     Ok((UnixListener::from_std(listener)?, file))
 }
 
-fn start_port(config: &Config) -> Result<Arc<Pump>> {
+fn start_port(config: &Config) -> Result<Arc<PortDriver>> {
     let sleeper = Sleeper::new()?;
     let port = ports::open(config, &[sleeper.clone().into()])?.0.remove(0);
-    Ok(Pump::start(port, config.loops.cores[0], config.loops.polling.into(), sleeper)?)
+    Ok(PortDriver::start(port, config.loops.cores[0], config.loops.polling.into(), sleeper)?)
 }

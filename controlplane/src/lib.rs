@@ -1,23 +1,15 @@
-//! The `tailcast` binary: the command line, and the control plane of a node.
+//! The `tailcast` binary: the command line, the checks and preparation of a host, and the start of the host agent.
 //!
-//! The control plane decides which streams a node holds and where they come from. It never touches a record.
+//! It must not know how a node works. It starts one through `tailcast-node`, and talks to running nodes through the
+//! admin API and the client library, as any other program would.
 
 mod agent;
 mod cli;
-mod config;
 mod doctor;
-mod exposition;
 mod host;
-mod json_file;
-mod keys;
 mod logging;
-mod node;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod parsers;
-mod ports;
-mod process;
-mod systemd;
-mod units;
 
 use std::{
     io::{self, Write},
@@ -30,9 +22,12 @@ pub fn main() -> ExitCode {
     logging::start(arguments.verbose);
     match cli::run(arguments) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.is::<cli::OutputClosed>() => ExitCode::SUCCESS,
+        Err(error) if error.is::<tailcast_records::stdout::OutputClosed>() => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "{}tailcast: {error:#}", logging::prefix(tracing::Level::ERROR));
+            // It may quote a file or a peer.
+            for line in format!("tailcast: {error:#}").lines().map(tailcast_config::units::printable) {
+                let _ = writeln!(io::stderr(), "{}{line}", logging::prefix(tracing::Level::ERROR));
+            }
             ExitCode::FAILURE
         }
     }

@@ -1,20 +1,21 @@
 //! A memory file that its maker can write and everyone else can only read.
 
 use crate::Writable;
-use rustix::fs::{FallocateFlags, MemfdFlags, SealFlags, fallocate, fcntl_add_seals, memfd_create};
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use std::{
     fs::File,
     io,
     os::fd::{AsFd, BorrowedFd},
 };
 
-/// The size of the usual hugepage, and the unit in which regions of ordinary memory are sized too.
+/// The size of the usual hugepage.
 pub const PAGE_BYTES: u64 = 2 << 20;
+pub const SMALL_PAGE_BYTES: u64 = 4096;
 
 /// The memory behind a region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backing {
-    /// Reserved 2 MiB pages, all allocated when the region is made.
+    /// Reserved 2 MiB pages. The kernel sets them aside when the region is made, and zeroes each when it is first used.
     Hugetlb,
     /// The same with 1 GiB pages.
     Gigantic,
@@ -23,7 +24,7 @@ pub enum Backing {
 }
 
 impl Backing {
-    /// The unit in which its regions are sized.
+    /// The unit in which its large regions are sized.
     pub fn page_bytes(self) -> u64 {
         if self == Self::Gigantic { 1 << 30 } else { PAGE_BYTES }
     }
@@ -36,16 +37,8 @@ impl Backing {
         };
         let file =
             File::from(memfd_create("tailcast", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING | huge)?);
-        self.resize(&file, bytes)?;
-        Ok(file)
-    }
-
-    pub(crate) fn resize(self, file: &File, bytes: u64) -> io::Result<()> {
         file.set_len(bytes)?;
-        if self != Self::Ordinary && bytes > 0 {
-            rustix::io::retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, bytes))?;
-        }
-        Ok(())
+        Ok(file)
     }
 }
 
@@ -59,12 +52,19 @@ pub struct Region {
 impl Region {
     /// Makes a region of `bytes`, rounded up to whole pages.
     pub fn create(backing: Backing, bytes: u64) -> io::Result<Self> {
-        let file = backing.file(bytes.next_multiple_of(backing.page_bytes()))?;
+        Self::sealed(backing, bytes, SealFlags::FUTURE_WRITE)
+    }
+
+    /// Makes a page of pins, which its reader can write too.
+    pub fn for_pins() -> io::Result<Self> {
+        Self::sealed(Backing::Ordinary, SMALL_PAGE_BYTES, SealFlags::empty())
+    }
+
+    fn sealed(backing: Backing, bytes: u64, seals: SealFlags) -> io::Result<Self> {
+        let page = if backing == Backing::Ordinary { SMALL_PAGE_BYTES } else { backing.page_bytes() };
+        let file = backing.file(bytes.next_multiple_of(page))?;
         let memory = Writable::map(&file)?;
-        fcntl_add_seals(
-            &file,
-            SealFlags::SHRINK | SealFlags::GROW | SealFlags::FUTURE_WRITE | SealFlags::SEAL,
-        )?;
+        fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL | seals)?;
         Ok(Self { file, memory })
     }
 

@@ -64,10 +64,13 @@ impl SlotHeader {
     }
 }
 
-/// Where a run of slots lies in a region.
+/// Where some slots lie in a region.
 #[derive(Clone, Copy, Debug)]
 pub struct Slab {
-    base: usize,
+    headers: usize,
+    header_stride: usize,
+    values: usize,
+    value_stride: usize,
     slots: u32,
     capacity: usize,
 }
@@ -79,28 +82,52 @@ impl Slab {
         HEADER_BYTES + capacity.next_multiple_of(64)
     }
 
+    /// Each value follows its header.
     pub fn new(base: usize, slots: u32, capacity: usize) -> Self {
-        Self { base, slots, capacity }
+        let stride = Self::stride(capacity);
+        let values = base + HEADER_BYTES;
+        Self { headers: base, header_stride: stride, values, value_stride: stride, slots, capacity }
+    }
+
+    /// The headers come first, so that the values of consecutive slots are one run of bytes.
+    pub fn contiguous(base: usize, slots: u32, capacity: usize) -> Self {
+        let values = (base + slots as usize * HEADER_BYTES).next_multiple_of(capacity);
+        Self { headers: base, header_stride: HEADER_BYTES, values, value_stride: capacity, slots, capacity }
+    }
+
+    pub(crate) fn is_contiguous(&self) -> bool {
+        self.value_stride == self.capacity
     }
 
     pub fn slots(&self) -> u32 {
         self.slots
     }
 
+    /// Of one value.
+    #[inline]
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
     /// The first byte after the slab.
     pub fn end(&self) -> usize {
-        self.at(self.slots)
+        if self.is_contiguous() { self.value_at(self.slots) } else { self.at(self.slots) }
     }
 
     #[inline]
     fn at(&self, slot: u32) -> usize {
-        self.base + slot as usize * Self::stride(self.capacity)
+        self.headers + slot as usize * self.header_stride
+    }
+
+    #[inline]
+    fn value_at(&self, slot: u32) -> usize {
+        self.values + slot as usize * self.value_stride
     }
 
     /// Where the header and the value of a slot begin, if there is such a slot.
     #[inline]
     pub fn locate(&self, slot: u32) -> Option<(usize, usize)> {
-        (slot < self.slots).then(|| (self.at(slot), self.at(slot) + HEADER_BYTES))
+        (slot < self.slots).then(|| (self.at(slot), self.value_at(slot)))
     }
 
     /// Copies the value from byte `from` into `out`, as far as both reach. `None` if the slot does not hold `key`.
@@ -117,7 +144,7 @@ impl Slab {
             let matches =
                 held.iter().zip(key).fold(0, |differing, (held, word)| differing | (held ^ word)) == 0;
             let len = (size as u32 as usize).min(self.capacity);
-            let value = at + HEADER_BYTES + from.min(self.capacity);
+            let value = self.value_at(slot) + from.min(self.capacity);
             let mut copied = out.len();
             // The usual copy is a branch of its own, so that the processor begins it before the header has come.
             if matches && len.saturating_sub(from) >= copied {
@@ -154,10 +181,15 @@ impl Slab {
         memory.store(at + SEQUENCE, sequence + 2);
     }
 
+    /// Readers no longer find the slot's value, whose bytes stay as they are.
+    pub fn vacate(&self, memory: &Writable, slot: u32) {
+        self.replace(memory, slot, &Key::default(), &[], 0);
+    }
+
     /// Appends `suffix` to a value of `len` bytes. `checksum` covers the result.
     pub fn extend(&self, memory: &Writable, slot: u32, len: usize, suffix: &[u8], checksum: u32) {
         assert!(slot < self.slots && len + suffix.len() <= self.capacity, "the value fits its slot");
-        memory.copy_in(self.at(slot) + HEADER_BYTES + len, suffix);
+        memory.copy_in(self.value_at(slot) + len, suffix);
         memory.store(self.at(slot) + SIZE, u64::from(checksum) << 32 | (len + suffix.len()) as u64);
     }
 }

@@ -5,8 +5,10 @@ use tailcast_hugepages::{Backing, Found, Region, Slab};
 
 #[test]
 fn a_reader_never_accepts_a_torn_value() {
-    let region = Region::create(Backing::Ordinary, 1).unwrap();
-    let (memory, slab, done) = (region.memory(), Slab::new(0, 1, 4096), AtomicBool::new(false));
+    let region = Region::create(Backing::Ordinary, 8192).unwrap();
+    let memory = region.memory();
+    let slab = Slab::new(0, 1, 4096);
+    let done = AtomicBool::new(false);
     let torn = std::thread::scope(|scope| {
         scope.spawn(|| {
             for fill in (0..=255u8).cycle().take_while(|_| !done.load(Ordering::Relaxed)) {
@@ -28,8 +30,10 @@ fn a_reader_never_accepts_a_torn_value() {
 
 #[test]
 fn a_read_takes_a_suffix_and_checks_the_whole_key() {
-    let region = Region::create(Backing::Ordinary, 1).unwrap();
-    let (memory, slab, mut out) = (region.memory(), Slab::new(0, 2, 64), [0; 8]);
+    let region = Region::create(Backing::Ordinary, 8192).unwrap();
+    let memory = region.memory();
+    let slab = Slab::new(0, 2, 64);
+    let mut out = [0; 8];
     slab.replace(memory, 1, &[1, 2, 3, 4], b"abcdef", 9);
     assert_eq!(
         slab.read(memory, 1, &[1, 2, 3, 4], 4, &mut out),

@@ -2,9 +2,9 @@
 //! no memory to spare.
 
 use crate::{
-    Run,
     lab::{self, Lab, RECORD_BYTES},
     report::{Aim, Figure},
+    run::Run,
     usage::memory,
 };
 use anyhow::{Context, Result, ensure};
@@ -107,18 +107,15 @@ fn measure(directory: &Path, path: usize, size: usize) -> Result<Cost> {
 pub fn run(run: &Run, directory: &Path) -> Result<()> {
     let method =
         format!("Each consumer checks {} records, {} of them live", BACKLOG + BURSTS * BURST, BURSTS * BURST);
-    for (path, via) in PATHS.into_iter().enumerate() {
-        let figure = |what, unit| {
-            Figure::new(
-                &format!("crowds-{via}-{what}"),
-                &format!("Consumers by {via}: {what}"),
-                unit,
-                &method,
-            )
-            .aim(&["2000"], Aim::LINEAR)
-        };
-        let (mut time, mut memory) = (figure("time", "s"), figure("memory", "MiB"));
-        for _ in 0..run.effort.rounds().min(3) {
+    let figure = |via: Via, what, unit| {
+        let title = format!("Consumers by {via}: {what}");
+        Figure::new(&format!("crowds-{via}-{what}"), &title, unit, &method).aim(&["2000"], Aim::LINEAR)
+    };
+    let mut figures = PATHS.map(|via| [figure(via, "time", "s"), figure(via, "memory", "MiB")]);
+    let mut paths = Figure::new("crowds-paths", "20,000 consumers by net and by shm", "s", &method)
+        .aim(&["shm"], Aim::AtMost(2.0));
+    for _ in 0..run.effort.rounds().min(3) {
+        for (path, [time, memory]) in figures.iter_mut().enumerate().rev() {
             for size in SIZES {
                 let cost = measure(directory, path, size)?;
                 time.push(&size.to_string(), cost.seconds);
@@ -127,9 +124,11 @@ pub fn run(run: &Run, directory: &Path) -> Result<()> {
                     cost.idle_bytes / 1024.0 / size as f64 <= MAX_IDLE_KIB,
                     "an idle consumer takes over 64 KiB",
                 );
+                if size == SIZES[0] {
+                    paths.push(&PATHS[path].to_string(), cost.seconds);
+                }
             }
         }
-        [time, memory].iter().try_for_each(|figure| run.publish(figure))?;
     }
-    Ok(())
+    figures.iter().flatten().chain([&paths]).try_for_each(|figure| run.publish(figure))
 }

@@ -1,9 +1,9 @@
 //! Seeking and starting, with ten times the stored bytes.
 
 use crate::{
-    Run,
     lab::{self, Lab, Process, RECORD_BYTES},
     report::{Aim, Figure, median},
+    run::Run,
 };
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
@@ -12,7 +12,7 @@ use std::{
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
-use tailcast_api::{Caller, Settings};
+use tailcast_api::{AdminClient, Settings};
 use tailcast_client::{Client, ConsumerOptions, Start};
 
 /// Each ends with half a file, which is what a start scans.
@@ -33,7 +33,7 @@ async fn start(tailcast: &Path, node: &lab::Node, records: u64) -> Result<f64> {
     let _running = Process(
         Command::new(tailcast).args(["serve", "--config", &node.config]).stderr(Stdio::null()).spawn()?,
     );
-    while Caller::new(&node.server)?.status().await.is_err() {
+    while AdminClient::new(&node.server)?.status().await.is_err() {
         ensure!(began.elapsed() < Duration::from_secs(60), "the node does not start");
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
@@ -74,9 +74,9 @@ pub async fn run(run: &Run, lab: &Path, tailcast: &Path) -> Result<()> {
         for (node, mib) in lab.nodes.iter().zip(SIZES_MIB) {
             let name = &stream_of(node);
             // Only the last of them is there when the nodes are started.
-            let _ = Caller::new(&node.server)?.delete(&name.parse()?).await;
+            let _ = AdminClient::new(&node.server)?.delete(&name.parse()?).await;
             lab::create(&node.server, name, None, Some(0)).await?;
-            Caller::new(&node.server)?
+            AdminClient::new(&node.server)?
                 .update(&name.parse()?, &Settings { roll_bytes: Some(roll_bytes), ..Settings::default() })
                 .await?;
             lab::fill(&node.server, name, mib << 20).await?;

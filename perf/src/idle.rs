@@ -10,7 +10,7 @@ use std::{
     path::Path,
     time::{Duration, Instant},
 };
-use tailcast_api::{Caller, Status};
+use tailcast_api::{AdminClient, Status};
 use tailcast_client::{Client, ConsumerOptions};
 
 const WARM_UP_BYTES: usize = 128 << 20;
@@ -23,7 +23,8 @@ pub async fn run(lab: &Path) -> Result<()> {
     lab::create(&lab.first().server, "idle", Some(&lab.last().cluster), None).await?;
     lab::fill(&lab.first().server, "idle", WARM_UP_BYTES).await?;
     let mut consumer = Client::new(&lab.last().server)?.consumer("idle", ConsumerOptions::new()).await?;
-    for _ in 0..Caller::new(&lab.first().server)?.stream(&"idle".parse()?).await?.shard_status[0].records {
+    for _ in 0..AdminClient::new(&lab.first().server)?.stream(&"idle".parse()?).await?.shard_status[0].records
+    {
         consumer.next().await?;
     }
     tokio::time::sleep(Duration::from_secs(2)).await;
@@ -35,7 +36,7 @@ pub async fn run(lab: &Path) -> Result<()> {
         (lab.nodes.iter().map(|node| cpu_time(node.pid)).collect::<Result<Vec<_>>>()?, began.elapsed());
     let mut is_met = true;
     for (index, node) in lab.nodes.iter().enumerate() {
-        let status = Caller::new(&node.server)?.status().await?;
+        let status = AdminClient::new(&node.server)?.status().await?;
         if index == 0 {
             println!(
                 "Idle nodes ({} in a cluster, {} port, {} polling), after {} MiB went through them",

@@ -9,7 +9,7 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tailcast_api::{Access, Caller, Definition, NewStream, Settings};
+use tailcast_api::{Access, AdminClient, Definition, NewStream, Settings};
 use tailcast_client::{Client, Consumer, Producer};
 use tailcast_proto::Name;
 
@@ -61,10 +61,10 @@ impl Drop for Process {
 /// Creates a stream of one shard. With `cached`, its cache holds that many bytes.
 pub async fn create(server: &str, name: &str, to: Option<&Name>, cached: Option<usize>) -> Result<Access> {
     let settings = Settings { to: to.map(|to| vec![to.clone()]), ..Settings::default() };
-    // Collection starts at 80%, and slots have headers.
+    // Eviction starts at 80%, and slots have headers.
     let cache_bytes = cached.map(|bytes| bytes as u64 * 13 / 10 + (8 << 20));
     let (caller, stream) =
-        (Caller::new(server)?, NewStream { name: name.parse()?, shards: 1, cache_bytes, settings });
+        (AdminClient::new(server)?, NewStream { name: name.parse()?, shards: 1, cache_bytes, settings });
     caller.create(&stream).await?;
     Ok(caller.access(&stream.name, None).await?)
 }
@@ -83,7 +83,7 @@ pub async fn fill(server: &str, name: &str, bytes: usize) -> Result<()> {
 pub async fn total(lab: &Lab, counter: &str) -> Result<u64> {
     let mut total = 0;
     for node in &lab.nodes {
-        total += Caller::new(&node.server)?.status().await?.counters[counter];
+        total += AdminClient::new(&node.server)?.status().await?.counters[counter];
     }
     Ok(total)
 }
@@ -115,9 +115,17 @@ pub async fn send(producer: &Producer, records: &[Vec<u8>]) -> Result<()> {
     Ok(producer.flush().await?)
 }
 
+/// Sends one record.
+pub async fn acknowledgement_delay(producer: &Producer) -> Result<Duration> {
+    let sent = Instant::now();
+    producer.send(&[1; RECORD_BYTES]).await?;
+    producer.flush().await?;
+    Ok(sent.elapsed())
+}
+
 /// Waits until the cluster has synced at least `bytes` of the stream, and returns how many it has.
 pub async fn await_durable(server: &str, name: &Name, bytes: u64) -> Result<u64> {
-    let (caller, began) = (Caller::new(server)?, Instant::now());
+    let (caller, began) = (AdminClient::new(server)?, Instant::now());
     loop {
         let shards = caller.stream(name).await.map(|stream| stream.shard_status).unwrap_or_default();
         let durable = shards.iter().map(|shard| shard.durable_bytes).sum();
@@ -130,7 +138,7 @@ pub async fn await_durable(server: &str, name: &Name, bytes: u64) -> Result<u64>
 }
 
 /// Waits until the cluster has all that the source has, and hears its heartbeats.
-pub async fn await_current(cluster: &Caller, stream: &Definition) -> Result<()> {
+pub async fn await_current(cluster: &AdminClient, stream: &Definition) -> Result<()> {
     let began = Instant::now();
     while !cluster.health(stream).await.is_ok_and(|health| health.is_current()) {
         ensure!(

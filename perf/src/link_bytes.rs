@@ -6,7 +6,7 @@ use std::{
     path::Path,
     time::{Duration, Instant},
 };
-use tailcast_api::{Caller, NewStream, Settings};
+use tailcast_api::{AdminClient, NewStream, Settings};
 use tailcast_client::Client;
 
 /// The paper's 240 Mbps.
@@ -16,7 +16,7 @@ const MILLISECONDS: usize = 10_000;
 const HEADER_BYTES: u64 = 14 + 20 + 8;
 const TARGET: f64 = 1.15;
 
-async fn frame_bytes(node: &Caller) -> Result<u64> {
+async fn frame_bytes(node: &AdminClient) -> Result<u64> {
     let counters = node.status().await?.counters;
     let datagrams = counters["datagrams_received"] + counters["datagrams_sent"];
     Ok(counters["datagram_bytes_received"] + counters["datagram_bytes_sent"] + HEADER_BYTES * datagrams)
@@ -26,9 +26,10 @@ async fn measure(lab: &Lab, shards: u32) -> Result<f64> {
     let (source, child, name) = (&lab.first().server, &lab.last().server, format!("link-{shards}").parse()?);
     let settings = Settings { to: Some(vec![lab.last().cluster.clone()]), ..Settings::default() };
     let stream =
-        Caller::new(source)?.create(&NewStream { name, shards, cache_bytes: None, settings }).await?;
+        AdminClient::new(source)?.create(&NewStream { name, shards, cache_bytes: None, settings }).await?;
     lab::await_durable(child, &stream.name, 0).await?;
-    let (producer, port) = (Client::new(source)?.producer(stream.name.as_str()).await?, Caller::new(child)?);
+    let (producer, port) =
+        (Client::new(source)?.producer(stream.name.as_str()).await?, AdminClient::new(child)?);
     let (before, began, mut record) = (frame_bytes(&port).await?, Instant::now(), [0; RECORD_BYTES]);
     let mut ticks = tokio::time::interval(Duration::from_millis(1));
     for _ in 0..MILLISECONDS {
@@ -48,13 +49,13 @@ async fn measure(lab: &Lab, shards: u32) -> Result<f64> {
     println!(
         "  {shards:>3} shards at {mbps:.0} Mbps: {ratio:.3} times the payload, for a target of {TARGET}"
     );
-    Caller::new(source)?.delete(&stream.name).await?;
+    AdminClient::new(source)?.delete(&stream.name).await?;
     Ok(ratio)
 }
 
 pub async fn run(lab: &Path) -> Result<()> {
     let lab = Lab::open(lab)?;
-    let status = Caller::new(&lab.last().server)?.status().await?;
+    let status = AdminClient::new(&lab.last().server)?.status().await?;
     println!("Bytes on a link, both ways (one host, {} port, MTU {})", status.port, status.mtu);
     let worst = measure(&lab, 1).await?.max(measure(&lab, 120).await?);
     ensure!(worst <= TARGET, "the link carries more than {TARGET} times the payload");

@@ -3,7 +3,7 @@
 use crate::lab::{self, Lab, RECORD_BYTES};
 use anyhow::{Result, ensure};
 use std::{path::Path, time::Instant};
-use tailcast_api::{Caller, Settings};
+use tailcast_api::{AdminClient, Settings};
 use tailcast_proto::frame::HEADER_BYTES;
 
 const BYTES: usize = 1 << 30;
@@ -12,7 +12,7 @@ const TARGET: f64 = 0.8;
 /// With `is_live` the records are produced while they are copied. Otherwise they are a new destination's history.
 async fn measure(lab: &Lab, is_live: bool, link_mbps: f64) -> Result<f64> {
     let (source, child, case) = (&lab.first().server, lab.last(), if is_live { "live" } else { "history" });
-    let (caller, name) = (Caller::new(source)?, case.parse()?);
+    let (caller, name) = (AdminClient::new(source)?, case.parse()?);
     lab::create(source, case, is_live.then_some(&child.cluster), None).await?;
     if is_live {
         lab::await_durable(&child.server, &name, 0).await?;
@@ -38,7 +38,7 @@ async fn measure(lab: &Lab, is_live: bool, link_mbps: f64) -> Result<f64> {
 
 pub async fn run(lab: &Path, mbps: f64) -> Result<()> {
     let lab = Lab::open(lab)?;
-    let status = Caller::new(&lab.last().server)?.status().await?;
+    let status = AdminClient::new(&lab.last().server)?.status().await?;
     println!(
         "1 GiB over an emulated link of {mbps} Mbps (one host, {} port, MTU {})",
         status.port, status.mtu

@@ -1,28 +1,34 @@
-//! Benchmarks, and the demo's load. `perf/run` and `scripts/demo` prepare the machine and call this.
+//! Benchmarks. `perf/run` prepares the machine and calls this.
 
 mod crowds;
-mod demo;
 #[cfg(feature = "dpdk")]
 mod dpdk_reads;
 mod growth;
+mod handover;
 mod idle;
 mod lab;
 mod link_bytes;
 mod load;
 mod long_link;
+mod min_copies;
+mod neighbours;
 mod overload;
 mod paper;
 mod peers;
 mod plan;
 mod read_storm;
 mod report;
+mod run;
+mod same_host;
 mod shards;
 mod shm_reads;
+mod streams;
 mod tail_reads;
 mod usage;
 mod versus;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Parser, Subcommand};
+use run::Run;
 use std::{path::PathBuf, process::ExitCode};
 
 /// Tailcast's benchmarks. Run them through perf/run
@@ -35,39 +41,18 @@ struct Arguments {
     command: Command,
 }
 
-#[derive(Args)]
-struct Run {
-    /// The directory for figures and logs
-    #[arg(long, default_value = ".")]
-    out: PathBuf,
-    #[arg(long, default_value = "full")]
-    effort: Effort,
-    #[arg(skip = usage::stolen_ticks())]
-    ticks_before: [u64; 2],
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Effort {
-    /// Only enough to show that all works
-    Smoke,
-    Quick,
-    Full,
-}
-
-impl Effort {
-    fn pick(self, smoke: u64, quick: u64, full: u64) -> u64 {
-        [smoke, quick, full][self as usize]
-    }
-
-    fn rounds(self) -> u64 {
-        self.pick(1, 1, 5)
-    }
-}
-
 #[derive(Subcommand)]
 enum Command {
     /// 200 consumers, by shared memory and over loopback, against the peers
     FanOut { lab: PathBuf },
+    #[command(hide = true)]
+    Neighbour,
+    /// 200 consumers by shared memory against Aeron IPC
+    SameHost { lab: PathBuf },
+    #[command(hide = true)]
+    Follow { server: String, stream: String, record_bytes: usize, bursts: u64 },
+    /// The cost of 10,000 streams in a lab of two clusters, against one like it that has none
+    Streams { lab: PathBuf, alone: PathBuf, script: PathBuf },
     /// Durable produce against the peers
     Produce { lab: PathBuf },
     /// Delay through a lab of four clusters, against paper settings and JetStream's mirrors
@@ -80,8 +65,6 @@ enum Command {
     Shards { lab: PathBuf },
     /// Make the report from the figures so far. `place` says where the nodes were
     Report { place: String },
-    /// Stream a file from a lab's first cluster to consumers in its last
-    Demo(demo::Demo),
     /// Same-host chunk reads against memcpy
     ShmReads { lab: PathBuf },
     /// Chunk reads from a DPDK port against dpdk-testpmd
@@ -95,6 +78,10 @@ enum Command {
     LinkBytes { lab: PathBuf },
     /// Copies between a lab's two clusters against the rate of their link
     LongLink { lab: PathBuf, mbps: f64 },
+    /// Acknowledgements that wait for a second cluster, against a round trip and against a copy
+    MinCopies { lab: PathBuf, round_trip_ms: f64 },
+    /// How long a handover between a lab's two clusters pauses a producer
+    Handover { lab: PathBuf },
     /// Processor time and memory of idle nodes
     Idle { lab: PathBuf },
     /// Time and memory of 20,000 consumers against 2,000
@@ -114,13 +101,18 @@ async fn main() -> ExitCode {
     let Arguments { run, command } = Arguments::parse();
     let result = match command {
         Command::FanOut { lab } => versus::fan_out(&run, &lab).await,
+        Command::Neighbour => neighbours::run(),
+        Command::SameHost { lab } => same_host::run(&run, &lab).await,
+        Command::Follow { server, stream, record_bytes, bursts } => {
+            same_host::follow(&server, &stream, record_bytes, bursts)
+        }
+        Command::Streams { lab, alone, script } => streams::run(&run, &lab, &alone, &script).await,
         Command::Produce { lab } => versus::produce(&run, &lab).await,
         Command::ThreeHops { lab } => versus::three_hops(&run, &lab).await,
         Command::Paper { scenario, inventory } => paper::run(&run, scenario, &inventory).await,
         Command::Consume => paper::crowd::run(),
         Command::Shards { lab } => shards::run(&run, &lab).await,
         Command::Report { place } => run.report(&place),
-        Command::Demo(demo) => demo::run(demo).await,
         Command::ShmReads { lab } => shm_reads::run(&run, &lab).await,
         #[cfg(feature = "dpdk")]
         Command::DpdkReads { driver, tailcast } => dpdk_reads::run(&run, driver, &tailcast).await,
@@ -128,6 +120,8 @@ async fn main() -> ExitCode {
         Command::Plan => plan::run(),
         Command::LinkBytes { lab } => link_bytes::run(&lab).await,
         Command::LongLink { lab, mbps } => long_link::run(&lab, mbps).await,
+        Command::MinCopies { lab, round_trip_ms } => min_copies::run(&lab, round_trip_ms).await,
+        Command::Handover { lab } => handover::run(&lab).await,
         Command::Idle { lab } => idle::run(&lab).await,
         Command::Crowds { lab } => crowds::run(&run, &lab),
         Command::Crowd { lab, path, size } => crowds::crowd(&lab, path, size).await,

@@ -13,7 +13,7 @@ use std::{
     path::Path,
     time::{Duration, Instant},
 };
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
 use tailcast_client::{Client, Producer};
 use tailcast_proto::{
     Offset, ShardId, ShardKey,
@@ -94,8 +94,10 @@ pub async fn run(lab: &Path) -> Result<()> {
     let access = lab::create(&lab.first().server, STREAM, None, Some(2 * WORKING_SET_BYTES)).await?;
     lab::fill(&lab.first().server, STREAM, WORKING_SET_BYTES).await?;
     let (node, address) = access.owner(0).context("the shard has no owner")?;
-    let (owner, producer) =
-        (Caller::new(&node.server.to_string())?, Client::new(&lab.first().server)?.producer(STREAM).await?);
+    let (owner, producer) = (
+        AdminClient::new(&node.server.to_string())?,
+        Client::new(&lab.first().server)?.producer(STREAM).await?,
+    );
     let storm = Storm::open(address, ShardKey { stream: access.stream.id, shard: ShardId(0) })?;
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {

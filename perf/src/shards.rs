@@ -1,15 +1,15 @@
 //! The time and memory of 1,000 shards against 100. Each size has a node of its own.
 
 use crate::{
-    Run,
     lab::Lab,
     load,
     report::{Aim, Figure},
+    run::Run,
     usage::memory,
 };
 use anyhow::{Context, Result};
 use std::{path::Path, time::Instant};
-use tailcast_api::{Caller, NewStream};
+use tailcast_api::{AdminClient, NewStream};
 use tailcast_client::{Client, ConsumerOptions};
 
 const SIZES: [u32; 2] = [1000, 100];
@@ -18,7 +18,7 @@ const RECORDS: u64 = 100;
 /// Makes a stream, fills every shard, and reads it all back.
 async fn pass(server: &str, name: &str, shards: u32) -> Result<()> {
     let cache_bytes = Some(u64::from(shards) << 18);
-    Caller::new(server)?
+    AdminClient::new(server)?
         .create(&NewStream { name: name.parse()?, shards, cache_bytes, settings: Default::default() })
         .await?;
     let (client, mut record) = (Client::new(server)?, Vec::new());
@@ -52,7 +52,7 @@ pub async fn run(run: &Run, lab: &Path) -> Result<()> {
             pass(&node.server, &name, shards).await?;
             time.push(&shards.to_string(), began.elapsed().as_secs_f64());
             resident.push(&shards.to_string(), memory(node.pid, "VmRSS")? as f64 / f64::from(1 << 20));
-            Caller::new(&node.server)?.delete(&name.parse()?).await?;
+            AdminClient::new(&node.server)?.delete(&name.parse()?).await?;
         }
     }
     [time, resident].iter().try_for_each(|figure| run.publish(figure))

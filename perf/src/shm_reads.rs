@@ -1,9 +1,9 @@
 //! Reads of random whole chunks from a real node's mapped cache, against memcpy of as many hugepage bytes.
 
 use crate::{
-    Run,
     lab::{self, Lab},
     report::{Aim, Figure, OURS},
+    run::Run,
 };
 use anyhow::{Context, Result, ensure};
 use std::{
@@ -14,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_api::Access;
-use tailcast_cache::{CacheReader, grant};
+use tailcast_cache::{CacheReader, grant, lending::Borrower};
 use tailcast_hugepages::{Backing, Region};
 use tailcast_proto::{Offset, ShardId, datagram::MAX_READ_CHUNKS, limits::CHUNK_BYTES};
 
@@ -38,26 +38,24 @@ pub async fn run(run: &Run, lab: &Path) -> Result<()> {
             "Gbps",
             "Random chunks from hugepages on one core, looked up 64 at a time as in a consumer's step",
         );
-        run.publish(&compare(
-            figure.aim(&["memcpy"], Aim::AtLeast(0.8)),
-            &access,
-            bytes,
-            3 * run.effort.rounds() + 4,
-        )?)?;
+        run.publish(
+            &compare(figure.aim(&["memcpy"], Aim::AtLeast(0.8)), &access, bytes, 3 * run.effort.rounds() + 4)
+                .await?,
+        )?;
     }
     Ok(())
 }
 
-fn compare(mut figure: Figure, access: &Access, bytes: usize, rounds: u64) -> Result<Figure> {
+async fn compare(mut figure: Figure, access: &Access, bytes: usize, rounds: u64) -> Result<Figure> {
     let node = &access.nodes[0];
     let mut socket = UnixStream::connect(
         grant::ShortPath::to(node.socket.as_ref().context("no shared memory")?)?.path.as_path(),
     )?;
     socket.write_all(&grant::request(node.instance, access.stream.id, 0))?;
-    let (cache, plain) = (
-        CacheReader::open(grant::receive(&socket)?.context("no grant")?)?,
-        Region::create(Backing::Hugetlb, bytes as u64)?,
-    );
+    let (heads, lending) = grant::receive(&socket)?.context("no grant")?;
+    let cache = CacheReader::open(heads)?;
+    Borrower::new(lending.context("no segments")?, cache.clone())?.update().await?;
+    let plain = Region::create(Backing::Hugetlb, bytes as u64)?;
     let chunks = (bytes / CHUNK_BYTES) as u64;
     for _ in 0..rounds {
         let (shard, at) = (ShardId(0), Offset::of_chunk);

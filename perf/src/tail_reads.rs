@@ -3,7 +3,7 @@
 use crate::lab::{self, Lab};
 use anyhow::{Result, ensure};
 use std::path::Path;
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
 use tailcast_client::{Client, ConsumerOptions, Via};
 
 const RECORDS: usize = 2000;
@@ -30,7 +30,8 @@ pub async fn run(lab: &Path) -> Result<()> {
         }
         ensure!(consumer.stats().durable_reads == 0, "the consumer has read the files");
         let read = (lab::total(&lab, "chunk_bytes_served").await? - before) as f64;
-        let of_file = read / Caller::new(server)?.stream(&name.parse()?).await?.shard_status[0].bytes as f64;
+        let of_file =
+            read / AdminClient::new(server)?.stream(&name.parse()?).await?.shard_status[0].bytes as f64;
         let of_values = read / (RECORDS * size) as f64;
         println!(
             "  {size:>6}-byte records   {of_file:.3} of the file's bytes (target {TARGET})   {of_values:.3} of the values, without their frames"

@@ -1,12 +1,13 @@
 //! Tailcast beside its peers. All run throughout, and take turns in each round.
 
 use crate::{
-    Run,
     lab::Lab,
     load::{self, Pace, RECORD_BYTES, Timeline, p99_ms},
+    neighbours,
     paper::Tuning,
-    peers::{Contender, JetStream, Memcached, Redis, Tailcast, aeron},
+    peers::{Contender, JetStream, Memcached, Redis, Tailcast},
     report::{Aim, Figure},
+    run::Run,
     usage::cpu_time,
 };
 use anyhow::{Context, Result};
@@ -112,10 +113,17 @@ pub async fn fan_out(run: &Run, directory: &Path) -> Result<()> {
     let note = format!("{CONSUMERS} consumers in one process each read and check {records} records");
     let mut local =
         Figure::new("same-host", "Same-host fan-out", "M records/s", &note).aim(&PEERS, Aim::AtLeast(10.0));
+    let note = format!("{note}, each by a socket of its own and sharing nothing");
     let mut remote = Figure::new("kernel-port", "Fan-out over loopback", "Gbit per server CPU-second", &note)
-        .aim(&PEERS, Aim::AtLeast(2.0));
-    let mut rates = Figure::new("kernel-port-rate", "The rate of that fan-out", "Gbps", &note);
+        .aim(&PEERS, Aim::AtLeast(2.0))
+        .aim(&[memcached.name()], Aim::AtLeast(1.0));
+    let mut rates = Figure::new("kernel-port-rate", "The rate of that fan-out", "Gbps", &note)
+        .aim(&[memcached.name()], Aim::AtLeast(1.0));
+    let mut busy =
+        Figure::new("kernel-port-busy", "The same while others take a quarter of each core", "Gbps", &note)
+            .aim(&[redis.name()], Aim::AtLeast(1.5));
     let least = Duration::from_millis(run.effort.pick(1, 1000, 2000));
+    let gbps = |rate: f64| rate * (RECORD_BYTES * 8) as f64 / 1e9;
     for _ in 0..run.effort.rounds() {
         for (at, contender) in contenders.into_iter().enumerate() {
             let (rate, thrift) = bounded(contender, read_all(contender, "backlog", records, least)).await?;
@@ -124,14 +132,18 @@ pub async fn fan_out(run: &Run, directory: &Path) -> Result<()> {
             }
             if at != 0 {
                 remote.push(contender.name(), thrift);
-                rates.push(contender.name(), rate * (RECORD_BYTES * 8) as f64 / 1e9);
+                rates.push(contender.name(), gbps(rate));
             }
         }
-        if let Some(rate) = aeron::fan_out(CONSUMERS, records, least)? {
-            local.push("Aeron IPC", rate / 1e6);
+        let mut neighbours = neighbours::start()?;
+        for contender in [contenders[1], &redis] {
+            let (rate, _) = bounded(contender, read_all(contender, "backlog", records, least)).await?;
+            busy.push(contender.name(), gbps(rate));
         }
+        let have_run = neighbours.iter_mut().all(|neighbour| matches!(neighbour.0.try_wait(), Ok(None)));
+        busy.require(have_run, "the other processes could not get a real-time priority");
     }
-    [local, remote, rates].iter().try_for_each(|figure| run.publish(figure))
+    [local, remote, rates, busy].iter().try_for_each(|figure| run.publish(figure))
 }
 
 /// Records a second.

@@ -31,16 +31,29 @@ test_scope() {
     [[ -z $(feature_flags) ]] || printf '%s\n' "${WITHOUT_DPDK[@]}"
 }
 
-# Builds `tailcast` and `tailcast-perf`.
+# build_release PROGRAM...: builds those beside `tailcast`, which comes out as from a plain `cargo build --release`.
 build_release() {
-    if ! have cargo && [[ -x $RELEASE/tailcast && -x $RELEASE/tailcast-perf ]]; then
+    local program flags is_built=true
+    for program in tailcast "$@"; do [[ -x $RELEASE/$program ]] || is_built=false; done
+    if ! have cargo && $is_built; then
         say "cargo is not available to this user, so the binaries already in $RELEASE are used"
         return
     fi
-    "$ROOT/scripts/setup"
-    local flags
+    set_up_while_compiling '' build --release --locked -p zstd-sys -p ring
     mapfile -t flags < <(feature_flags)
+    for program in tailcast "$@"; do flags+=(-p "$program"); done
     (cd "$ROOT" && cargo build --release --locked "${flags[@]}")
+}
+
+# set_up_while_compiling MODE ARGUMENT...: runs `scripts/setup MODE`, which keeps one core busy at most, and beside it
+# cargo with arguments that need none of its packages. If cargo fails, so will the real build, which says why.
+set_up_while_compiling() {
+    local compiling status=0
+    (have cargo && have cc && cd "$ROOT" && cargo fetch --locked --target host-tuple && cargo "${@:2}") &>/dev/null &
+    compiling=$!
+    "$ROOT/scripts/setup" "$1" || status=$?
+    wait "$compiling" || true
+    return "$status"
 }
 
 # wait_until SECONDS COMMAND...: fails if the command has not succeeded by then.

@@ -1,9 +1,11 @@
 # shellcheck shell=bash
-# A QEMU guest that runs Debian's kernel over this machine's files, read-only. It has no network device, and is
-# emulated, so it needs neither KVM nor root.
+# A QEMU guest that runs Debian's kernel over this machine's files, read-only. It has no way out, and is emulated, so
+# it needs neither KVM nor root.
 
 GUEST=${CARGO_TARGET_DIR:-$ROOT/target}/guest
 GUEST_PASSED='the guest has passed'
+# More options for QEMU, in guest_run.
+GUEST_DEVICES=()
 
 guest_can_run() {
     local tool
@@ -13,6 +15,8 @@ guest_can_run() {
 
 # Unpacks the kernel, once. Nothing is installed.
 guest_kernel() (
+    # Two guests may start at once.
+    mkdir -p "$GUEST" && exec 9>"$GUEST/lock" && flock 9
     [[ ! -d $GUEST/kernel ]] || return 0
     say "fetching Debian's kernel for the guest"
     rm -rf "$GUEST/new" && mkdir -p "$GUEST/new" && cd "$GUEST/new" || return
@@ -74,7 +78,7 @@ guest_run() (
     guest_image "$scratch/root" "${@:2}" >"$scratch/image"
     timeout --foreground "$1" qemu-system-x86_64 -accel tcg -cpu Westmere -smp 2 -m 2G -nodefaults -nic none \
         -display none -no-reboot -serial stdio -kernel "$GUEST"/kernel/boot/vmlinuz-* -initrd "$scratch/image" \
-        -append 'console=ttyS0 loglevel=3 panic=-1 mitigations=off' \
+        -append 'console=ttyS0 loglevel=3 panic=-1 mitigations=off intel_iommu=on' "${GUEST_DEVICES[@]}" \
         -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap </dev/null |
         tee "$scratch/console" || die "QEMU failed, or the guest ran for more than $1 s"
     grep -q "^$GUEST_PASSED" "$scratch/console" || die "the tests in the guest have failed"

@@ -7,6 +7,8 @@ const FUNCTIONS: &[&str] = &[
     "rte_eal_init",
     "rte_strerror",
     "rte_thread_register",
+    "rte_dev_dma_(map|unmap)",
+    "rte_extmem_(register|unregister)",
     "rte_eth_dev_(adjust_nb_rx_tx_desc|configure|info_get|socket_id|start)",
     "rte_eth_(find_next|macaddr_get)",
     "rte_eth_[rt]x_(burst|queue_setup)",

@@ -11,7 +11,7 @@ use std::{
     thread,
 };
 use tailcast_checks::{
-    model::{self, Cache, Fencing, Paper},
+    model::{self, Cache, Fencing, Paper, Promotion},
     sim::{self, Size, Tally},
 };
 
@@ -30,26 +30,40 @@ enum Command {
         /// Prints each fault and each change of owner
         #[arg(long)]
         trace: bool,
+        /// Prints each seed's digest of its traffic, which a change that only moves code leaves as it is
+        #[arg(long)]
+        digests: bool,
     },
 }
 
 fn models() -> Result<()> {
+    for promotion in [1, 2].map(|records| Promotion { records, promotions: 2 }) {
+        println!("{promotion:?}: {} distinct states", model::explore(promotion)?);
+    }
     for paper in [Paper::new(4, 4, 2), Paper::new(2, 2, 4)] {
         println!("{paper:?}: {} distinct states", model::explore(paper)?);
     }
-    let (cache, fencing) = (Cache { pieces: 3, faults: 1 }, Fencing { owners: 3, commits: 2 });
+    let cache = Cache { pieces: 3, faults: 1 };
+    let fencing = Fencing { owners: 3, commits: 2 };
     println!("{cache:?}: {} distinct states", model::explore(cache)?);
     println!("{fencing:?}: {} distinct states", model::explore(fencing)?);
     Ok(())
 }
 
-fn simulate(first: u64, seeds: u64, size: Size, trace: bool) -> Result<()> {
-    let (taken, failed, total) = (AtomicU64::new(0), AtomicU64::new(0), Mutex::new(Tally::default()));
+fn simulate(first: u64, seeds: u64, size: Size, trace: bool, digests: bool) -> Result<()> {
+    let taken = AtomicU64::new(0);
+    let failed = AtomicU64::new(0);
+    let total = Mutex::new(Tally::default());
     let work = || {
         let numbers = std::iter::repeat_with(|| taken.fetch_add(1, Ordering::Relaxed));
         for seed in numbers.take_while(|number| *number < seeds).map(|number| first.wrapping_add(number)) {
             match sim::run(seed, size, trace) {
-                Ok(tally) => total.lock().expect("no thread panics with it").add(&tally),
+                Ok(tally) => {
+                    if digests {
+                        println!("seed {seed} digest {:016x}", tally.digest);
+                    }
+                    total.lock().expect("no thread panics with it").add(&tally);
+                }
                 Err(error) => {
                     failed.fetch_add(1, Ordering::Relaxed);
                     eprintln!("{error:#}");
@@ -60,7 +74,8 @@ fn simulate(first: u64, seeds: u64, size: Size, trace: bool) -> Result<()> {
     thread::scope(|scope| {
         (0..thread::available_parallelism().map_or(1, NonZero::get)).for_each(|_| drop(scope.spawn(work)))
     });
-    let (failed, total) = (failed.into_inner(), total.into_inner()?);
+    let failed = failed.into_inner();
+    let total = total.into_inner()?;
     total.counts.iter().for_each(|(what, count)| println!("{count:>12} {what}"));
     ensure!(failed == 0, "{failed} of {seeds} seeds failed");
     println!("{seeds} seeds passed");
@@ -70,6 +85,8 @@ fn simulate(first: u64, seeds: u64, size: Size, trace: bool) -> Result<()> {
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Models => models(),
-        Command::Simulate { first, seeds, size, trace } => simulate(first, seeds, size, trace),
+        Command::Simulate { first, seeds, size, trace, digests } => {
+            simulate(first, seeds, size, trace, digests)
+        }
     }
 }

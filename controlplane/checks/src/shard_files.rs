@@ -25,7 +25,8 @@ pub fn stored(directory: &Path) -> io::Result<Vec<u8>> {
 
 /// The values of a shard's records, up to the first frame that is not whole or not in sequence.
 pub fn records(bytes: &[u8]) -> Vec<&[u8]> {
-    let (mut values, mut at) = (Vec::new(), 0);
+    let mut values = Vec::new();
+    let mut at = 0;
     while let Some(header) =
         bytes[at..].first_chunk().and_then(|raw| Header::parse(Offset(at as u64), raw).ok())
         && let Some(frame) = bytes[at..].get(..header.frame_bytes())

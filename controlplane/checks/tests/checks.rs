@@ -1,7 +1,7 @@
 //! The quick sizes of the models and the simulator.
 
 use tailcast_checks::{
-    model::{Cache, Fencing, Paper, explore},
+    model::{Cache, Fencing, Paper, Promotion, explore},
     sim::{self, Size, Tally},
 };
 
@@ -24,15 +24,29 @@ fn a_fenced_owner_acknowledges_nothing_that_is_lost() {
 }
 
 #[test]
+fn promotions_lose_no_record_that_had_two_copies() {
+    explore(Promotion { records: 1, promotions: 2 }).unwrap();
+}
+
+#[test]
 fn small_deployments_lose_nothing() {
     let mut total = Tally::default();
     // In 2628 a producer meets an owner that was fenced while paused. In 7119 a copy is paused in a handshake.
-    (0..100).chain([2628, 7119]).for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
+    // In the others a recovery meets a writer that was overtaken, a copy that is ahead, or a file without a frame.
+    // In 283 a copy is promoted just after it has skipped a gap, and in 104 a history is set aside.
+    // In 1783 a partition ends a recovery before it has heard from the copy that is ahead.
+    (0..100)
+        .chain([2628, 7119, 1897, 3383, 3425, 3451, 283, 104, 1783])
+        .for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
     for what in
         ["power cuts", "disks that fail syncs", "new trees", "bytes read by ranges", "bytes read from caches"]
     {
         assert!(total.counts[what] > 10, "{total:?}");
     }
+    for what in ["handovers", "forced promotions", "restored clusters", "destroyed clusters"] {
+        assert!(total.counts[what] > 3, "{total:?}");
+    }
+    assert!(total.counts["histories set aside"] > 0, "{total:?}");
 }
 
 #[test]

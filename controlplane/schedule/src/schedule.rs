@@ -61,8 +61,9 @@ impl Schedule {
         let mut left = allowance;
         for role in [Role::Writer, Role::Reader] {
             let able = nodes.iter().rev().filter(|node| node.roles.contains(&role));
-            let (mut loads, mut waiting): (Vec<(u64, Vec<&Operation>)>, _) =
-                (able.map(|node| (node.instance, Vec::new())).collect(), Vec::new());
+            let mut loads: Vec<(u64, Vec<&Operation>)> =
+                able.map(|node| (node.instance, Vec::new())).collect();
+            let mut waiting = Vec::new();
             for operation in wanted.iter().filter(|operation| role_of(operation) == role) {
                 let is_kept = |given: &Assignment| {
                     lost.get(&(operation, given.node)).is_none_or(|epoch| *epoch < given.epoch)
@@ -74,10 +75,12 @@ impl Schedule {
                     .map_or(&mut waiting, |(_, load)| load)
                     .push(operation);
             }
-            let (mut waiting, mut sheds) = (waiting.into_iter(), allowance.div_ceil(SHED_SHARE));
+            let mut waiting = waiting.into_iter();
+            let mut sheds = allowance.div_ceil(SHED_SHARE);
             while left > 0 && !loads.is_empty() {
                 loads.sort_by_key(|(_, load)| load.len());
-                let (least, most) = (loads[0].1.len(), loads.len() - 1);
+                let least = loads[0].1.len();
+                let most = loads.len() - 1;
                 let shed = || {
                     sheds = sheds.checked_sub(1)?;
                     (loads[most].1.len() > least + 1).then(|| loads[most].1.pop())?
@@ -112,23 +115,12 @@ impl Schedule {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tailcast_proto::placement::Duty;
+    use crate::fixtures::node;
 
     const STREAM: StreamId = StreamId(1);
 
     fn nodes(role: Role, instances: std::ops::Range<u64>) -> Vec<NodeAccess> {
-        let node = |instance| NodeAccess {
-            name: format!("n{instance}").parse().unwrap(),
-            server: ([127, 0, 0, 1], 1).into(),
-            duty: Duty::Active,
-            roles: vec![role],
-            instance,
-            loops: Vec::new(),
-            certificate: Vec::new(),
-            socket: None,
-            has_rdma: false,
-        };
-        instances.map(node).collect()
+        instances.map(|instance| node(instance, &[role])).collect()
     }
 
     fn wanted(shards: u32, child: Option<&str>) -> BTreeSet<Operation> {
@@ -142,12 +134,13 @@ mod tests {
     }
 
     fn part(running: Vec<(Operation, Assignment)>, lost: Vec<(Operation, Assignment)>, epoch: u64) -> Part {
-        Part { id: STREAM, owned: Vec::new(), cached: Vec::new(), running, lost, epoch }
+        Part { incarnation: 0, id: STREAM, owned: Vec::new(), cached: Vec::new(), running, lost, epoch }
     }
 
     #[test]
     fn starts_are_throttled_and_a_new_node_gets_its_share_slowly_and_no_more() {
-        let (mut schedule, wanted) = (Schedule::default(), &wanted(60, None) | &wanted(10, Some("b")));
+        let mut schedule = Schedule::default();
+        let wanted = &wanted(60, None) | &wanted(10, Some("b"));
         let mut rounds = |writers| {
             let nodes = [nodes(Role::Writer, 0..writers), nodes(Role::Reader, 3..5)].concat();
             ([(); 8].map(|()| schedule.revise(&wanted, &nodes, &[], 40)), loads(&schedule))
@@ -159,7 +152,9 @@ mod tests {
 
     #[test]
     fn a_new_scheduler_adopts_what_runs_and_outdoes_the_lease_of_what_was_lost() {
-        let (mut old, wanted, nodes) = (Schedule::default(), wanted(9, None), nodes(Role::Writer, 0..3));
+        let mut old = Schedule::default();
+        let wanted = wanted(9, None);
+        let nodes = nodes(Role::Writer, 0..3);
         old.revise(&wanted, &nodes, &[], 100);
         let mut new = Schedule::default();
         assert_eq!(new.revise(&wanted, &nodes, &[part(old.list(), Vec::new(), 1)], 100), 0);

@@ -1,11 +1,12 @@
 //! `tailcast agent`.
 
-use crate::config::{self, Config};
+use super::runtime::runtime;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use std::path::PathBuf;
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
 use tailcast_client::Via;
+use tailcast_config::Config;
 
 #[derive(Args)]
 pub struct Agent {
@@ -30,15 +31,15 @@ enum Path {
     Net,
 }
 
-pub fn run(caller: &Caller, agent: Agent) -> Result<()> {
-    let config = agent.config.as_deref().map(config::agent::load).transpose()?.unwrap_or_default();
+pub fn run(admin: &AdminClient, agent: Agent) -> Result<()> {
+    let config = agent.config.as_deref().map(tailcast_config::agent::load).transpose()?.unwrap_or_default();
     let via = match agent.via {
         Path::Auto => Via::Auto,
         Path::Rdma => Via::Rdma,
         Path::Net => Via::Network,
     };
-    super::runtime()?.block_on(crate::agent::run(
-        caller,
+    runtime()?.block_on(crate::agent::run(
+        admin,
         Config { socket: agent.socket.or(config.socket), ..config },
         via,
     ))

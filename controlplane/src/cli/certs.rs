@@ -1,7 +1,6 @@
 //! `tailcast certs`.
 
-use super::{Format, output};
-use crate::{keys::new_key, units::parse_duration};
+use super::output::{self, Format};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
 use rcgen::{
@@ -17,7 +16,9 @@ use std::{
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
+use tailcast_config::units::parse_duration;
 use tailcast_proto::{Name, Time};
+use tailcast_service::keys::new_key;
 use tailcast_trust::{Credential, CredentialFile, Holder, Pattern, Right, SERVER_NAME, plain_pem};
 
 /// A certificate is good from this long ago, for clocks that are behind.
@@ -111,9 +112,11 @@ pub fn run(command: Command) -> Result<()> {
 }
 
 fn fields(name: &str, valid_for: Duration) -> CertificateParams {
-    let (mut fields, now) = (CertificateParams::default(), SystemTime::now());
+    let mut fields = CertificateParams::default();
+    let now = SystemTime::now();
     fields.distinguished_name.push(DnType::CommonName, name);
-    (fields.not_before, fields.not_after) = ((now - BACKDATE).into(), (now + valid_for.min(LONGEST)).into());
+    fields.not_before = (now - BACKDATE).into();
+    fields.not_after = (now + valid_for.min(LONGEST)).into();
     fields
 }
 
@@ -125,9 +128,10 @@ fn authority(path: &Path) -> Result<()> {
     );
     // Each has its own name, so that a credential can trust two.
     let name = format!("Tailcast authority {:x}", getrandom::u64().context("cannot draw a random number")?);
-    let (key, mut fields) = (new_key()?, fields(&name, LONGEST));
-    (fields.is_ca, fields.key_usages) =
-        (IsCa::Ca(BasicConstraints::Constrained(0)), vec![KeyUsagePurpose::KeyCertSign]);
+    let key = new_key()?;
+    let mut fields = fields(&name, LONGEST);
+    fields.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    fields.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     save(path, &(key.serialize_pem() + &fields.self_signed(&key)?.pem()))
 }
 
@@ -164,7 +168,8 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
             authority.display()
         )
     })?;
-    let (key, mut fields) = (new_key()?, fields(holder.name.as_str(), *valid_for));
+    let key = new_key()?;
+    let mut fields = fields(holder.name.as_str(), *valid_for);
     fields.subject_alt_names =
         holder.uris().map(|uri| Ok(SanType::URI(uri.try_into()?))).collect::<Result<_>>()?;
     fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);

@@ -1,21 +1,16 @@
 //! `tailcast consume`.
 
-use super::{
-    checkpoint::Saver,
-    progress,
-    reading::Reading,
-    records::{Format, Outgoing, Output},
-    signals,
-};
+use super::{checkpoint::Saver, progress, reading::Reading, signals};
 use anyhow::Result;
 use clap::Args;
 use std::{
     io::{self, Write},
     path::PathBuf,
 };
-use tailcast_api::Caller;
-use tailcast_client::{Checkpoint, blocking::Consumer};
+use tailcast_api::AdminClient;
+use tailcast_client::{Checkpoint, Start, blocking::Consumer};
 use tailcast_proto::Name;
+use tailcast_records::{Format, Outgoing, Output};
 
 #[derive(Args)]
 pub struct Consume {
@@ -41,16 +36,21 @@ pub struct Consume {
 }
 
 impl Consume {
-    fn open(&self, caller: &Caller) -> Result<Consumer> {
+    fn open(&self, admin: &AdminClient) -> Result<Consumer> {
         let mut options = self.reading.options();
         if let Some(checkpoint) = self.checkpoint.as_deref().map(Checkpoint::load).transpose()?.flatten() {
+            if self.reading.start() != Start::Oldest {
+                tracing::info!(
+                    "the checkpoint exists, so --from applies only to shards that it does not cover"
+                );
+            }
             options = options.resume(checkpoint);
         }
         if let Some(shards) = &self.shard {
             options = options.shards(shards.iter().copied());
         }
         let names: Vec<&str> = self.names.iter().map(Name::as_str).collect();
-        Ok(self.reading.client(caller)?.consumer_of(&names, options)?)
+        Ok(self.reading.client(admin)?.consumer_of(&names, options)?)
     }
 
     fn has_end(&self) -> bool {
@@ -58,17 +58,22 @@ impl Consume {
     }
 }
 
-pub fn run(caller: &Caller, consume: Consume) -> Result<()> {
-    let saver = consume.checkpoint.clone().map(Saver::start);
-    let on_signal = saver.clone();
-    signals::exit_on_signal(!consume.has_end(), move || on_signal.iter().all(|saver| saver.save_or_say()))?;
-    let mut consumer = consume.open(caller)?;
+pub fn run(admin: &AdminClient, consume: Consume) -> Result<()> {
+    let saver = consume.checkpoint.clone().map(Saver::start).transpose()?;
+    let shared = saver.clone();
+    let save_last = move || shared.iter().all(|saver| saver.save_or_say());
+    signals::exit_on_signal(!consume.has_end(), save_last.clone())?;
+    let mut consumer = consume.open(admin)?;
     let offer = |consumer: &Consumer| saver.iter().for_each(|saver| saver.offer(consumer.checkpoint()));
     let save = || saver.iter().try_for_each(|saver| saver.save());
     // So that `--from end` is fixed now, and a path that cannot be written is found before any output.
     offer(&consumer);
     save()?;
+    if !consume.reading.no_follow {
+        signals::exit_on_closed_output(save_last);
+    }
     let copied = copy(&mut consumer, &consume, offer);
+    let _ending = signals::writing();
     save().and(copied)?;
     if consume.stats {
         print_stats(&consumer)?;
@@ -78,12 +83,14 @@ pub fn run(caller: &Caller, consume: Consume) -> Result<()> {
 
 /// Calls `written` whenever all that the consumer has handed out has been written.
 fn copy(consumer: &mut Consumer, consume: &Consume, written: impl Fn(&Consumer)) -> Result<()> {
-    let (mut left, mut out) = (consume.count.unwrap_or(u64::MAX), Output::new(consume.format)?);
+    let mut left = consume.count.unwrap_or(u64::MAX);
+    let mut out = Output::new(consume.format)?;
     let bar = progress::count(consume.count, consume.has_end() && progress::is_output_elsewhere(), "records");
     while left > 0
         && let Some(batch) = consumer.next_batch(left.try_into().unwrap_or(usize::MAX))?
     {
-        let (_writing, count) = (signals::writing(), batch.len() as u64);
+        let _writing = signals::writing();
+        let count = batch.len() as u64;
         for record in batch {
             out.write(&Outgoing {
                 stream: (consume.names.len() > 1).then_some(record.stream),

@@ -1,15 +1,14 @@
 //! `tailcast doctor`.
 
-use super::{Format, output};
+use super::output::{self, Format};
 use crate::{
-    config::{self, Config},
     doctor::{self, Finding, Level},
     host::System,
-    units::word,
 };
 use anyhow::{Result, ensure};
 use clap::Args;
 use std::path::{Path, PathBuf};
+use tailcast_config::units::word;
 
 #[derive(Args)]
 pub struct Doctor {
@@ -29,8 +28,9 @@ struct Report {
 }
 
 pub async fn run(Doctor { config, format, root }: Doctor) -> Result<()> {
-    let path = config.or_else(|| Path::new(config::PACKAGED).exists().then(|| config::PACKAGED.into()));
-    let findings = match path.as_deref().map(Config::load).transpose() {
+    let path = config
+        .or_else(|| Path::new(tailcast_config::PACKAGED).exists().then(|| tailcast_config::PACKAGED.into()));
+    let findings = match path.as_deref().map(tailcast_config::load).transpose() {
         Ok(config) => doctor::examine(&System { root }, &config.unwrap_or_default()).await,
         Err(error) => {
             vec![Finding::failure("config", format!("{error:#}"), "correct the file, and run this again")]

@@ -30,7 +30,8 @@ impl<const N: usize> Drawing<'_, N> {
 
     /// Each cluster, parents first, with the lines that lead to it.
     fn walk(&self) -> Vec<(String, &Name)> {
-        let (mut rows, mut stack) = (Vec::new(), vec![(String::new(), String::new(), self.source)]);
+        let mut rows = Vec::new();
+        let mut stack = vec![(String::new(), String::new(), self.source)];
         while let Some((lead, indent, cluster)) =
             stack.pop().filter(|_| rows.len() <= self.tree.parents.len())
         {

@@ -1,7 +1,6 @@
 //! `tailcast host`.
 
 use crate::{
-    config::{self, Config},
     doctor,
     host::{Needs, System, prepare::Request, user_id},
 };
@@ -23,7 +22,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Prepare {
     /// The node's config
-    #[arg(long, value_name = "FILE", default_value = config::PACKAGED)]
+    #[arg(long, value_name = "FILE", default_value = tailcast_config::PACKAGED)]
     config: PathBuf,
     /// The config of an agent on this host
     #[arg(long, value_name = "FILE")]
@@ -57,9 +56,9 @@ pub fn run(command: Command) -> Result<()> {
     let (configs, user, force, common) = match command {
         Command::Undo(common) => (Vec::new(), None, false, common),
         Command::Prepare(Prepare { config, agent_config, user, force, common }) => {
-            let agent = agent_config.as_deref().map(config::agent::load).transpose()?;
-            let user = user.or_else(|| self::user(config::SERVICE_USER).ok());
-            ([Config::load(&config)?].into_iter().chain(agent).collect(), user, force, common)
+            let agent = agent_config.as_deref().map(tailcast_config::agent::load).transpose()?;
+            let user = user.or_else(|| self::user(tailcast_config::SERVICE_USER).ok());
+            ([tailcast_config::load(&config)?].into_iter().chain(agent).collect(), user, force, common)
         }
     };
     let system = &System { root: common.root };

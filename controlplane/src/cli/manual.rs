@@ -1,6 +1,6 @@
 //! `tailcast completions` and `tailcast man`, and the examples in `--help`.
 
-use super::{Arguments, output};
+use super::arguments::Arguments;
 use anyhow::{Context, Result};
 use clap::{Command, CommandFactory};
 use clap_complete::Shell;
@@ -8,6 +8,7 @@ use std::{
     io::{self, Write},
     path::Path,
 };
+use tailcast_records::stdout;
 
 /// The name of a command, and its examples.
 const EXAMPLES: [(&str, &[&str]); 25] = [
@@ -29,7 +30,7 @@ const EXAMPLES: [(&str, &[&str]); 25] = [
             "tailcast stream update orders --retain-bytes 10GiB --compression zstd",
         ],
     ),
-    ("node", &["tailcast node list", "tailcast node drain b2"]),
+    ("node", &["tailcast node list", "tailcast node drain b2", "tailcast node remove b3"]),
     ("tree", &["tailcast tree orders", "tailcast tree plan topology.toml --source eu --down us"]),
     ("topology", &["tailcast topology show", "tailcast topology set topology.toml"]),
     (
@@ -37,12 +38,15 @@ const EXAMPLES: [(&str, &[&str]); 25] = [
         &[
             "tailcast produce orders orders.txt --print-acks",
             "echo tea=3.20 | tailcast produce prices --key-separator =",
+            "tailcast produce orders orders.jsonl --key-field id",
+            "tailcast produce prices prices.csv --key-column product",
         ],
     ),
     (
         "consume",
         &[
             "tailcast consume orders --from 10m --format json",
+            "tailcast consume orders --from -10 --no-follow",
             "tailcast consume orders --checkpoint orders.checkpoint",
             "tailcast consume orders --no-follow --format binary | tailcast produce copy --format binary",
         ],
@@ -51,6 +55,7 @@ const EXAMPLES: [(&str, &[&str]); 25] = [
         "snapshot",
         &[
             "tailcast snapshot create prices",
+            "tailcast snapshot create prices --keep 1 --dry-run",
             "tailcast snapshot publish prices prices.jsonl --shard 0 --at 1200",
         ],
     ),
@@ -106,12 +111,12 @@ pub fn command() -> Command {
 pub fn completions(shell: Shell) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command(), "tailcast", &mut script);
-    io::stdout().write_all(&script).map_err(output::failed)
+    io::stdout().write_all(&script).map_err(stdout::failed)
 }
 
 pub fn man(into: Option<&Path>) -> Result<()> {
     let Some(directory) = into else {
-        return clap_mangen::Man::new(command()).render(&mut io::stdout()).map_err(output::failed);
+        return clap_mangen::Man::new(command()).render(&mut io::stdout()).map_err(stdout::failed);
     };
     let written =
         std::fs::create_dir_all(directory).and_then(|()| clap_mangen::generate_to(command(), directory));

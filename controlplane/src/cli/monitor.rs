@@ -1,7 +1,6 @@
 //! `tailcast monitor`: a consumer that times every record, and compares some with the source cluster's.
 
-use super::reading::Reading;
-use crate::{exposition::Exposition, units::parse_duration};
+use super::{reading::Reading, runtime::runtime};
 use anyhow::{Context, Result, ensure};
 use axum::{Router, routing::get};
 use clap::Args;
@@ -11,10 +10,12 @@ use std::{
     thread,
     time::{Duration, SystemTime},
 };
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
 use tailcast_client::{ConsumerOptions, Record, Start, blocking::Client, internal};
+use tailcast_config::units::parse_duration;
 use tailcast_engine::Delays;
 use tailcast_proto::Name;
+use tailcast_service::exposition::Exposition;
 
 #[derive(Args)]
 #[command(mut_arg("from", |from| from.default_value("end")), mut_arg("no_follow", |flag| flag.hide(true)))]
@@ -63,7 +64,8 @@ impl Shared {
     }
 
     fn metrics(&self, stream: &Name) -> Exposition {
-        let (figures, mut out) = (self.figures(), Exposition::new(&[("stream", stream.as_str())]));
+        let figures = self.figures();
+        let mut out = Exposition::new(&[("stream", stream.as_str())]);
         out.histogram(
             "delivery_delay_seconds",
             "From a record's stamp at the source to its delivery.",
@@ -84,31 +86,34 @@ impl Shared {
     }
 }
 
-pub fn run(caller: &Caller, Monitor { name, listen, check_every, reading }: Monitor) -> Result<()> {
+pub fn run(admin: &AdminClient, Monitor { name, listen, check_every, reading }: Monitor) -> Result<()> {
     ensure!(
         !reading.no_follow,
         "a monitor always follows; compare what is stored with `tailcast verify {name}`"
     );
-    let runtime = super::runtime()?;
+    let runtime = runtime()?;
     let (stream, topology) =
-        runtime.block_on(async { tokio::try_join!(caller.stream(&name), caller.topology()) })?;
+        runtime.block_on(async { tokio::try_join!(admin.stream(&name), admin.topology()) })?;
     let source = topology
         .clusters
         .get(&stream.definition.source)
-        .map(|servers| caller.to(&servers.join(",")))
+        .map(|servers| admin.to(&servers.join(",")))
         .transpose()?;
-    let source = internal::blocking_client(source.as_ref().unwrap_or(caller));
+    let source = internal::blocking_client(source.as_ref().unwrap_or(admin));
     let listener = runtime.block_on(tokio::net::TcpListener::bind(listen));
     let listener = listener
         .with_context(|| format!("cannot listen on {listen}; choose another address with --listen"))?;
-    let mut consumer = reading.client(caller)?.consumer(name.as_str(), reading.options())?;
+    let mut consumer = reading.client(admin)?.consumer(name.as_str(), reading.options())?;
     tracing::info!("monitoring stream {name} at http://{}/metrics", listener.local_addr()?);
 
     let shared = Shared::default();
-    let (shown, label) = (shared.clone(), name.clone());
+    let shown = shared.clone();
+    let label = name.clone();
     let router = Router::new().route("/metrics", get(async move || shown.metrics(&label)));
     thread::spawn(move || runtime.block_on(axum::serve(listener, router).into_future()));
-    let ((ask, asked), (answer, answers), checked) = (mpsc::channel(), mpsc::channel(), shared.clone());
+    let (ask, asked) = mpsc::channel();
+    let (answer, answers) = mpsc::channel();
+    let checked = shared.clone();
     thread::spawn(move || {
         for sample in answers {
             check(&source, &name, &sample, &checked);

@@ -1,22 +1,23 @@
 //! Finding and reading shards' files with no node, and `tailcast dump`.
 
-use super::{
-    progress,
-    records::{Format, Outgoing, Output},
-};
+use super::{output, progress};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use std::{
+    collections::BTreeSet,
     fs,
     path::{Path, PathBuf},
 };
 use tailcast_proto::{FileName, Mark, Name, ShardId, ShardKey, StreamId, frame::Form};
-use tailcast_store::{Finding, files_of, inspect};
+use tailcast_records::{Format, Outgoing, Output};
+use tailcast_store::{Extent, Finding, Section, files_of, inspect, lost_first_file};
 
 /// A shard's directory, or some of its files.
 pub struct Shard {
     directory: PathBuf,
     files: Vec<FileName>,
+    /// The file that it should begin with, if that is gone.
+    lost_first: Option<FileName>,
     /// These two are known from the path, unless the files have been moved.
     pub stream: Option<(String, StreamId)>,
     pub number: u32,
@@ -28,14 +29,27 @@ fn name_of(path: &Path) -> Option<&str> {
 
 impl Shard {
     fn new(directory: &Path, files: Vec<FileName>) -> Self {
-        let number = name_of(directory).and_then(|name| name.parse().ok());
+        // On shared storage the number may be followed by an incarnation.
+        let number = name_of(directory).and_then(|name| name.split('.').next()?.parse().ok());
         let stream = directory
             .parent()
             .and_then(name_of)
             .and_then(|name| name.rsplit_once('.'))
             .filter(|(_, id)| number.is_some() && id.len() == 32);
         let stream = stream.and_then(|(name, id)| Some((name.into(), id.to_owned().try_into().ok()?)));
-        Self { directory: directory.into(), files, stream, number: number.unwrap_or(0) }
+        Self { directory: directory.into(), files, lost_first: None, stream, number: number.unwrap_or(0) }
+    }
+
+    fn whole(directory: &Path) -> std::io::Result<Self> {
+        let files = files_of(directory)?;
+        let lost_first = files.first().and_then(|first| lost_first_file(directory, *first));
+        Ok(Self { lost_first, ..Self::new(directory, files) })
+    }
+
+    pub fn sections(&self) -> Vec<Section> {
+        let start =
+            self.lost_first.as_ref().or(self.files.first()).map(|first| first.start).unwrap_or_default();
+        Extent { directory: self.directory.clone(), start, end: None }.sections(&self.files)
     }
 
     pub fn bytes(&self) -> u64 {
@@ -51,7 +65,7 @@ impl Shard {
     }
 
     /// Each file's path and name, and where the next begins.
-    pub fn files(&self) -> impl Iterator<Item = (PathBuf, FileName, Option<Mark>)> {
+    fn files(&self) -> impl Iterator<Item = (PathBuf, FileName, Option<Mark>)> {
         let next = |at: usize| self.files.get(at + 1).map(|next| next.start);
         self.files
             .iter()
@@ -62,6 +76,13 @@ impl Shard {
     pub fn read(&self, mut found: impl FnMut(Finding<'_>) -> Result<()>) -> Result<()> {
         let key =
             self.stream.as_ref().map(|(_, stream)| ShardKey { stream: *stream, shard: ShardId(self.number) });
+        if let Some(lost) = self.lost_first {
+            let directory = self.directory.display();
+            let record = lost.start.sequence.0;
+            found(Finding::Damage(format!(
+                "the oldest files of {directory} are missing, from record {record} on"
+            )))?;
+        }
         for (path, file, next) in self.files() {
             match inspect(&path, file, next, key, &mut found) {
                 Err(error) if error.is::<std::io::Error>() && error.chain().count() == 1 => {
@@ -84,10 +105,11 @@ pub fn find(path: &Path, stream: Option<&Name>) -> Result<Vec<Shard>> {
         })?;
         return Ok(vec![Shard::new(path.parent().unwrap_or(&path), vec![file])]);
     }
-    let (mut shards, is_data) = (Vec::new(), path.join("streams").is_dir());
+    let mut shards = Vec::new();
+    let is_data = path.join("streams").is_dir();
     let mut directories = vec![(if is_data { path.join("streams") } else { path.clone() }, 0)];
     while let Some((directory, depth)) = directories.pop() {
-        let shard = Shard::new(&directory, files_of(&directory).with_context(|| unreadable(&directory))?);
+        let shard = Shard::whole(&directory).with_context(|| unreadable(&directory))?;
         if !shard.files.is_empty() || shard.stream.is_some() {
             shards.push(shard);
         } else if depth < 2 {
@@ -95,13 +117,20 @@ pub fn find(path: &Path, stream: Option<&Name>) -> Result<Vec<Shard>> {
             directories.extend(inner.filter(|(inner, _)| inner.is_dir()));
         }
     }
+    let names = BTreeSet::from_iter(
+        shards.iter().filter_map(|shard| Some(shard.stream.clone()?.0.escape_debug().to_string())),
+    );
     shards.retain(|shard| {
         stream.is_none_or(|wanted| shard.stream.as_ref().is_some_and(|(name, _)| name == wanted.as_str()))
     });
     shards.sort_by(|a, b| (&a.stream, a.number).cmp(&(&b.stream, b.number)));
     match stream {
         Some(name) if shards.is_empty() => {
-            bail!("{} has no stream {name}; see its `streams`", path.display())
+            bail!(
+                "{} has no stream {name}; choose among those that it has: {}",
+                path.display(),
+                output::list(names)
+            )
         }
         None if shards.is_empty() && !is_data => {
             bail!("{} has no shard's files; name a node's data or storage directory", path.display())
@@ -127,9 +156,15 @@ pub struct Dump {
 /// It goes on after damage, so that all that is left can be saved.
 pub fn dump(Dump { path, stream, shard: numbers, format }: Dump) -> Result<()> {
     let mut shards = find(&path, stream.as_ref())?;
+    for number in
+        numbers.iter().flatten().filter(|number| shards.iter().all(|shard| shard.number != **number))
+    {
+        tracing::warn!("{} has no shard {number}", path.display());
+    }
     shards.retain(|shard| numbers.as_ref().is_none_or(|numbers| numbers.contains(&shard.number)));
-    let is_companion =
-        |shard: &Shard| shard.stream.as_ref().is_some_and(|(name, _)| name.ends_with(crate::node::COMPANION));
+    let is_companion = |shard: &Shard| {
+        shard.stream.as_ref().is_some_and(|(name, _)| name.ends_with(tailcast_node::COMPANION))
+    };
     if !shards.iter().all(is_companion) {
         shards.retain(|shard| !is_companion(shard));
     }
@@ -140,7 +175,8 @@ pub fn dump(Dump { path, stream, shard: numbers, format }: Dump) -> Result<()> {
         path.display()
     );
     let bar = progress::bytes(Some(shards.iter().map(Shard::bytes).sum()), progress::is_output_elsewhere());
-    let (mut out, mut damage) = (Output::new(format)?, 0);
+    let mut out = Output::new(format)?;
+    let mut damage = 0;
     for shard in &shards {
         let stream = shard.stream.as_ref().filter(|_| is_mixed).map(|(name, _)| name.as_str());
         shard.read(|finding| {
@@ -168,7 +204,8 @@ pub fn dump(Dump { path, stream, shard: numbers, format }: Dump) -> Result<()> {
     out.flush()?;
     ensure!(
         damage == 0,
-        "records are missing from the output at {damage} places; restore the files from another cluster"
+        "records are missing from the output at {damage} places; restore the files from another cluster with \
+         `tailcast repair PATH --server ADDR`"
     );
     Ok(())
 }

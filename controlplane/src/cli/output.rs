@@ -1,37 +1,16 @@
 //! Writing to standard output.
 
-use super::Format;
 use anyhow::Result;
+use clap::Args;
 use serde::Serialize;
-use std::{
-    fmt,
-    fs::File,
-    io::{self, Write},
-    os::fd::AsFd,
-};
+use std::io::{self, Write};
+use tailcast_records::stdout::failed;
 
-/// Whoever read our output has had enough, as `head` does. That is no failure.
-#[derive(Debug)]
-pub struct OutputClosed;
-
-impl fmt::Display for OutputClosed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("standard output was closed")
-    }
-}
-
-impl std::error::Error for OutputClosed {}
-
-pub fn failed(error: io::Error) -> anyhow::Error {
-    match error.kind() {
-        io::ErrorKind::BrokenPipe => OutputClosed.into(),
-        _ => anyhow::Error::new(error).context("cannot write to standard output"),
-    }
-}
-
-/// Standard output without the flush at every newline.
-pub fn unbuffered() -> Result<File> {
-    Ok(io::stdout().as_fd().try_clone_to_owned()?.into())
+#[derive(Args, Clone, Copy)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 /// Prints `value` as JSON, or as the text that `describe` makes of it.

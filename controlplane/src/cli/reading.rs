@@ -1,27 +1,31 @@
 //! The flags of every command that reads a stream.
 
-use crate::units::{parse_duration, parse_size};
+use super::start::{self, Position};
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use std::{
-    path::PathBuf,
-    time::{Duration, SystemTime},
-};
-use tailcast_api::Caller;
-use tailcast_client::internal;
+use std::{path::PathBuf, sync::LazyLock, time::Duration};
+use tailcast_api::AdminClient;
+use tailcast_client::internal::{self, Reports};
 use tailcast_client::{ConsumerOptions, Start, Via, blocking::Client};
+use tailcast_config::units::{parse_duration, parse_size};
 
 #[derive(Args)]
 pub struct Reading {
-    /// Where to begin in each shard. A time is like 2026-01-31T12:00:00Z, or 10m for ten minutes ago
-    #[arg(long, value_name = "start|end|SEQUENCE|TIME", default_value = "start", value_parser = start)]
-    pub from: Start,
+    /// Where to begin in each shard. -10 is the last ten records. A time is like 2026-01-31T12:00:00Z, or 10m for ten minutes ago
+    #[arg(long, value_name = "start|end|SEQUENCE|-COUNT|TIME", default_value = "start", allow_hyphen_values = true, value_parser = start::parse)]
+    from: Position,
+    /// Kafka's word for --from start
+    #[arg(long, hide = true, alias = "all", conflicts_with = "from")]
+    from_beginning: bool,
     /// Stop at the heads found on starting
     #[arg(long)]
     pub no_follow: bool,
     /// Pass over records that are no longer kept, with a warning
     #[arg(long)]
     skip_gaps: bool,
+    /// If records that were read have been lost, warn and go back to read those that replace them
+    #[arg(long)]
+    rewind: bool,
     /// Move to the nearest current cluster once this one has been down or stale for this long
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_duration)]
     failover_after: Duration,
@@ -62,22 +66,17 @@ enum Path {
     Net,
 }
 
-fn start(text: &str) -> Result<Start, String> {
-    let remedy = "use start, end, a sequence, a time with its zone such as 2026-01-31T12:00:00Z, \
-                  or an age such as 10m";
-    let ago = || SystemTime::now().checked_sub(parse_duration(text).ok()?);
-    let time = || text.parse::<jiff::Timestamp>().ok().map(SystemTime::from).or_else(ago);
-    match text {
-        "start" => Ok(Start::Oldest),
-        "end" => Ok(Start::End),
-        _ => (text.parse().map(Start::Sequence).ok().or_else(|| time().map(Start::Time)))
-            .ok_or_else(|| remedy.into()),
-    }
+/// Those of this process's named consumers.
+static REPORTS: LazyLock<Reports> = LazyLock::new(Reports::default);
+
+/// Tells the cluster how far a named consumer has come, before the process ends.
+pub fn report_position() {
+    internal::send_last(&REPORTS);
 }
 
 /// A command that `has_end` does not retry for ever unless it is told to.
-pub fn client(caller: &Caller, retry_for: Option<Duration>, has_end: bool) -> Result<Client> {
-    Ok(internal::blocking_client(caller).retry_for(retry_for.unwrap_or(if has_end {
+pub fn client(admin: &AdminClient, retry_for: Option<Duration>, has_end: bool) -> Result<Client> {
+    Ok(internal::blocking_client(admin).retry_for(retry_for.unwrap_or(if has_end {
         Duration::from_secs(30)
     } else {
         Duration::MAX
@@ -85,11 +84,18 @@ pub fn client(caller: &Caller, retry_for: Option<Duration>, has_end: bool) -> Re
 }
 
 impl Reading {
-    pub fn client(&self, caller: &Caller) -> Result<Client> {
-        client(caller, self.retry_for, self.no_follow)
+    pub fn client(&self, admin: &AdminClient) -> Result<Client> {
+        client(admin, self.retry_for, self.no_follow)
+    }
+
+    pub fn start(&self) -> Start {
+        if self.from_beginning { Start::Oldest } else { self.from.start }
     }
 
     pub fn options(&self) -> ConsumerOptions {
+        if let Some(time) = &self.from.assumed {
+            tracing::info!("--from is taken as {time}");
+        }
         let via = match self.via {
             Path::Auto => Via::Auto,
             Path::Shm => Via::SharedMemory,
@@ -98,9 +104,10 @@ impl Reading {
             Path::Net => Via::Network,
         };
         let mut options = ConsumerOptions::new()
-            .start(self.from)
+            .start(self.start())
             .follow(!self.no_follow)
             .skip_gaps(self.skip_gaps)
+            .rewind(self.rewind)
             .via(via);
         if let Some(path) = &self.agent {
             options = options.agent_socket(path);
@@ -109,7 +116,7 @@ impl Reading {
             options = options.poll_every(interval);
         }
         if let Some(name) = &self.consumer_name {
-            options = options.name(name.as_str());
+            options = internal::with_reports(options.name(name.as_str()), &REPORTS);
         }
         if let Some(rate) = self.max_rate {
             options = options.max_bytes_per_second(rate);

@@ -1,17 +1,18 @@
 //! `tailcast repair`.
 
-use super::offline::{self, Shard};
-use crate::node::COMPANION;
+use super::{
+    offline::{self, Shard},
+    runtime::runtime,
+};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use std::{io, path::PathBuf};
-use tailcast_api::Caller;
-use tailcast_client::{
-    Via,
-    internal::{self, Feed},
-};
-use tailcast_proto::{Name, Offset, ShardId};
-use tailcast_store::mend;
+use std::path::PathBuf;
+use tailcast_api::AdminClient;
+use tailcast_node::{COMPANION, Donor};
+use tailcast_proto::{History, Name, ShardId, ShardKey};
+use tailcast_store::{self as store, Damage, Scrub, Section};
+
+const STEP_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub struct Repair {
@@ -22,51 +23,73 @@ pub struct Repair {
     stream: Option<Name>,
 }
 
-/// The other cluster, which is contacted only for a shard that is damaged.
-struct Donor<'a> {
-    caller: &'a Caller,
+struct ShardRepair<'a> {
+    admin: &'a AdminClient,
     shard: &'a Shard,
-    feed: Option<Feed>,
+    sections: &'a [Section],
+    /// The other cluster is contacted only for a shard that is damaged.
+    donor: Option<Donor>,
+    frames: u64,
 }
 
-impl Donor<'_> {
-    async fn read(&mut self, from: Offset, out: &mut [u8]) -> Result<()> {
+impl ShardRepair<'_> {
+    /// It goes on after damage that stays, and fails with the first.
+    async fn repair_file(&mut self, section: &Section) -> Result<()> {
+        let mut scrub = Scrub::new(section.clone());
+        let mut result = Ok(());
+        while !scrub.is_done() {
+            scrub.step(STEP_BYTES)?;
+            while let Some(damage) = scrub.poll_damage() {
+                let donor = match self.donor.take() {
+                    Some(donor) => donor,
+                    None => self.open_donor().await.with_context(|| damage.to_string())?,
+                };
+                let repaired = self.repair(&donor, &damage).await;
+                result =
+                    result.and(repaired.with_context(|| format!("{damage}, and that cluster cannot help")));
+                self.donor = Some(donor);
+            }
+        }
+        result
+    }
+
+    async fn open_donor(&self) -> Result<Donor> {
         let (name, id) =
             self.shard.stream.as_ref().context("its path does not say whose it is; move it back")?;
-        let feed = match self.feed.take() {
-            Some(feed) => feed,
-            None => {
-                let (name, cluster) =
-                    (name.trim_end_matches(COMPANION).parse()?, self.caller.status().await?.cluster);
-                Feed::open(&internal::client(self.caller), &name, (&cluster, *id), Via::Auto, None).await?
-            }
-        };
-        let (feed, shard) = (self.feed.insert(feed), ShardId(self.shard.number));
-        ensure!(shard.0 < feed.shards, "the stream has no shard {}; move the directory away", shard.0);
-        let head = feed.fresh_head(shard).await?;
-        ensure!(
-            head.start.offset <= from && from + out.len() <= head.end(),
-            "that cluster does not have the range; try another"
-        );
-        Ok(feed.read(shard, from, out).await?)
+        let key = ShardKey { stream: *id, shard: ShardId(self.shard.number) };
+        let history =
+            |section: &Section| Some(History { epochs: section.epochs()?, end: section.range().end });
+        let ours = self.sections.iter().rev().find_map(history);
+        Donor::open(self.admin, &name.trim_end_matches(COMPANION).parse()?, key, ours.as_ref()).await
+    }
+
+    async fn repair(&mut self, donor: &Donor, damage: &Damage) -> Result<()> {
+        donor.check(damage).await?;
+        let mut repair = store::Repair::new(damage);
+        while let Some(range) = repair.wanted() {
+            let before = repair.frames();
+            let written = repair.write(&donor.read_some(range, repair.least_bytes()).await?);
+            self.frames += repair.frames() - before;
+            written.map_err(Donor::explain)?;
+        }
+        Ok(())
     }
 }
 
-pub fn run(caller: &Caller, Repair { path, stream }: Repair) -> Result<()> {
-    let (runtime, mut replaced, mut failed) = (super::runtime()?, 0, 0);
+pub fn run(admin: &AdminClient, Repair { path, stream }: Repair) -> Result<()> {
+    let runtime = runtime()?;
+    let mut replaced = 0;
+    let mut failed = 0;
     for shard in &offline::find(&path, stream.as_ref())? {
-        let mut donor = Donor { caller, shard, feed: None };
-        let mut fetch =
-            |from, out: &mut [u8]| runtime.block_on(donor.read(from, out)).map_err(io::Error::other);
-        for (path, name, next) in shard.files() {
-            match mend(&path, name, next, &mut fetch) {
-                Ok(frames) => replaced += frames,
-                Err(error) => {
-                    tracing::error!("cannot repair {}: {error}", path.display());
-                    failed += 1;
-                }
+        let sections = &shard.sections();
+        let mut repair = ShardRepair { admin, shard, sections, donor: None, frames: 0 };
+        for section in sections {
+            if let Err(error) = runtime.block_on(repair.repair_file(section)) {
+                tracing::error!("{error:#}");
+                failed += 1;
             }
         }
+        replaced += repair.frames;
     }
     match replaced {
         0 if failed == 0 => eprintln!("no frame is damaged"),

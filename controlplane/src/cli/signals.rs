@@ -1,11 +1,16 @@
-//! Ending on SIGINT or SIGTERM.
+//! Ending on SIGINT or SIGTERM, or when nobody reads the output any more.
 
-use crate::process::StopSignals;
+use super::{reading, runtime::runtime};
 use anyhow::Result;
 use std::{
     sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
+use tailcast_records::stdout;
+use tailcast_service::process::StopSignals;
+
+/// A command that has written its last record gets this long to end by itself.
+const OWN_END_WAIT: Duration = Duration::from_millis(250);
 
 static WRITING: Mutex<()> = Mutex::new(());
 
@@ -14,26 +19,39 @@ pub fn writing() -> MutexGuard<'static, ()> {
     WRITING.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+fn exit(is_success: bool, save: &impl Fn() -> bool) -> ! {
+    let is_saved = save();
+    reading::report_position();
+    std::process::exit(i32::from(!(is_success && is_saved)))
+}
+
 /// A signal is the normal end of an open-ended command, and a failure of one that was given an end.
 /// `save` returns whether it worked.
 pub fn exit_on_signal(is_success: bool, save: impl Fn() -> bool + Send + 'static) -> Result<()> {
-    let runtime = super::runtime()?;
+    let runtime = runtime()?;
     let mut stop = runtime.block_on(async { StopSignals::catch() })?;
     std::thread::spawn(move || {
         runtime.block_on(stop.arrival());
-        let exit = |is_success: bool| {
-            let is_saved = save();
-            std::process::exit(i32::from(!(is_success && is_saved)))
-        };
         let began = Instant::now();
         while began.elapsed() < Duration::from_secs(1) {
             if let Ok(_between_records) = WRITING.try_lock() {
-                exit(is_success);
+                exit(is_success, &save);
             }
             std::thread::sleep(Duration::from_micros(100));
         }
         // The output is blocked, perhaps in the middle of a record.
-        exit(false)
+        exit(false, &save)
     });
     Ok(())
+}
+
+/// Ends a command that follows a stream once the reader of its output has gone, as `head` does, even if the stream is
+/// idle.
+pub fn exit_on_closed_output(save: impl Fn() -> bool + Send + 'static) {
+    std::thread::spawn(move || {
+        stdout::wait_until_closed();
+        std::thread::sleep(OWN_END_WAIT);
+        let _between_records = writing();
+        exit(true, &save)
+    });
 }

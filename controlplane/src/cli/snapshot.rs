@@ -1,10 +1,11 @@
 //! `tailcast snapshot` and `tailcast table`.
 
 use super::{
-    Format, output, progress,
-    records::{self, Incoming, Input, Outgoing, Output},
+    input,
+    output::{self, Format},
+    progress,
+    runtime::runtime,
 };
-use crate::units::size;
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use std::{
@@ -13,10 +14,16 @@ use std::{
     path::PathBuf,
     time::{Duration, UNIX_EPOCH},
 };
-use tailcast_api::Caller;
-use tailcast_client::internal;
-use tailcast_client::{ConsumerOptions, Snapshot, shard_of};
+use tailcast_api::AdminClient;
+use tailcast_client::{
+    ConsumerOptions, Snapshot,
+    blocking::Client,
+    internal::{self, Draft, HasKey, Outlook},
+    shard_of,
+};
+use tailcast_config::units::size;
 use tailcast_proto::Name;
+use tailcast_records::{Incoming, Input, Outgoing, Output};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -27,6 +34,9 @@ pub enum Command {
         /// [default: all]
         #[arg(long, value_name = "N,...", value_delimiter = ',')]
         shard: Option<Vec<u32>>,
+        /// Do without records that retention has dropped, with a warning instead of an error
+        #[arg(long)]
+        skip_gaps: bool,
     },
     /// Publish a shard's keys and values from a file or from standard input
     Publish {
@@ -40,7 +50,7 @@ pub enum Command {
         #[arg(long, value_name = "SEQUENCE")]
         at: u64,
         #[arg(long, default_value = "json")]
-        format: records::Format,
+        format: tailcast_records::Format,
     },
     /// List the snapshots that are whole in the addressed cluster
     List {
@@ -56,30 +66,76 @@ pub struct Target {
     /// Keep so many snapshots. Files of records that are older than those are removed in every cluster
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..=1000))]
     keep: u16,
+    /// Only say what would be published, and what would go
+    #[arg(long)]
+    dry_run: bool,
+    /// Also drop what no snapshot holds: records without a key, and keys that the snapshot lacks
+    #[arg(long)]
+    force: bool,
 }
 
-pub fn run(caller: &Caller, command: Command) -> Result<()> {
-    let client = internal::blocking_client(caller);
+impl Target {
+    /// Returns what to tell the user. `place` is the shard and the position.
+    fn publish<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        client: &Client,
+        place: (u32, u64),
+        entries: impl ExactSizeIterator<Item = (K, V)>,
+        has_key: Option<HasKey<'_>>,
+    ) -> Result<String> {
+        let ((shard, position), keys) = (place, entries.len());
+        let draft = Draft::new(client, self.name.as_str(), place, self.keep.into(), has_key, self.force)?;
+        if keys == 0 {
+            draft.check_empty()?;
+        }
+        let Outlook { records, snapshots, .. } = &draft.outlook;
+        let [verb, go] = if self.dry_run { ["would publish", "would go"] } else { ["published", "will go"] };
+        let mut said =
+            format!("{verb} {keys} keys of shard {shard}, as they were before record {position}\n");
+        if !records.is_empty() {
+            let last = records.end - 1;
+            said += &format!(
+                "records {} to {last} of shard {shard} {go} in every cluster, as far as they fill whole files\n",
+                records.start
+            );
+        }
+        if *snapshots > 0 {
+            said += &format!("the oldest {snapshots} snapshots of shard {shard} {go}\n");
+        }
+        let warnings = draft.outlook.warnings(self.name.as_str(), shard);
+        said.extend(warnings.iter().map(|warning| format!("warning: {warning}\n")));
+        if !self.dry_run {
+            draft.publish(entries)?;
+        }
+        Ok(said)
+    }
+}
+
+pub fn run(admin: &AdminClient, command: Command) -> Result<()> {
+    let client = internal::blocking_client(admin);
     match command {
         Command::List { name, format } => {
             output::print(format, &client.snapshots(name.as_str())?, |snapshots| list(snapshots))
         }
-        Command::Create { target: Target { name, keep }, shard } => {
-            let count = super::runtime()?.block_on(caller.stream(&name))?.definition.shards;
+        Command::Create { target, shard, skip_gaps } => {
+            let count = runtime()?.block_on(admin.stream(&target.name))?.definition.shards;
             let shards = shard.unwrap_or_else(|| (0..count).collect());
             let bar = progress::count(Some(shards.len() as u64), true, "shards");
             // One at a time, so that only one is in memory.
             for shard in bar.wrap_iter(shards.into_iter()) {
-                let table =
-                    client.table(name.as_str(), ConsumerOptions::new().shards([shard]).follow(false))?;
-                let snapshot = table.publish(shard, keep.into())?;
-                bar.suspend(|| announce(&snapshot));
+                let options = ConsumerOptions::new().shards([shard]).follow(false).skip_gaps(skip_gaps);
+                let table = client.table(target.name.as_str(), options)?;
+                for place in table.positions() {
+                    let said = target.publish(&client, place, table.entries().into_iter(), None)?;
+                    bar.suspend(|| announce(&said));
+                }
             }
             Ok(())
         }
-        Command::Publish { target: Target { name, keep }, file, shard, at, format } => {
-            let entries = read_entries(Input::open(file.as_deref(), format, None)?)?;
-            announce(&client.publish_snapshot(name.as_str(), shard, at, entries, keep.into())?);
+        Command::Publish { target, file, shard, at, format } => {
+            let entries = read_entries(input::open(file.as_deref(), format, None)?)?;
+            let has_key = |key: &[u8]| entries.contains_key(key);
+            announce(&target.publish(&client, (shard, at), entries.iter(), Some(&has_key))?);
             Ok(())
         }
     }
@@ -88,7 +144,7 @@ pub fn run(caller: &Caller, command: Command) -> Result<()> {
 /// All of it is read first, so that a mistake in it publishes nothing.
 fn read_entries(mut input: Input) -> Result<HashMap<Vec<u8>, Vec<u8>>> {
     let mut entries = HashMap::new();
-    while let Some(Incoming { key, value, .. }) = input.next()? {
+    while let Some(Incoming { key, value, .. }) = input.read()? {
         let Some(key) = key else {
             bail!("{} has no key; a snapshot holds keys and values, as JSON or binary", input.place())
         };
@@ -100,11 +156,8 @@ fn read_entries(mut input: Input) -> Result<HashMap<Vec<u8>, Vec<u8>>> {
     Ok(entries)
 }
 
-fn announce(Snapshot { shard, position, entries, .. }: &Snapshot) {
-    let _ = writeln!(
-        std::io::stderr(),
-        "published {entries} keys of shard {shard}, as they were before record {position}"
-    );
+fn announce(said: &str) {
+    let _ = std::io::stderr().write_all(said.as_bytes());
 }
 
 fn list(snapshots: &[Snapshot]) -> String {
@@ -126,17 +179,23 @@ pub struct Table {
     #[arg(long, value_name = "N,...", value_delimiter = ',')]
     shard: Option<Vec<u32>>,
     #[arg(long, default_value = "json")]
-    format: records::Format,
+    format: tailcast_records::Format,
     /// The same as --format json
     #[arg(long, conflicts_with = "format")]
     json: bool,
+    /// Do without records that retention has dropped, with a warning instead of an error
+    #[arg(long)]
+    skip_gaps: bool,
 }
 
-pub fn table(caller: &Caller, Table { name, shard, format, .. }: Table) -> Result<()> {
-    let shards = super::runtime()?.block_on(caller.stream(&name))?.definition.shards;
-    let options = ConsumerOptions::new().follow(false).shards(shard.unwrap_or_else(|| (0..shards).collect()));
-    let (mut entries, mut out) =
-        (internal::blocking_client(caller).table(name.as_str(), options)?.entries(), Output::new(format)?);
+pub fn table(admin: &AdminClient, Table { name, shard, format, skip_gaps, .. }: Table) -> Result<()> {
+    let shards = runtime()?.block_on(admin.stream(&name))?.definition.shards;
+    let options = ConsumerOptions::new()
+        .follow(false)
+        .skip_gaps(skip_gaps)
+        .shards(shard.unwrap_or_else(|| (0..shards).collect()));
+    let mut entries = internal::blocking_client(admin).table(name.as_str(), options)?.entries();
+    let mut out = Output::new(format)?;
     entries.sort_unstable();
     for (key, value) in &entries {
         out.write(&Outgoing {

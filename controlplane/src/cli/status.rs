@@ -1,12 +1,12 @@
 //! `tailcast status`.
 
-use super::{Format, output};
-use crate::units::size;
+use super::output::{self, Format};
 use anyhow::Result;
-use tailcast_api::{Caller, Percentiles, Status};
+use tailcast_api::{AdminClient, Percentiles, Status};
+use tailcast_config::units::size;
 
-pub async fn run(caller: &Caller, format: Format) -> Result<()> {
-    output::print(format, &caller.status().await?, describe)
+pub async fn run(admin: &AdminClient, format: Format) -> Result<()> {
+    output::print(format, &admin.status().await?, describe)
 }
 
 fn describe(status: &Status) -> String {
@@ -20,7 +20,7 @@ fn describe(status: &Status) -> String {
             "duty",
             format!(
                 "{}{}, owning {} shards and mirroring {}",
-                crate::units::word(&status.duty),
+                tailcast_config::units::word(&status.duty),
                 if status.is_repairing { ", repairing" } else { "" },
                 status.owned_shards,
                 status.mirrored_shards

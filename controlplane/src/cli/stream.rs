@@ -1,17 +1,25 @@
 //! `tailcast stream`.
 
-use super::{Format, output, tree};
-use crate::units::word;
-use crate::units::{milliseconds, parse_duration, parse_size, size};
+use super::{
+    change, losses,
+    output::{self, Format},
+    promote::{self, Promote, Rebuild},
+};
 use anyhow::Result;
 use clap::{
     Args, Subcommand,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 use std::{io::Write, time::Duration};
-use tailcast_api::{Caller, CopyGaps, NewStream, Settings, ShardStatus, StreamStatus};
-use tailcast_proto::{BadName, Name, limits::MAX_SHARDS, pack::Compression};
+use tailcast_api::{AdminClient, Condition, CopyGaps, NewStream, Settings, ShardStatus, StreamStatus};
+use tailcast_config::units::word;
+use tailcast_config::units::{milliseconds, parse_duration, parse_size, size};
+use tailcast_proto::{
+    BadName, Name, StreamId,
+    batch::Compression,
+    limits::{MAX_MIN_COPIES, MAX_SHARDS},
+};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -21,7 +29,7 @@ pub enum Command {
         /// Each shard keeps its own order
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SHARDS)))]
         shards: u32,
-        /// The stream's cache on each node [default: the node's cache.stream_quota]
+        /// What the stream's cache may grow to on each node [default: the node's cache.stream_quota]
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]
         cache_bytes: Option<u64>,
         #[command(flatten)]
@@ -41,9 +49,30 @@ pub enum Command {
         name: Name,
         #[command(flatten)]
         settings: SettingFlags,
+        /// Only say which records would go
+        #[arg(long)]
+        dry_run: bool,
+        /// Take a cluster out of --to even if it has the last copy of some records
+        #[arg(long)]
+        force: bool,
     },
     /// Delete a stream and its records in every cluster
-    Delete { name: Name },
+    Delete {
+        name: Name,
+        /// Which one, if two streams have the name
+        #[arg(long, value_parser = |text: &str| StreamId::try_from(text.to_owned()).map_err(|_| "use the 32 digits that `tailcast status` gives"))]
+        id: Option<StreamId>,
+        /// Only say what would go
+        #[arg(long)]
+        dry_run: bool,
+        /// Delete it even if a copy has diverged, and has records that the source has not
+        #[arg(long)]
+        force: bool,
+    },
+    /// Make the addressed cluster the stream's source
+    Promote(Promote),
+    /// Set the addressed cluster's copy aside, and copy the stream again
+    Rebuild(Rebuild),
 }
 
 #[derive(Args)]
@@ -72,6 +101,9 @@ pub struct SettingFlags {
     /// Send new records to other clusters at this interval, up to 1s, instead of at once [default: 0s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     copy_every: Option<Duration>,
+    /// Acknowledge a record once this many clusters, the source included, have synced it [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_MIN_COPIES)))]
+    min_copies: Option<u32>,
 }
 
 #[derive(Clone)]
@@ -115,6 +147,7 @@ impl From<SettingFlags> for Settings {
             copy_gaps,
             compression,
             copy_every,
+            min_copies,
         } = flags;
         Self {
             to: to.map(|to| to.0),
@@ -125,33 +158,60 @@ impl From<SettingFlags> for Settings {
             copy_gaps,
             compression,
             copy_every_ms: copy_every.map(in_ms),
+            min_copies,
         }
     }
 }
 
-pub async fn run(caller: &Caller, command: Command) -> Result<()> {
-    let (verb, stream) = match command {
+/// A stream in the addressed cluster, with each rule by which it loses records there.
+#[derive(Serialize)]
+struct Shown {
+    #[serde(flatten)]
+    status: StreamStatus,
+    trimmed_by: Vec<String>,
+}
+
+pub async fn run(admin: &AdminClient, command: Command) -> Result<()> {
+    match command {
         Command::List(format) => {
-            return output::print(format, &caller.streams().await?, |streams| list(streams));
+            let streams = admin.streams().await?;
+            output::print(format, &streams, |streams| list(streams))?;
+            for stream in streams.iter().filter(|stream| has_diverged(stream)) {
+                let problem = stream.problem.as_deref().unwrap_or_default();
+                let _ = writeln!(std::io::stderr(), "warning: stream {}: {problem}", stream.definition.name);
+            }
+            Ok(())
         }
-        Command::Show { name, format } => return output::print(format, &caller.stream(&name).await?, show),
-        Command::Create { name, shards, cache_bytes, settings } => (
-            "created",
-            caller.create(&NewStream { name, shards, cache_bytes, settings: settings.into() }).await?,
-        ),
-        Command::Update { name, settings } => ("updated", caller.update(&name, &settings.into()).await?),
-        Command::Delete { name } => ("deleted", caller.delete(&name).await?),
-    };
-    let _ = writeln!(std::io::stderr(), "{verb} stream {} in cluster {}", stream.name, stream.source);
-    if !stream.deleted {
-        tree::warn(&stream.tree);
+        Command::Show { name, format } => {
+            let status = admin.stream(&name).await?;
+            let is_copy = admin.status().await.is_ok_and(|node| node.cluster != status.definition.source);
+            let trimmed_by = losses::trimming_rules(&status.definition, is_copy);
+            output::print(format, &Shown { status, trimmed_by }, show)
+        }
+        Command::Create { name, shards, cache_bytes, settings } => {
+            let new = NewStream { name, shards, cache_bytes, settings: settings.into() };
+            change::announce("created", &admin.create(&new).await?);
+            Ok(())
+        }
+        Command::Update { name, settings, dry_run, force } => {
+            change::update(admin, &name, &settings.into(), dry_run, force).await
+        }
+        Command::Delete { name, id, dry_run, force } => {
+            change::delete(admin, &name, id, dry_run, force).await
+        }
+        Command::Promote(flags) => promote::promote(admin, flags).await,
+        Command::Rebuild(flags) => promote::rebuild(admin, flags).await,
     }
-    Ok(())
+}
+
+fn has_diverged(stream: &StreamStatus) -> bool {
+    stream.health.is_some_and(|health| health.state == Condition::Diverged)
 }
 
 fn list(streams: &[StreamStatus]) -> String {
     let row = |status: &StreamStatus| {
-        let (stream, health) = (&status.definition, status.health);
+        let stream = &status.definition;
+        let health = status.health;
         let total = |count: fn(&ShardStatus) -> u64| status.shard_status.iter().map(count).sum::<u64>();
         [
             stream.name.to_string(),
@@ -164,6 +224,7 @@ fn list(streams: &[StreamStatus]) -> String {
             status
                 .problem
                 .clone()
+                .filter(|_| !has_diverged(status))
                 .or(health.map(|health| word(&health.state)))
                 .unwrap_or("not copied here".into()),
         ]
@@ -172,13 +233,11 @@ fn list(streams: &[StreamStatus]) -> String {
     output::headed(header, streams.iter().map(row))
 }
 
-fn show(status: &StreamStatus) -> String {
+fn show(Shown { status, trimmed_by }: &Shown) -> String {
     let stream = &status.definition;
     let age = |ms| humantime::format_duration(Duration::from_millis(ms)).to_string();
-    let (roll_age, retention) = (
-        age(stream.roll_age_ms),
-        stream.retain_bytes.map(size).into_iter().chain(stream.retain_age_ms.map(age)),
-    );
+    let roll_age = age(stream.roll_age_ms);
+    let retention = stream.retain_bytes.map(size).into_iter().chain(stream.retain_age_ms.map(age));
     let facts = [
         ("name", stream.name.to_string()),
         ("id", stream.id.to_string()),
@@ -190,10 +249,14 @@ fn show(status: &StreamStatus) -> String {
         ("retention", output::list(retention)),
         ("copy gaps", word(&stream.copy_gaps)),
         ("copy every", format!("{} ms", stream.copy_every_ms)),
+        ("min copies", stream.min_copies.to_string()),
         ("compression", word(&stream.compression)),
         ("cache", size(status.cache_quota_bytes)),
     ];
-    let facts = facts.into_iter().chain(status.problem.clone().map(|problem| ("problem", problem)));
+    let rules = if trimmed_by.is_empty() { vec!["nothing".to_owned()] } else { trimmed_by.clone() };
+    let facts = facts.into_iter().chain(rules.into_iter().map(|rule| ("trimmed by", rule)));
+    let facts = facts.chain(status.set_aside.iter().map(|directory| ("set aside", directory.clone())));
+    let facts = facts.chain(status.problem.clone().map(|problem| ("problem", problem)));
     let row = |shard: &ShardStatus| {
         let [bytes, durable, lag] =
             [shard.bytes, shard.durable_bytes, shard.health.lag_bytes].map(|bytes| bytes.to_string());

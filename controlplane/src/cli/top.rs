@@ -1,10 +1,6 @@
 //! `tailcast top`.
 
-use super::{Format, output};
-use crate::{
-    process::StopSignals,
-    units::{milliseconds, parse_duration, size, word},
-};
+use super::output::{self, Format};
 use anyhow::Result;
 use clap::Args;
 use futures_util::future::join_all;
@@ -13,8 +9,11 @@ use std::{
     io::{self, IsTerminal, Write},
     time::Duration,
 };
-use tailcast_api::{Caller, ConsumerStatus, NodeStatus, Sample, StreamStatus};
+use tailcast_api::{AdminClient, ConsumerStatus, NodeStatus, Sample, StreamStatus};
+use tailcast_config::units::{milliseconds, parse_duration, size, word};
 use tailcast_proto::Name;
+use tailcast_records::stdout;
+use tailcast_service::process::StopSignals;
 
 /// To the other screen without a cursor or wrapping, and back.
 const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
@@ -49,13 +48,13 @@ struct Look {
     consumers: Vec<ConsumerStatus>,
 }
 
-async fn look(caller: &Caller) -> Result<Look> {
-    let (status, nodes, streams) = tokio::try_join!(caller.status(), caller.nodes(), caller.streams())?;
-    caller.learn(nodes.iter().map(|node| node.server).filter(|_| nodes.len() > 1));
+async fn look(admin: &AdminClient) -> Result<Look> {
+    let (status, nodes, streams) = tokio::try_join!(admin.status(), admin.nodes(), admin.streams())?;
+    admin.learn(nodes.iter().map(|node| node.server).filter(|_| nodes.len() > 1));
     let is_sole = nodes.len() == 1;
     let asking = nodes.into_iter().map(async |node| {
         // A sole node may listen on every address, and so name none.
-        let own = if is_sole { caller.clone() } else { caller.at(node.server) };
+        let own = if is_sole { admin.clone() } else { admin.at(node.server) };
         let asking = async { tokio::try_join!(own.history(1), own.status(), own.consumers()) };
         match tokio::time::timeout(NODE_WAIT, asking).await {
             Ok(Ok((mut history, status, consumers))) => {
@@ -101,7 +100,8 @@ fn describe(look: &Look) -> String {
         ]
     });
     let streams = look.streams.iter().filter_map(|stream| {
-        let (health, shards) = (stream.health?, &stream.shard_status);
+        let health = stream.health?;
+        let shards = &stream.shard_status;
         Some([
             stream.definition.name.to_string(),
             stream.definition.source.to_string(),
@@ -157,8 +157,8 @@ fn show(text: &str) -> io::Result<()> {
     io::stdout().flush()
 }
 
-pub async fn run(caller: &Caller, top: Top) -> Result<()> {
-    let first = look(caller).await?;
+pub async fn run(admin: &AdminClient, top: Top) -> Result<()> {
+    let first = look(admin).await?;
     if top.once || top.format.json || !io::stdout().is_terminal() {
         return output::print(top.format, &first, describe);
     }
@@ -168,11 +168,11 @@ pub async fn run(caller: &Caller, top: Top) -> Result<()> {
         let mut text = describe(&first);
         while show(&text).is_ok() {
             tokio::time::sleep(top.every.max(Duration::from_millis(100))).await;
-            text = look(caller)
+            text = look(admin)
                 .await
                 .map_or_else(|error| output::table([[format!("{error:#}")]]), |look| describe(&look));
         }
     };
     tokio::select! { () = stop.arrival() => {}, () = watching => {} }
-    write!(io::stdout(), "{LEAVE}").and_then(|()| io::stdout().flush()).map_err(output::failed)
+    write!(io::stdout(), "{LEAVE}").and_then(|()| io::stdout().flush()).map_err(stdout::failed)
 }

@@ -1,11 +1,11 @@
 //! `tailcast topology`.
 
-use super::{Format, output};
-use crate::config::topology;
+use super::output::{self, Format};
 use anyhow::Result;
 use clap::Subcommand;
 use std::{io::Write, path::PathBuf};
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
+use tailcast_config::topology;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -15,12 +15,13 @@ pub enum Command {
     Set { file: PathBuf },
 }
 
-pub async fn run(caller: &Caller, command: Command) -> Result<()> {
+pub async fn run(admin: &AdminClient, command: Command) -> Result<()> {
     match command {
-        Command::Show(format) => output::print(format, &caller.topology().await?, topology::text),
+        Command::Show(format) => output::print(format, &admin.topology().await?, topology::text),
         Command::Set { file } => {
-            let set = caller.set_topology(&topology::load(&file)?).await?;
-            let (clusters, links) = (set.clusters.len(), set.links.len());
+            let set = admin.set_topology(&topology::load(&file)?).await?;
+            let clusters = set.clusters.len();
+            let links = set.links.len();
             let _ = writeln!(
                 std::io::stderr(),
                 "set version {} of the topology: {clusters} clusters, {links} links",

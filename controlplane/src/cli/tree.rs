@@ -1,16 +1,16 @@
 //! `tailcast tree`.
 
 use super::{drawing::Drawing, output};
-use crate::units::word;
-use crate::{
-    config::topology,
-    units::{milliseconds, size},
-};
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
 use serde::Serialize;
 use std::{collections::BTreeMap, io::Write, path::PathBuf};
-use tailcast_api::{Caller, Link, Tree, TreeStatus};
+use tailcast_api::{AdminClient, Link, Tree, TreeStatus};
+use tailcast_config::units::word;
+use tailcast_config::{
+    topology,
+    units::{milliseconds, size},
+};
 use tailcast_proto::Name;
 use tailcast_tree::{Graph, Wish};
 
@@ -65,11 +65,11 @@ fn pair(text: &str) -> Result<[Name; 2]> {
     Ok([a.parse()?, b.parse()?])
 }
 
-pub async fn run(caller: &Caller, arguments: Arguments) -> Result<()> {
+pub async fn run(admin: &AdminClient, arguments: Arguments) -> Result<()> {
     let format = if arguments.json { Format::Json } else { arguments.format };
     match (arguments.command, arguments.name) {
         (Some(Command::Plan(plan)), _) => plan.run(format),
-        (None, name) => running(format, &caller.tree(&name.expect("clap requires it")).await?),
+        (None, name) => running(format, &admin.tree(&name.expect("clap requires it")).await?),
     }
 }
 
@@ -81,7 +81,7 @@ fn print<const N: usize>(
 ) -> Result<()> {
     let describe =
         |_: &_| if format == Format::Dot { drawing.dot() } else { drawing.text() + "\n" + &footer + "\n" };
-    output::print(super::Format { json: format == Format::Json }, value, describe)
+    output::print(output::Format { json: format == Format::Json }, value, describe)
 }
 
 pub fn warn(tree: &Tree) {
@@ -127,14 +127,16 @@ struct Planned<'a> {
 
 impl Plan {
     fn run(self, format: Format) -> Result<()> {
-        let (topology, file) = (topology::load(&self.file)?, self.file.display());
+        let topology = topology::load(&self.file)?;
+        let file = self.file.display();
         for name in self.source.iter().chain(&self.down).chain(self.cut.iter().flatten()) {
             ensure!(
                 topology.clusters.contains_key(name),
                 "cluster {name} is not in {file}; add it, or fix the name"
             );
         }
-        let (mut names, graph) = (topology.clusters.keys().cloned(), Graph::new(&topology));
+        let mut names = topology.clusters.keys().cloned();
+        let graph = Graph::new(&topology);
         let source = self.source.or_else(|| names.next()).expect("a topology has a cluster");
         let to = self.to.unwrap_or_else(|| names.filter(|name| *name != source).collect());
         let down = topology
@@ -143,7 +145,9 @@ impl Plan {
             .map(|link| link.between.clone())
             .filter(|ends| ends.iter().any(|end| self.down.contains(end)));
         let wish = Wish { down_links: down.chain(self.cut).collect(), ..Wish::new(source, to) };
-        let (tree, source, to) = (&graph.plan(&wish), &wish.source, &wish.to[..]);
+        let tree = &graph.plan(&wish);
+        let source = &wish.source;
+        let to = &wish.to[..];
 
         let ends = topology
             .links
@@ -162,8 +166,8 @@ impl Plan {
                 .map(|link| vec![link.cost.to_string(), format!("{delay} ms")])
                 .unwrap_or_default()
         };
-        let (cost, depth) =
-            (graph.cost(tree), tree.parents.keys().map(|name| tree.depth(name)).max().unwrap_or(0));
+        let cost = graph.cost(tree);
+        let depth = tree.parents.keys().map(|name| tree.depth(name)).max().unwrap_or(0);
         let drawing = Drawing {
             source,
             to,

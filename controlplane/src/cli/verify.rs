@@ -1,14 +1,19 @@
 //! `tailcast verify`.
 
-use super::{Format, offline, output, progress};
-use crate::units::size;
+use super::{
+    offline,
+    output::{self, Format},
+    progress,
+    runtime::runtime,
+};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use indicatif::ProgressBar;
 use serde::Serialize;
 use std::path::{Path, PathBuf};
-use tailcast_api::{Caller, Definition};
+use tailcast_api::{AdminClient, Definition};
 use tailcast_client::{ConsumerOptions, Start, blocking::Client, internal};
+use tailcast_config::units::size;
 use tailcast_proto::Name;
 use tailcast_store::Finding;
 
@@ -27,10 +32,10 @@ pub struct Verify {
     format: Format,
 }
 
-pub fn run(caller: &Caller, Verify { name, data, format }: Verify) -> Result<()> {
+pub fn run(admin: &AdminClient, Verify { name, data, format }: Verify) -> Result<()> {
     match (data, name) {
         (Some(data), name) => check_files(&data, name.as_ref(), format),
-        (None, name) => compare_clusters(caller, &name.expect("clap requires it"), format),
+        (None, name) => compare_clusters(admin, &name.expect("clap requires it"), format),
     }
 }
 
@@ -48,7 +53,8 @@ struct Checked {
 }
 
 fn check_files(data: &Path, name: Option<&Name>, format: Format) -> Result<()> {
-    let (shards, mut all) = (offline::find(data, name)?, Vec::new());
+    let shards = offline::find(data, name)?;
+    let mut all = Vec::new();
     let bar = progress::bytes(Some(shards.iter().map(offline::Shard::bytes).sum()), true);
     for shard in shards {
         let stream = shard.stream.as_ref().map(|(name, _)| name.clone());
@@ -80,7 +86,7 @@ fn check_files(data: &Path, name: Option<&Name>, format: Format) -> Result<()> {
         "some files are damaged; restore them from another cluster"
     );
     if data.join("catalog").is_dir() {
-        crate::node::check_catalog(data)?;
+        tailcast_node::check_catalog(data)?;
     }
     Ok(())
 }
@@ -114,13 +120,14 @@ struct Compared {
     problem: Option<String>,
 }
 
-fn compare_clusters(caller: &Caller, name: &Name, format: Format) -> Result<()> {
+fn compare_clusters(admin: &AdminClient, name: &Name, format: Format) -> Result<()> {
     let (status, topology) =
-        super::runtime()?.block_on(async { tokio::try_join!(caller.stream(name), caller.topology()) })?;
-    let (stream, bar) = (status.definition, progress::count(None, true, "records"));
+        runtime()?.block_on(async { tokio::try_join!(admin.stream(name), admin.topology()) })?;
+    let stream = status.definition;
+    let bar = progress::count(None, true, "records");
     let client = |cluster: &Name| match topology.clusters.get(cluster) {
-        Some(servers) => Ok(internal::blocking_client(&caller.to(&servers.join(","))?)),
-        None if topology.clusters.is_empty() => Ok(internal::blocking_client(caller)),
+        Some(servers) => Ok(internal::blocking_client(&admin.to(&servers.join(","))?)),
+        None if topology.clusters.is_empty() => Ok(internal::blocking_client(admin)),
         None => bail!("cluster {cluster} is not in the topology"),
     };
     let mut all = Vec::new();
@@ -150,7 +157,8 @@ fn compare_clusters(caller: &Caller, name: &Name, format: Format) -> Result<()> 
     output::print(format, &all, |all| output::headed(header, all.iter().map(row)))?;
     ensure!(
         all.iter().all(|compared| compared.problem.is_none()),
-        "a cluster differs or cannot be read; run `tailcast verify --data` there"
+        "a cluster differs or cannot be read; if `tailcast tree {name}` shows it as diverged, `tailcast status` there \
+         says how to settle that, and otherwise run `tailcast verify --data` there"
     );
     Ok(())
 }
@@ -167,7 +175,8 @@ fn compare(
     let open = |client: &Client, start| client.consumer(stream.name.as_str(), options.clone().start(start));
     let extent = |client: &Client| internal::extent(&open(client, Start::End)?, shard);
     // The copy is asked first, since it is never ahead.
-    let (theirs, ours) = (extent(&clients[1])?, extent(&clients[0]).context("in the source")?);
+    let theirs = extent(&clients[1])?;
+    let ours = extent(&clients[0]).context("in the source")?;
     ensure!(
         theirs.end <= ours.end,
         "it has {} records of shard {shard}, and the source only {}",

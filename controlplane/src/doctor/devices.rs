@@ -1,18 +1,29 @@
 //! Memory, NICs and the kernel's fast paths.
 
-use super::{Finding, Level};
-use crate::{
-    config::{Config, DiskIo},
-    host::{Needs, Nic, PagePool, System, VFIO},
-    units::size,
-};
+use super::finding::{Finding, Level};
+use crate::host::{Needs, Nic, PagePool, System, VFIO};
 use rustix::fs::{Access, access};
 use std::task::Waker;
+use tailcast_config::{
+    Config, DiskIo,
+    units::{shell_word, size},
+};
 use tailcast_verbs::{Choice, Device};
 
-const PREPARE: &str = "run `tailcast host prepare` as root, or start the service, which does that";
+/// Without `--config` it would prepare the host for the package's config.
+fn prepare_command(config: &Config) -> String {
+    match config.path.as_deref().filter(|_| !config.is_packaged()) {
+        Some(path) => format!("tailcast host prepare --config {}", shell_word(path)),
+        None => "tailcast host prepare".into(),
+    }
+}
 
-pub fn hugepages(system: &System, needs: &Needs, is_running: bool) -> Vec<Finding> {
+fn prepare(config: &Config) -> String {
+    let by_service = if config.is_packaged() { ", or start the service, which does that" } else { "" };
+    format!("run `{}` as root{by_service}", prepare_command(config))
+}
+
+pub fn hugepages(system: &System, config: &Config, needs: &Needs, is_running: bool) -> Vec<Finding> {
     let check = |(&pool, &needed): (&PagePool, &u64)| match system.pages(pool, "free") {
         _ if is_running => Finding::ok("hugepages", format!("the running node has its {pool}")),
         None => Finding::failure(
@@ -20,22 +31,25 @@ pub fn hugepages(system: &System, needs: &Needs, is_running: bool) -> Vec<Findin
             format!("this machine has no {pool}"),
             "choose another `cache.page_size`",
         ),
-        Some(free) if free < needed => {
-            Finding::failure("hugepages", format!("{needed} {pool} are needed, and {free} are free"), PREPARE)
-        }
+        Some(free) if free < needed => Finding::failure(
+            "hugepages",
+            format!("{needed} {pool} are needed, and {free} are free"),
+            prepare(config),
+        ),
         Some(free) => Finding::ok("hugepages", format!("{needed} {pool} are needed, and {free} are free")),
     };
     let unused = needs.pages.is_empty().then(|| Finding::ok("hugepages", "the config uses none"));
     needs.pages.iter().map(check).chain(unused).collect()
 }
 
-pub fn nics(system: &System, needs: &Needs) -> Vec<Finding> {
+pub fn nics(system: &System, config: &Config, needs: &Needs) -> Vec<Finding> {
     let unused = needs.nics.is_empty().then(|| Finding::ok("driver", "the config names no PCI device"));
-    needs.nics.iter().flat_map(|address| nic(&Nic::new(system, address))).chain(unused).collect()
+    needs.nics.iter().flat_map(|address| nic(&Nic::new(system, address), config)).chain(unused).collect()
 }
 
-fn nic(nic: &Nic<'_>) -> Vec<Finding> {
-    let (address, driver) = (&nic.address, nic.driver().unwrap_or("no driver".into()));
+fn nic(nic: &Nic<'_>, config: &Config) -> Vec<Finding> {
+    let address = &nic.address;
+    let driver = nic.driver().unwrap_or("no driver".into());
     if let Err((finding, remedy)) = nic.check_presence() {
         return vec![Finding::failure("driver", finding, remedy)];
     }
@@ -54,30 +68,31 @@ fn nic(nic: &Nic<'_>) -> Vec<Finding> {
         (Some(interface), _) => Finding::failure(
             "driver",
             format!("{address} is {interface}, which carries the default route"),
-            "use another NIC, or `tailcast host prepare --force`",
+            format!("use another NIC, or `{} --force`", prepare_command(config)),
         ),
         _ if driver != VFIO => {
-            Finding::failure("driver", format!("{address} is bound to {driver}, not {VFIO}"), PREPARE)
+            Finding::failure("driver", format!("{address} is bound to {driver}, not {VFIO}"), prepare(config))
         }
         (_, Some(file)) => Finding::failure(
             "driver",
             format!("this user cannot open {}", file.display()),
-            "run this as the node's user, or name that to `tailcast host prepare --user`",
+            format!("run this as the node's user, or name that to `{} --user NAME`", prepare_command(config)),
         ),
         _ => Finding::ok("driver", format!("{address} is bound to {VFIO}")),
     };
     vec![group, bound]
 }
 
-const RAISE_LIMIT: &str = "use the systemd unit, or run `tailcast host prepare --user NAME` and log in again";
-
-pub fn locked_memory(system: &System, needs: &Needs) -> Option<Finding> {
+pub fn locked_memory(system: &System, config: &Config, needs: &Needs) -> Option<Finding> {
     let needed = Some(needs.locked_bytes).filter(|bytes| *bytes > 0)?;
     Some(match system.lock_limit().filter(|limit| *limit < needed) {
         Some(limit) => Finding::failure(
             "memlock",
             format!("VFIO locks up to {}, and the limit is {}", size(needed), size(limit)),
-            RAISE_LIMIT,
+            format!(
+                "use the systemd unit, or run `{} --user NAME` and log in again",
+                prepare_command(config)
+            ),
         ),
         None => Finding::ok("memlock", format!("VFIO may lock the {} that it needs", size(needed))),
     })

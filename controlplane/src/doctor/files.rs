@@ -1,11 +1,7 @@
 //! The directories and the credential.
 
-use super::{Finding, Level};
-use crate::{
-    config::{self, Config},
-    host::user_id,
-    units::size,
-};
+use super::finding::{Finding, Level};
+use crate::host::user_id;
 use std::{
     fs::{self, File},
     io::{self, Write},
@@ -13,7 +9,8 @@ use std::{
     path::Path,
     time::{Duration, Instant, SystemTime},
 };
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
+use tailcast_config::{Config, units::size};
 use tailcast_trust::CredentialFile;
 
 const SLOW_SYNC: Duration = Duration::from_millis(20);
@@ -23,11 +20,7 @@ const TMPFS: u32 = 0x0102_1994;
 
 /// Root can use any file, and the service cannot.
 fn check_owner(check: &'static str, config: &Config, path: &Path, bits: u32) -> Option<Finding> {
-    let user = config
-        .path
-        .as_deref()
-        .filter(|own| *own == Path::new(config::PACKAGED))
-        .map(|_| config::SERVICE_USER)?;
+    let user = config.is_packaged().then_some(tailcast_config::SERVICE_USER)?;
     let file = path.metadata().ok()?;
     let is_closed = file.uid() != user_id(user)?
         && file.mode() & bits != bits
@@ -41,41 +34,50 @@ fn check_owner(check: &'static str, config: &Config, path: &Path, bits: u32) -> 
     })
 }
 
-/// Also returns a caller with the credential.
-pub fn credential(config: &Config) -> (Finding, Caller) {
-    let (check, caller) =
-        ("certificates", Caller::new(tailcast_api::DEFAULT_SERVER).expect("a valid address"));
+/// The config's files that the service's user cannot use.
+pub fn owners(config: &Config) -> impl Iterator<Item = Finding> {
+    let paths = [(&config.credential, 0o4), (&config.data, 0o7), (&config.storage, 0o7)];
+    paths.into_iter().filter_map(|(path, bits)| check_owner("storage", config, path.as_deref()?, bits))
+}
+
+/// Also returns an admin client with the credential.
+pub fn credential(config: &Config) -> (Finding, AdminClient) {
+    let check = "certificates";
+    let admin = AdminClient::new(tailcast_api::DEFAULT_SERVER).expect("a valid address");
     let Some(path) = &config.credential else {
         let open = "there is no credential, so whoever reaches the node may read, write and delete streams";
         return match config.listen.ip().is_loopback() && config.port_address().ip().is_loopback() {
-            true => (Finding::ok(check, "none are needed on loopback"), caller),
+            true => (Finding::ok(check, "none are needed on loopback"), admin),
             false => (
                 Finding::warning(check, open, "make one with `tailcast certs node`, and set `credential`"),
-                caller,
+                admin,
             ),
         };
     };
-    let file = match crate::node::open_credential(config, path) {
+    let file = match tailcast_node::open_credential(config, path) {
         Ok(file) => file,
         Err(error) => {
             return (
                 Finding::of_error(check, Level::Failure, &format!("{error:#}"), "see `tailcast certs`"),
-                caller,
+                admin,
             );
         }
     };
     (
-        check_owner(check, config, path, 0o4).unwrap_or_else(|| validity(&file)),
-        caller.with_credential(Some(file.into())),
+        check_owner(check, config, path, 0o4).unwrap_or_else(|| validity(config, &file)),
+        admin.with_credential(Some(file.into())),
     )
 }
 
-fn validity(file: &CredentialFile) -> Finding {
-    let (check, path, holder) = ("certificates", file.path(), &file.current().holder);
+fn validity(config: &Config, file: &CredentialFile) -> Finding {
+    let check = "certificates";
+    let path = file.path();
+    let holder = &file.current().holder;
     let good = format!("{} is good until {}", path.display(), holder.expiry());
     match path.metadata() {
-        _ if SystemTime::from(holder.expires) < SystemTime::now() + crate::node::RENEW_BEFORE => {
-            Finding::warning(check, good, "renew it with `tailcast certs node`")
+        _ if SystemTime::from(holder.expires) < SystemTime::now() + tailcast_node::RENEW_BEFORE => {
+            let command = tailcast_node::certs_command(path, &config.cluster, &config.node);
+            Finding::warning(check, good, format!("renew it with {command}"))
         }
         Ok(found) if found.mode() & 0o4 != 0 => Finding::warning(
             check,
@@ -135,7 +137,8 @@ fn directory(path: &Path) -> Finding {
 /// The mean of a few small appends.
 fn time_sync(directory: &Path) -> io::Result<Duration> {
     let path = directory.join(format!(".tailcast-doctor-{}", std::process::id()));
-    let (mut file, began) = (File::create_new(&path)?, Instant::now());
+    let mut file = File::create_new(&path)?;
+    let began = Instant::now();
     let synced = (0..SYNCS).try_for_each(|_| file.write_all(&[0; 4096]).and_then(|()| file.sync_data()));
     let time = began.elapsed() / SYNCS;
     fs::remove_file(path).and(synced).map(|()| time)

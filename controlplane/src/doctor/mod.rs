@@ -2,80 +2,48 @@
 
 mod devices;
 mod files;
+mod finding;
 mod peers;
 mod processors;
 
-use crate::{
-    config::Config,
-    host::{Needs, System},
-};
-use serde::Serialize;
-use std::fmt;
+pub use finding::{Finding, Level};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Level {
-    Ok,
-    /// The node runs, but more slowly or less safely than it could.
-    Warning,
-    Failure,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Finding {
-    pub check: &'static str,
-    pub level: Level,
-    pub finding: String,
-    pub remedy: Option<String>,
-}
-
-impl Finding {
-    fn ok(check: &'static str, finding: impl Into<String>) -> Self {
-        Self { check, level: Level::Ok, finding: finding.into(), remedy: None }
-    }
-
-    fn warning(check: &'static str, finding: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { level: Level::Warning, remedy: Some(remedy.into()), ..Self::ok(check, finding) }
-    }
-
-    pub fn failure(check: &'static str, finding: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { level: Level::Failure, ..Self::warning(check, finding, remedy) }
-    }
-
-    /// For a message of ours, which has its remedy after the first semicolon.
-    fn of_error(check: &'static str, level: Level, error: &str, otherwise: &str) -> Self {
-        let (finding, remedy) = error.split_once("; ").unwrap_or((error, otherwise));
-        Self { level, ..Self::warning(check, finding, remedy) }
-    }
-
-    fn has_failed(&self) -> bool {
-        self.level == Level::Failure
-    }
-}
-
-impl fmt::Display for Finding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.finding)?;
-        self.remedy.iter().try_for_each(|remedy| write!(f, "; {remedy}"))
-    }
-}
+use crate::host::{Needs, System};
+use tailcast_config::Config;
 
 pub async fn examine(system: &System, config: &Config) -> Vec<Finding> {
-    let (needs, (credential, caller)) = (Needs::of(system, [config]), files::credential(config));
-    let running = peers::own_node(&caller, config).await;
-    let source = config.path.as_ref().map_or("the defaults".into(), |path| path.display().to_string());
+    let needs = Needs::of(system, [config]);
+    let (credential, admin) = files::credential(config);
+    let running = peers::own_node(&admin, config).await;
+    let file = config.path.as_ref().map_or("the defaults".into(), |path| path.display().to_string());
     let mut findings =
-        vec![Finding::ok("config", format!("{source}: node {} of cluster {}", config.node, config.cluster))];
-    findings.extend(devices::hugepages(system, &needs, running.is_some()));
-    findings.extend(devices::nics(system, &needs));
-    findings.extend(running.is_none().then(|| devices::locked_memory(system, &needs)).flatten());
+        vec![Finding::ok("config", format!("{file}: node {} of cluster {}", config.node, config.cluster))];
+    findings.extend(devices::hugepages(system, config, &needs, running.is_some()));
+    findings.extend(devices::nics(system, config, &needs));
+    findings.extend(running.is_none().then(|| devices::locked_memory(system, config, &needs)).flatten());
     let may_open_port = !findings.iter().any(Finding::has_failed);
     findings.extend(processors::cores(system, config, &needs));
     findings.extend([devices::io_uring(config), devices::rdma(system, config), credential]);
     findings.extend(files::storage(config));
     findings.extend(processors::clock(system));
-    findings.extend(peers::examine(&caller, config, running, may_open_port).await);
+    findings.extend(peers::examine(&admin, config, running, may_open_port).await);
     findings
+}
+
+/// What the host lacks that a start would need. A node that `is_running` has its devices, and the package's service
+/// prepares them before each start.
+pub fn obstacles(config: &Config, is_running: bool) -> impl Iterator<Item = Finding> + use<> {
+    let system = &System::default();
+    let needs = &Needs::of(system, [config]);
+    let mut findings = vec![devices::io_uring(config), devices::rdma(system, config)];
+    findings.extend(processors::cores(system, config, needs));
+    findings.extend(files::owners(config));
+    if !is_running && !config.is_packaged() {
+        findings.extend(devices::hugepages(system, config, needs, false));
+        findings.extend(devices::nics(system, config, needs));
+        findings.extend(devices::locked_memory(system, config, needs));
+    }
+    findings.into_iter().filter(Finding::has_failed)
 }
 
 /// What would make the loops faster.
@@ -88,6 +56,7 @@ pub fn advice(system: &System, config: &Config) -> impl Iterator<Item = Finding>
 pub fn log_failures(config: &Config) {
     let system = System::default();
     let needs = Needs::of(&system, [config]);
-    let findings = devices::nics(&system, &needs).into_iter().chain(devices::locked_memory(&system, &needs));
+    let memory = devices::locked_memory(&system, config, &needs);
+    let findings = devices::nics(&system, config, &needs).into_iter().chain(memory);
     findings.filter(Finding::has_failed).for_each(|failure| tracing::error!("{failure}"));
 }

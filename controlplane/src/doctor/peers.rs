@@ -1,21 +1,18 @@
 //! The node's port, its peers, their clocks, and the paths to them.
 
-use super::{Finding, Level};
-use crate::{
-    config::{Config, PortKind},
-    ports::{self, path_status},
-    units,
-};
+use super::finding::{Finding, Level};
 use futures_util::future::join_all;
 use std::{
     net::{Ipv4Addr, SocketAddr},
     task::Waker,
     time::{Duration, Instant},
 };
-use tailcast_api::{Caller, PathStatus, Status};
-use tailcast_engine::{Reach, Sounding};
+use tailcast_api::{AdminClient, PathStatus, Status};
+use tailcast_config::{Config, PortKind, units};
+use tailcast_engine::{MtuProbe, Reach};
 use tailcast_net::Port;
 use tailcast_proto::{Name, datagram::Probe};
+use tailcast_service::ports::{self, path_status};
 
 const MAX_SKEW_MS: u64 = 100;
 /// A NIC that has just been started may take this long to find its link.
@@ -32,14 +29,14 @@ fn own_server(config: &Config) -> SocketAddr {
 }
 
 /// The node of this config, if it runs.
-pub async fn own_node(caller: &Caller, config: &Config) -> Option<Status> {
-    let status = caller.at(own_server(config)).status().await.ok();
+pub async fn own_node(admin: &AdminClient, config: &Config) -> Option<Status> {
+    let status = admin.at(own_server(config)).status().await.ok();
     status.filter(|status| (&status.node, &status.cluster) == (&config.node, &config.cluster))
 }
 
-/// A running node sounds its paths itself. Otherwise its port is opened here, as it would open it.
+/// A running node probes its paths itself. Otherwise its port is opened here, as it would open it.
 pub async fn examine(
-    caller: &Caller,
+    admin: &AdminClient,
     config: &Config,
     running: Option<Status>,
     may_open_port: bool,
@@ -54,8 +51,9 @@ pub async fn examine(
         .neighbours(&config.cluster)
         .filter_map(|(name, _)| Some((name, config.topology.clusters.get(name)?.join(","))));
     let peers = seeds.map(|seed| (&config.cluster, seed.clone())).chain(neighbours);
-    let (mut findings, mut answered) = (Vec::new(), Vec::new());
-    for (found, status) in join_all(peers.map(|(cluster, servers)| peer(caller, cluster, servers))).await {
+    let mut findings = Vec::new();
+    let mut answered = Vec::new();
+    for (found, status) in join_all(peers.map(|(cluster, servers)| peer(admin, cluster, servers))).await {
         findings.push(found);
         answered.extend(status.and_then(|status| Some((status.cluster, *status.loops.first()?))));
     }
@@ -69,14 +67,14 @@ pub async fn examine(
                 Finding::of_error("node", Level::Warning, problem, "see `tailcast status` and the node's log")
             };
             findings.extend(status.problems.iter().map(problem));
-            caller.at(own_server(config)).paths().await.map_err(anyhow::Error::from)
+            admin.at(own_server(config)).paths().await.map_err(anyhow::Error::from)
         }
         None if may_open_port => open(config).map(|mut port| {
             findings.push(Finding::ok(
                 "port",
                 format!("it opens at {} with MTU {}", port.address(), config.mtu()),
             ));
-            sound(
+            probe_mtu(
                 &mut *port,
                 answered,
                 if config.port.kind == PortKind::Dpdk { LINK_WAIT } else { ECHO_WAIT },
@@ -106,8 +104,9 @@ fn open(config: &Config) -> anyhow::Result<Box<dyn Port>> {
     Ok(ports::open(config, std::slice::from_ref(Waker::noop()))?.0.remove(0))
 }
 
-async fn peer(caller: &Caller, cluster: &Name, servers: String) -> (Finding, Option<Status>) {
-    let (asked_ms, answer) = (units::now_ms(), async { caller.to(&servers)?.status().await }.await);
+async fn peer(admin: &AdminClient, cluster: &Name, servers: String) -> (Finding, Option<Status>) {
+    let asked_ms = units::now_ms();
+    let answer = async { admin.to(&servers)?.status().await }.await;
     let status = match answer {
         Ok(status) => status,
         Err(error) => {
@@ -145,8 +144,10 @@ async fn peer(caller: &Caller, cluster: &Name, servers: String) -> (Finding, Opt
     (finding, Some(status))
 }
 
-fn sound(port: &mut dyn Port, peers: Vec<(Name, SocketAddr)>, wait: Duration) -> Vec<PathStatus> {
-    let (began, mut heard, mut sent_at) = (Instant::now(), Sounding::default(), None::<Instant>);
+fn probe_mtu(port: &mut dyn Port, peers: Vec<(Name, SocketAddr)>, wait: Duration) -> Vec<PathStatus> {
+    let began = Instant::now();
+    let mut heard = MtuProbe::default();
+    let mut sent_at = None::<Instant>;
     while began.elapsed() < wait {
         let open: Vec<_> = peers.iter().filter(|(_, peer)| heard.0.get(peer) != Some(&Reach::Full)).collect();
         if open.is_empty() {
@@ -154,7 +155,7 @@ fn sound(port: &mut dyn Port, peers: Vec<(Name, SocketAddr)>, wait: Duration) ->
         }
         if sent_at.is_none_or(|at| at.elapsed() > RESEND_AFTER) {
             sent_at = Some(Instant::now());
-            open.iter().for_each(|(_, peer)| Sounding::send(port, *peer));
+            open.iter().for_each(|(_, peer)| MtuProbe::send(port, *peer));
         }
         port.receive(Instant::now(), &mut |route, bytes| {
             _ = Probe::decode(bytes).map(|probe| heard.hear(route.remote, probe))

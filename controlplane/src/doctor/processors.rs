@@ -1,11 +1,9 @@
 //! The loops' cores, and the clock.
 
-use super::Finding;
-use crate::{
-    config::{Config, Polling},
-    host::{Needs, Nic, System},
-};
+use super::finding::Finding;
+use crate::host::{Needs, Nic, System};
 use std::{collections::BTreeSet, process::Command};
+use tailcast_config::{Config, Polling};
 
 const CPU: &str = "sys/devices/system/cpu";
 
@@ -14,11 +12,13 @@ fn list(cores: impl IntoIterator<Item = impl ToString>) -> String {
 }
 
 pub fn cores(system: &System, config: &Config, needs: &Needs) -> Vec<Finding> {
-    let (cores, online) = (&config.loops.cores, system.cpus(format!("{CPU}/online")));
+    let cores = &config.loops.cores;
+    let online = system.cpus(format!("{CPU}/online"));
     let those = |holds: &dyn Fn(usize) -> bool| {
         Some(list(cores.iter().filter(|core| holds(**core)))).filter(|list| !list.is_empty())
     };
-    let (all, mut findings) = (list(cores), Vec::new());
+    let all = list(cores);
+    let mut findings = Vec::new();
     if let Some(offline) = those(&|core| !online.is_empty() && !online.contains(&core)) {
         findings.push(Finding::failure(
             "cores",
@@ -37,10 +37,8 @@ pub fn cores(system: &System, config: &Config, needs: &Needs) -> Vec<Finding> {
         ));
     }
     if config.loops.polling == Polling::Busy {
-        let (isolated, rest) = (
-            system.cpus(format!("{CPU}/isolated")),
-            list(online.iter().filter(|core| !cores.contains(core))),
-        );
+        let isolated = system.cpus(format!("{CPU}/isolated"));
+        let rest = list(online.iter().filter(|core| !cores.contains(core)));
         if let Some(crowded) = those(&|core| !isolated.contains(&core)) {
             let remedy = match rest.is_empty() {
                 true => "leave a core to the kernel and the control plane".into(),

@@ -1,26 +1,16 @@
 //! The hugepages, NICs and locked memory that configs ask for.
 
-use super::{Nic, System, pci};
-use crate::config::{Config, Memory, PortKind};
-use serde::{Deserialize, Serialize};
-use std::{collections::BTreeMap, fmt};
+use super::{
+    page_pool::PagePool,
+    pci::{self, Nic},
+    system::System,
+};
+use std::collections::BTreeMap;
+use tailcast_config::{Config, Memory, PortKind};
 use tailcast_hugepages::PAGE_BYTES;
 
 /// For DPDK itself, and again for the packet buffers of each loop.
 const DPDK_BYTES: u64 = 32 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct PagePool {
-    pub numa_node: u32,
-    pub page_bytes: u64,
-}
-
-impl fmt::Display for PagePool {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let size = if self.page_bytes == PAGE_BYTES { "2 MiB" } else { "1 GiB" };
-        write!(f, "hugepages of {size} on NUMA node {}", self.numa_node)
-    }
-}
 
 #[derive(Default)]
 pub struct Needs {
@@ -45,7 +35,8 @@ impl Needs {
         };
         if config.port.kind == PortKind::Dpdk {
             let nic = config.port.device.as_deref().and_then(pci::address_in);
-            let (buffers, own) = (DPDK_BYTES * nodes.len() as u64, nodes.first().copied().unwrap_or(0));
+            let buffers = DPDK_BYTES * nodes.len() as u64;
+            let own = nodes.first().copied().unwrap_or(0);
             reserve(own, PAGE_BYTES, DPDK_BYTES);
             reserve(
                 nic.as_ref().and_then(|nic| Nic::new(system, nic).numa_node()).unwrap_or(own),

@@ -1,10 +1,10 @@
 //! Brings the host into line with some needs, and keeps a record of what it has changed, so that no needs undo it.
 
 use super::{Needs, Nic, PagePool, System, VFIO, user_id};
-use crate::json_file;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, fmt, fs, io, os::unix::fs::MetadataExt};
+use tailcast_service::json_file;
 
 /// It goes at a reboot, as do the changes that it tells of.
 const RECORD: &str = "run/tailcast-host/changes.json";
@@ -100,7 +100,8 @@ impl Request<'_> {
     }
 
     fn plan(&self, record: &Record) -> Result<Vec<Step>> {
-        let (system, needs) = (self.system, &self.needs);
+        let system = self.system;
+        let needs = &self.needs;
         let unwanted = record.nics.iter().filter(|nic| !needs.nics.contains(nic));
         let mut steps: Vec<Step> = unwanted.cloned().map(Step::Unbind).collect();
         let pools = record.pages.iter().map(|reserved| reserved.pool).chain(needs.pages.keys().copied());
@@ -129,7 +130,8 @@ impl Request<'_> {
     }
 
     fn plan_nic(&self, nic: &Nic<'_>, steps: &mut Vec<Step>) -> Result<()> {
-        let (address, said) = (&nic.address, |(finding, remedy)| anyhow!("{finding}; {remedy}"));
+        let address = &nic.address;
+        let said = |(finding, remedy)| anyhow!("{finding}; {remedy}");
         nic.check_presence().map_err(said)?;
         if !nic.needs_vfio() {
             return Ok(());
@@ -184,7 +186,8 @@ impl Request<'_> {
 
     /// All or nothing. Pages that are in use and were given back already do not count.
     fn resize(&self, pool: PagePool, by: i64) -> Result<()> {
-        let (system, file) = (self.system, self.system.pool_file(pool, "nr"));
+        let system = self.system;
+        let file = self.system.pool_file(pool, "nr");
         let kept = || {
             system.pages(pool, "nr").unwrap_or(0).saturating_sub(system.pages(pool, "surplus").unwrap_or(0))
         };

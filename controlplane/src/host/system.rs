@@ -1,6 +1,6 @@
 //! The kernel's files.
 
-use super::PagePool;
+use super::page_pool::PagePool;
 use anyhow::{Context, Result};
 use std::{
     collections::BTreeSet,
@@ -109,7 +109,8 @@ impl System {
             .lines()
             .filter_map(|line| default(line, 7, 0))
             .chain(v6.lines().filter_map(|line| default(line, 1, 9)));
-        let (mut open, mut found) = (Vec::from_iter(routes), BTreeSet::new());
+        let mut open = Vec::from_iter(routes);
+        let mut found = BTreeSet::new();
         while let Some(name) = open.pop() {
             let beneath = names_in(&self.path("sys/class/net").join(&name));
             if found.insert(name) {

@@ -115,7 +115,7 @@ fn history_that_only_the_files_hold_is_fetched_once_and_a_small_cache_loses_noth
         Process::start(tailcast("agent --via net --server").arg(&node.server).arg("--config").arg(config));
     agent.wait_for_log("is ready", 1);
     read_all();
-    agent.wait_for_log("from 2 MiB", 1);
+    agent.wait_for_log("from up to 2 MiB", 1);
 }
 
 #[test]
@@ -163,6 +163,7 @@ fn an_agent_declines_another_cluster_and_nonsense_and_keeps_its_socket() {
     let stream = lab.node("a").access("s").stream;
     let hello = serde_json::to_string(&Hello {
         proof: 0,
+        incarnation: 0,
         version: 1,
         cluster: stream.source,
         stream: stream.name,
@@ -172,7 +173,7 @@ fn an_agent_declines_another_cluster_and_nonsense_and_keeps_its_socket() {
         + "\n";
     let answer = |bytes: &[&[u8]]| {
         let (mut socket, mut answer) = (UnixStream::connect(lab.agent_socket()).unwrap(), Vec::new());
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         socket.write_all(&bytes.concat()).unwrap();
         socket.read_to_end(&mut answer).unwrap();
         String::from_utf8_lossy(&answer[1..]).into_owned()

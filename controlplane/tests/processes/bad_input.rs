@@ -19,7 +19,7 @@ pub fn garbage_is_counted_and_dropped(lab: &Lab) {
     let (access, socket, mut rng) =
         (node.access("s"), UdpSocket::bind("0.0.0.0:0").unwrap(), fastrand::Rng::with_seed(1));
     socket.connect(access.nodes[0].loops[0]).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     let key = ShardKey { stream: access.stream.id, shard: ShardId(0) };
     let ask = Ask::Read { chunks: Chunks::covering(Offset(0)..Offset(100)), max_datagram: 1472 };
     let mut buffer = [0; 1400];

@@ -5,8 +5,11 @@
 use crate::harness::*;
 use rustix::process::Signal;
 use std::{
+    fs::OpenOptions,
+    os::unix::fs::FileExt,
+    path::PathBuf,
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, RwLock,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
     thread,
@@ -36,10 +39,12 @@ fn produce(
     is_open: Arc<()>,
     should_stop: &AtomicBool,
     acknowledged: &AtomicU64,
+    turn: &RwLock<()>,
 ) -> Vec<(usize, u64, u64)> {
     let (producer, mut acks) = (client(node).producer("s").unwrap(), Vec::new());
     drop(is_open);
     for burst in (first..).step_by(4).take_while(|_| !should_stop.load(SeqCst)) {
+        let in_burst = turn.read().unwrap();
         let receipts: Vec<_> =
             (burst..burst + 4).map(|number| (number, producer.send(&value(number)).unwrap())).collect();
         for (number, ack) in
@@ -48,6 +53,7 @@ fn produce(
             acks.push((ack.shard as usize, ack.sequence, number));
             acknowledged.fetch_add(1, SeqCst);
         }
+        drop(in_burst);
         thread::sleep(Duration::from_millis(20));
     }
     acks
@@ -79,13 +85,62 @@ fn consume(node: &Node, options: ConsumerOptions) -> (Arc<Mutex<Ledger>>, thread
     (seen, reading)
 }
 
-/// One fault, which has ended by the time that this returns its name.
-fn strike(lab: &Lab, rng: &mut fastrand::Rng) -> &'static str {
-    let cluster = CLUSTERS[rng.usize(..CLUSTERS.len())];
+/// Flips a bit in one of the cluster's files that is not a shard's last.
+fn flip_a_bit(node: &Node, rng: &mut fastrand::Rng) -> &'static str {
+    let files = node.files();
+    let is_sealed =
+        |path: &&PathBuf| files.keys().any(|later| later > *path && later.parent() == path.parent());
+    let Some(path) =
+        rng.choice(Vec::from_iter(files.keys().filter(is_sealed).filter(|path| !files[*path].is_empty())))
+    else {
+        return "rounds with no file to damage";
+    };
+    let at = rng.usize(..files[path].len());
+    let file = OpenOptions::new().write(true).open(node.storage.join(path));
+    match file.and_then(|file| file.write_all_at(&[files[path][at] ^ 1 << rng.u8(..8)], at as u64)) {
+        Ok(()) => "flipped bits",
+        Err(_) => "rounds with no file to damage",
+    }
+}
+
+/// A source that is killed first has no record that is not acknowledged, so none that a consumer could have seen in vain.
+fn promote(lab: &Lab, cluster: &str, rng: &mut fastrand::Rng, turn: &RwLock<()>) -> &'static str {
+    let node = lab.node(cluster);
+    let source = node.json("stream show s")["source"].as_str().unwrap().to_owned();
+    let promote = |flags| {
+        wait_for("a promotion", || node.run(&format!("stream promote s {flags}")).status() == Some(0))
+    };
+    let done = match rng.usize(..3) {
+        0 if source != cluster => {
+            let between_bursts = turn.write().unwrap();
+            lab.kill_cluster(&source);
+            drop(between_bursts);
+            promote("--force");
+            lab.start_cluster(&source);
+            "promotions without the source"
+        }
+        1 => {
+            promote("--force");
+            "forced promotions"
+        }
+        _ => {
+            promote("");
+            "handovers"
+        }
+    };
+    CLUSTERS.iter().for_each(|other| lab.node(other).await_source("s", cluster));
+    done
+}
+
+/// One fault, which has ended by the time that this returns its name. The first two are a promotion and a flipped bit.
+fn strike(lab: &Lab, round: usize, rng: &mut fastrand::Rng, turn: &RwLock<()>) -> &'static str {
+    let cluster = CLUSTERS[rng.usize(usize::from(round == 0)..CLUSTERS.len())];
     let mut nodes = lab.nodes_of(cluster);
     rng.shuffle(&mut nodes);
     let lasts = Duration::from_millis(rng.u64(..4000));
-    match rng.usize(..5) {
+    match if round < 2 { 5 + round } else { rng.usize(..7) } {
+        5 => promote(lab, cluster, rng, turn),
+        6 => flip_a_bit(&nodes[0], rng),
         kind @ 0..3 => {
             nodes.truncate([1, 1, nodes.len()][kind]);
             nodes.iter().for_each(|node| node.signal(Signal::KILL));
@@ -115,10 +170,11 @@ fn every_consumer_sees_exactly_the_acknowledged_records() {
     let seed = setting("TAILCAST_CHAOS_SEED", fastrand::u64(..));
     println!("seed {seed}");
     let lab = Lab::up(
-        "--clusters a,b,c --nodes 3 --security tls --set membership.dead_after=2s --set cache.lifetime=5s",
+        "--clusters a,b,c --nodes 3 --security tls --set membership.dead_after=2s --set cache.lifetime=5s \
+         --set disk.scrub_every=5s",
     );
     let source = lab.node("a");
-    source.ok(&format!("stream create s --to b,c --shards {SHARDS} --roll-bytes 1MiB"));
+    source.ok(&format!("stream create s --to b,c --shards {SHARDS} --roll-bytes 256KiB --min-copies 2"));
     let options = [ConsumerOptions::new().via(Via::Network), ConsumerOptions::new().failover_after(None)];
     let consumers: Vec<_> = CLUSTERS
         .iter()
@@ -126,18 +182,21 @@ fn every_consumer_sees_exactly_the_acknowledged_records() {
         .collect();
 
     let (should_stop, acknowledged) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicU64::new(0)));
+    let turn = Arc::new(RwLock::new(()));
     let producers = [0, 1 << 40].map(|first| {
+        let turn = turn.clone();
         let (source, should_stop, acknowledged, is_open) =
             (source.clone(), should_stop.clone(), acknowledged.clone(), Arc::new(()));
         let opening = Arc::downgrade(&is_open);
-        let producing = thread::spawn(move || produce(&source, first, is_open, &should_stop, &acknowledged));
+        let producing =
+            thread::spawn(move || produce(&source, first, is_open, &should_stop, &acknowledged, &turn));
         wait_for("a producer to open", || opening.strong_count() == 0);
         producing
     });
     let (began, mut rng, mut faults) =
         (Instant::now(), fastrand::Rng::with_seed(seed), std::collections::BTreeMap::new());
-    while began.elapsed().as_secs() < seconds {
-        *faults.entry(strike(&lab, &mut rng)).or_insert(0) += 1;
+    for round in (0..).take_while(|round| *round < 3 || began.elapsed().as_secs() < seconds) {
+        *faults.entry(strike(&lab, round, &mut rng, &turn)).or_insert(0) += 1;
         let target = acknowledged.load(SeqCst) + rng.u64(8..400);
         wait_for("the producers", || {
             acknowledged.load(SeqCst) >= target || producers.iter().any(|thread| thread.is_finished())
@@ -166,8 +225,10 @@ fn every_consumer_sees_exactly_the_acknowledged_records() {
             reading.is_finished() || seen.lock().unwrap().iter().map(Vec::len).sum::<usize>() >= acks.len()
         });
     }
-    source.ok("verify s");
-    source.ok("stream delete s");
+    for cluster in CLUSTERS {
+        wait_for("the repairs", || lab.node(cluster).run("verify s").status() == Some(0));
+    }
+    lab.node(source.json("stream show s")["source"].as_str().unwrap()).ok("stream delete s");
     for (seen, reading) in consumers {
         wait_for("a consumer to end", || reading.is_finished());
         let ending = reading.join().unwrap();

@@ -112,7 +112,7 @@ fn json_lines_carry_text_as_it_is_and_other_bytes_as_base64() {
         serde_json::Deserializer::from_slice(&output).into_iter().map(Result::unwrap).collect();
     for line in &mut lines {
         let time = humantime::parse_rfc3339(line["time"].take().as_str().unwrap()).unwrap();
-        assert!(time.elapsed().unwrap() < PATIENCE);
+        assert!(time.elapsed().unwrap() < TEST_TIMEOUT);
     }
     assert_eq!(
         lines[0],

@@ -57,7 +57,7 @@ fn an_append_that_is_retried_after_a_restart_is_stored_once() {
         let (access, mut records) = (node.access("s"), Vec::new());
         let key = ShardKey { stream: access.stream.id, shard: ShardId(0) };
         Body::value(b"once").put(&mut records);
-        let append = Message::Append(Append { first: 0, settled: 0, records: records.into() });
+        let append = Message::Append(Append { first: 0, acked: 0, records: records.into() });
         Wire::open(&access, &Message::Produce { key, producer: ProducerId(7) }).ask(append.encode())
     };
     let ack = Message::Ack(vec![Run { sequence: Sequence(0), count: 1 }]);
@@ -85,13 +85,13 @@ fn a_torn_tail_is_dropped_and_a_flipped_bit_is_reported_not_delivered() {
     node.ok("stream create s");
     node.produce("s", b"zero\none\ntwo\ntorn\n");
     tamper(&lab, |bytes| bytes.truncate(bytes.len() - 2));
-    node.produce("s", b"three\n");
-    assert_eq!(node.ok("consume s --no-follow"), b"zero\none\ntwo\nthree\n");
+    assert_eq!(node.ok("consume s --no-follow"), b"zero\none\ntwo\n");
 
     tamper(&lab, |bytes| {
         let at = bytes.windows(3).position(|window| window == b"one").unwrap();
         bytes[at] ^= 1;
     });
+    node.produce("s", b"three\n");
     let mut consumer = node.run("consume s --no-follow");
     consumer.fails(1, "record 1 of shard 0");
     assert_eq!(consumer.output(), b"zero\n");

@@ -51,10 +51,10 @@ fn twenty_thousand_consumers_vanish_and_return_at_once_in_bounded_memory() {
     };
     gather().signal(Signal::KILL);
     gather().signal(Signal::KILL);
-    // They return to an empty cache, and so all go to the files. Then the node vanishes under them.
+    // They return to an empty cache, and so go to the files, though not each by itself. Then the node vanishes under them.
     lab.restart("a");
     let mut crowd = gather();
-    assert!(node.counter("range_reads") >= CROWD as u64);
+    assert!((1..CROWD as u64 / 2).contains(&node.counter("range_reads")));
     lab.restart("a");
     node.produce("s", b"more\n");
     assert!(crowd.succeeds().ends_with(b"one more record\n"));
@@ -97,7 +97,7 @@ fn under_a_storm_of_reads_a_consumer_backs_off_and_never_turns_to_the_files() {
     node.produce("s", &input);
     let (socket, mut bytes) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 1200]);
     socket.connect(node.access("s").nodes[0].loops[0]).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     let ask = Ask::Read { chunks: Chunks::covering(Offset(0)..Offset::MAX), max_datagram: 1200 };
     let mut request = Request { id: 0, cookie: 0, proof: 0, key: first_shard(&node), ask };
     let len = request.encode(&mut bytes);
@@ -107,7 +107,7 @@ fn under_a_storm_of_reads_a_consumer_backs_off_and_never_turns_to_the_files() {
     request.cookie = cookie;
     let (len, busy_answers, began) = (request.encode(&mut bytes), AtomicU64::new(0), Instant::now());
 
-    let is_raging = || busy_answers.load(SeqCst) < 10 && began.elapsed() < PATIENCE;
+    let is_raging = || busy_answers.load(SeqCst) < 10 && began.elapsed() < TEST_TIMEOUT;
     std::thread::scope(|scope| {
         // It asks for about 25 Gbps, and never backs off.
         scope.spawn(|| {
@@ -152,6 +152,6 @@ fn consumers_never_take_the_nodes_last_files() {
     (0..2).for_each(|_| drop(run("produce s").feed(b"x\n").succeeds()));
     consumers.iter_mut().for_each(|consumer| assert_eq!(consumer.succeeds(), b"x\nx\n"));
     assert!(
-        consumers[49].errors().contains("by shm") && consumers[50].errors().contains("too many consumers")
+        consumers[24].errors().contains("by shm") && consumers[25].errors().contains("too many consumers")
     );
 }

@@ -39,7 +39,7 @@ fn it_names_what_keeps_a_nic_from_working() {
         &doctor(),
         &[
             "failure iommu: 0000:3b:00.0 shares IOMMU group 7 with 0000:3b:00.1 (ixgbe); unbind",
-            "failure driver: 0000:3b:00.0 is bound to ixgbe, not vfio-pci; run `tailcast host prepare`",
+            "failure driver: 0000:3b:00.0 is bound to ixgbe, not vfio-pci; run `tailcast host prepare --config node.toml`",
             "failure memlock: VFIO locks up to 64.0 MiB, and the limit is 64.0 KiB; use",
             "failure hugepages: 48 hugepages of 2 MiB on NUMA node 1 are needed, and 0 are free",
             "warning numa: 0000:3b:00.0 is on NUMA node 0, and the loops on 1; choose `loops.cores` from 4-7",

@@ -27,6 +27,24 @@ fn bytes_are_identical_at_mtu_9000() {
 }
 
 #[test]
+fn whole_chunks_are_sent_from_where_they_lie_and_their_pins_end() {
+    on_dpdk("--mtu 9000", |lab| {
+        let (node, input) = (lab.node("a"), numbered(0..25_000));
+        node.ok("stream create s --cache-bytes 4MiB");
+        for lap in 0..4 {
+            node.produce("s", &input);
+            assert_same(
+                &node.ok(&format!("consume s --via net --no-follow --from {}", lap * 25_000)),
+                &input,
+                "a lap",
+            );
+        }
+        assert!(node.counter("chunks_lent") > node.counter("chunks_served") / 2);
+        assert_eq!(node.metric("cache_pinned_slots"), 0.0);
+    });
+}
+
+#[test]
 fn bytes_are_identical_at_mtu_1500() {
     on_dpdk("--mtu 1500", hops::bytes_are_identical_at_each_hop);
 }
@@ -90,7 +108,7 @@ fn the_port_answers_ping_and_counts_garbage() {
         rustix::net::sockopt::set_socket_timeout(
             &socket,
             rustix::net::sockopt::Timeout::Recv,
-            Some(PATIENCE),
+            Some(TEST_TIMEOUT),
         )
         .unwrap();
         rustix::net::connect(&socket, &address).unwrap();

@@ -124,7 +124,7 @@ fn consumers_that_saturate_a_relay_leave_its_child_current() {
     let (traffic, is_done) = (Traffic::start(&a, &c, ConsumerOptions::new()), AtomicBool::new(false));
     let (until, began) = (traffic.acknowledged() + 1500, std::time::Instant::now());
     let reread = |name| {
-        while !is_done.load(Ordering::Relaxed) && began.elapsed() < PATIENCE {
+        while !is_done.load(Ordering::Relaxed) && began.elapsed() < TEST_TIMEOUT {
             let options = ConsumerOptions::new().via(Via::Network).follow(false).failover_after(None);
             let mut consumer = client(&b).consumer(name, options).unwrap();
             while consumer.next().unwrap().is_some() && !is_done.load(Ordering::Relaxed) {}

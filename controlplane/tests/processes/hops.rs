@@ -125,13 +125,15 @@ fn a_producer_that_lingers_and_readers_that_poll_lose_nothing() {
     a.run("stream create s --copy-every 2s").fails(1, "use 1s or less");
     a.ok("stream create s --to c --copy-every 50ms");
     let input = numbered(0..200);
-    let producer = client(&a).linger(PATIENCE).producer("s").unwrap();
+    let producer = client(&a).linger(TEST_TIMEOUT).producer("s").unwrap();
     input
         .split_inclusive(|byte| *byte == b'\n')
         .for_each(|line| drop(producer.send(&line[..line.len() - 1]).unwrap()));
     c.await_state("s", "idle");
     assert_eq!(a.counter("appends"), 0);
-    producer.close().unwrap();
+    let (closed, closing) = std::sync::mpsc::channel();
+    std::thread::spawn(move || closed.send(producer.close()));
+    closing.recv_timeout(TEST_TIMEOUT / 2).expect("a close does not linger").unwrap();
     assert_eq!(a.counter("appends"), 1);
     let brief = client(&a).linger(std::time::Duration::from_millis(20)).producer("s").unwrap();
     brief.send(b"last").unwrap().durable().unwrap();

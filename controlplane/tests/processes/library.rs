@@ -40,7 +40,25 @@ async fn concurrent_producers_each_keep_their_order_for_many_consumers() {
         });
     }
     assert_eq!(lab.node("b").json("status")["mappings"], 1, "consumers of one client share a mapping");
-    timeout(PATIENCE, tasks.join_all()).await.unwrap();
+    timeout(TEST_TIMEOUT, tasks.join_all()).await.unwrap();
+}
+
+#[tokio::test]
+async fn consumers_of_separate_clients_share_a_mapping_and_outlive_their_clients() {
+    let lab = Lab::up("--clusters a");
+    let node = lab.node("a");
+    node.ok("stream create s");
+    node.produce("s", b"one\n");
+    let mut consumers = Vec::new();
+    for _ in 0..5 {
+        let client = Client::new(&node.server).unwrap();
+        consumers.push(client.consumer("s", ConsumerOptions::new().via(Via::SharedMemory)).await.unwrap());
+    }
+    for consumer in &mut consumers {
+        assert_eq!(consumer.next().await.unwrap().unwrap().value, b"one");
+    }
+
+    assert_eq!(node.json("status")["mappings"], 1);
 }
 
 #[tokio::test]
@@ -65,16 +83,20 @@ async fn a_refused_record_leaves_the_producer_usable() {
 #[test]
 fn an_idle_consumer_lets_go_of_a_dead_nodes_memory() {
     let lab = Lab::up("--clusters a");
-    lab.node("a").ok("stream create s --cache-bytes 14MiB");
-    let client = tailcast_client::blocking::Client::new(&lab.node("a").server).unwrap();
-    let _consumer = client.consumer("s", ConsumerOptions::new()).unwrap();
-    let is_mapped = || {
-        let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
-        let ranges = maps.lines().filter(|line| line.contains("r--s") && line.contains("memfd:tailcast"));
-        let address = |hex| u64::from_str_radix(hex, 16).unwrap();
-        let mut ranges = ranges.map(|line| line.split(' ').next().unwrap().split_once('-').unwrap());
-        ranges.any(|(start, end)| address(end) - address(start) == 14 << 20)
+    let node = lab.node("a");
+    node.ok("stream create s");
+    node.produce("s", &numbered(0..5000));
+    let _consumer = client(&node).consumer("s", ConsumerOptions::new()).unwrap();
+    let regions = |process: &str| {
+        let maps = std::fs::read_to_string(format!("/proc/{process}/maps")).unwrap();
+        // Its own page of pins is the one that a consumer can write.
+        let is_pins = |line: &str| process == "self" && line.contains("rw-s");
+        let shared = maps.lines().filter(|line| line.contains("memfd:tailcast") && !is_pins(line));
+        // The device and the inode.
+        Vec::from_iter(shared.map(|line| Vec::from_iter(line.split(' ').skip(3).take(2)).join(" ")))
     };
+    let of_the_node = regions(&node.pid.to_string());
+    let is_mapped = || regions("self").iter().any(|region| of_the_node.contains(region));
     assert!(is_mapped());
     lab.kill("a");
     wait_for("the mapping to go", || !is_mapped());

@@ -13,7 +13,7 @@ use tailcast_proto::{
 fn append(first: u64, value: &[u8]) -> Vec<u8> {
     let mut records = Vec::new();
     Body::value(value).put(&mut records);
-    Message::Append(Append { first, settled: first, records: records.into() }).encode().into()
+    Message::Append(Append { first, acked: first, records: records.into() }).encode().into()
 }
 
 /// Under traffic, and with an append of another stream that waits in the paused owner's socket.

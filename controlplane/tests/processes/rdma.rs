@@ -8,7 +8,7 @@ use std::{
     sync::{Arc, mpsc},
     thread,
 };
-use tailcast_api::{Caller, RdmaRequest};
+use tailcast_api::{AdminClient, RdmaRequest};
 use tailcast_client::{ConsumerOptions, Via, blocking::Consumer};
 use tailcast_verbs::{Choice, Device, Requester, Transfer, Verb};
 
@@ -95,10 +95,12 @@ fn a_write_and_another_streams_key_are_refused() {
         node.ok(&format!("stream create {name} --cache-bytes 2MiB"));
         node.access(name).stream
     });
-    let (runtime, caller) = (tokio::runtime::Runtime::new().unwrap(), Caller::new(&node.server).unwrap());
+    let (runtime, caller) =
+        (tokio::runtime::Runtime::new().unwrap(), AdminClient::new(&node.server).unwrap());
     let connect = async |stream: &tailcast_api::Definition| {
         let mut requester = Requester::new(&device, 1, 8).unwrap();
-        let request = RdmaRequest { id: stream.id, endpoint: requester.endpoint() };
+        let request =
+            RdmaRequest { id: stream.id, endpoint: requester.endpoint(), alias: None, has_segments: true };
         let (grant, held) = caller.connect_rdma(&stream.name, &request).await.unwrap();
         requester.connect(&grant.endpoint).unwrap();
         (requester, grant, held)
@@ -204,7 +206,7 @@ fn replicas_are_read_relaxed_consistently_and_hedged() {
     let lab = Lab::up(
         "--clusters a --nodes 3 --set cache.repair_rate=0 --set cache.lifetime=1h --set membership.dead_after=1h",
     );
-    let (input, patient) = (lines(1, 400_000), ConsumerOptions::new().hedge_after(PATIENCE));
+    let (input, patient) = (lines(1, 400_000), ConsumerOptions::new().hedge_after(TEST_TIMEOUT));
     lab.node("a").ok("stream create s --cache-bytes 2MiB");
     lab.node("a").produce("s", &input);
     let (owner, others) = lab.owner_and_others("a", "s");
@@ -221,7 +223,7 @@ fn replicas_are_read_relaxed_consistently_and_hedged() {
 
     // A replica that a look at the heads has found silent is avoided for a second, so these do not look.
     let mut consumers: Vec<_> =
-        (0..30).map(|_| by_rdma(&owner, ConsumerOptions::new().poll_every(PATIENCE))).collect();
+        (0..30).map(|_| by_rdma(&owner, ConsumerOptions::new().poll_every(TEST_TIMEOUT))).collect();
     lab.kill(&others[1].name);
     wait_for("the replica to die", || others[1].run("status").status() != Some(0));
     assert!(consumers.drain(..).any(|consumer| read_all(consumer, &input).hedged_reads > 0));

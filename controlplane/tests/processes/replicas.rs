@@ -20,7 +20,7 @@ pub fn any_one_node_can_die(lab: &Lab) {
         traffic.flows();
         lab.start(&node.name);
         lab.await_size(nodes.len(), None);
-        wait_for("the repair", || node.json("status")["is_repairing"] == false);
+        wait_for("the refill", || node.json("status")["is_repairing"] == false);
         assert!(node.counter("chunks_repaired") > 0);
     }
     traffic.flows();
@@ -117,7 +117,7 @@ fn a_slow_replica_leads_to_a_hedge_and_a_lagging_cache_to_a_wait() {
     let lab = Lab::up(&format!("--clusters a --nodes 3 {roles} --set membership.dead_after=1h"));
     lab.node("a").ok("stream create s");
     let (owner, others) = lab.owner_and_others("a", "s");
-    let traffic = Traffic::start(&owner, &owner, ConsumerOptions::new().max_cache_lag(PATIENCE));
+    let traffic = Traffic::start(&owner, &owner, ConsumerOptions::new().max_cache_lag(TEST_TIMEOUT));
     let hedged = traffic.total(|stats| stats.hedged_reads);
     others[0].pause();
     traffic.wait_until("hedges", || traffic.total(|stats| stats.hedged_reads) > hedged + 1);
@@ -178,8 +178,9 @@ fn reads_of_the_files_are_shared_and_every_rate_is_capped() {
 
     lab.restart("a");
     let (client, began) = (client(&node), Instant::now());
-    let consumers: Vec<_> =
-        (0..8).map(|_| client.consumer("s", ConsumerOptions::new().follow(false)).unwrap()).collect();
+    let consumers: Vec<_> = (0..8)
+        .map(|_| client.consumer("s", ConsumerOptions::new().follow(false).share(false)).unwrap())
+        .collect();
     std::thread::scope(|scope| {
         for mut consumer in consumers {
             let input = &input;
@@ -199,7 +200,7 @@ fn reads_of_the_files_are_shared_and_every_rate_is_capped() {
 }
 
 #[test]
-fn repair_keeps_to_its_rate() {
+fn refill_keeps_to_its_rate() {
     let lab = Lab::up("--clusters a --nodes 2 --set cache.repair_rate=64KiB");
     lab.node("a").ok("stream create s");
     lab.node("a").produce("s", &lines(5, 8 << 20));
@@ -222,7 +223,7 @@ fn records_flow_from_the_one_replica_left_before_gossip_finds_the_others_dead() 
     );
     let node = lab.node("a1");
     node.ok("stream create s");
-    let options = ConsumerOptions::new().via(Via::Network).max_cache_lag(PATIENCE * 10);
+    let options = ConsumerOptions::new().via(Via::Network).max_cache_lag(TEST_TIMEOUT * 10);
     let (producer, mut consumer) =
         (client(&node).producer("s").unwrap(), client(&node).consumer("s", options).unwrap());
     ["a2", "a3"].into_iter().for_each(|name| lab.does(&format!("kill {name}")));

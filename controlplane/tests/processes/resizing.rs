@@ -56,7 +56,7 @@ fn the_autoscaler_grows_from_three_to_six_and_back_with_no_fallback() {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let (client, began) = (client(&first), std::time::Instant::now());
-            while !is_calm.load(Ordering::Relaxed) && began.elapsed() < PATIENCE {
+            while !is_calm.load(Ordering::Relaxed) && began.elapsed() < TEST_TIMEOUT {
                 assert_eq!(replay(&client, traffic.acknowledged()).durable_reads, 0);
             }
         });

@@ -188,7 +188,7 @@ fn tiny_files_retention_and_readers_race_with_no_gap_within_retention() {
         let (producer, mut number) = (client(&lab.node("a")).producer("s").unwrap(), 0);
         let (mut trims, began) = (Vec::new(), std::time::Instant::now());
         while trims.len() < 6
-            && began.elapsed() < PATIENCE
+            && began.elapsed() < TEST_TIMEOUT
             && !readers.as_flattened().iter().any(|reader| reader.is_finished())
         {
             for _ in 0..50 {

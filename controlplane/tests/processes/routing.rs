@@ -135,7 +135,8 @@ fn a_relay_refuses_a_child_of_a_tree_that_it_is_not_fed_by() {
     let access = lab.node("b").access("s");
     let ask = |version| {
         let key = ShardKey { stream: access.stream.id, shard: ShardId(0) };
-        let follow = Follow { key, from: Offset(0), jump_after: 0, version, is_fed: false };
+        let follow =
+            Follow { key, from: Offset(0), jump_after: 0, version, is_fed: false, has_epochs: false };
         Wire::open(&access, &Message::Follow(follow)).answer()
     };
     assert!(matches!(ask(1), Some(Message::Following(_))));

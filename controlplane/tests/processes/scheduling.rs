@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 use rustix::process::Signal;
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
 use tailcast_client::ConsumerOptions;
 
 fn total(nodes: &[Node], counter: &str) -> u64 {
@@ -30,7 +30,7 @@ fn of_two_duelling_writers_one_is_left_and_no_length_goes_back() {
         let until = traffic.acknowledged() + 400;
         traffic.wait_until("the old writer to give up", || {
             for (node, length) in nodes.iter().zip(&mut lengths) {
-                let parts = runtime.block_on(Caller::new(&node.server).unwrap().parts()).unwrap();
+                let parts = runtime.block_on(AdminClient::new(&node.server).unwrap().parts(None)).unwrap();
                 let now = parts[0].cached[0].unwrap_or(*length);
                 assert!(std::mem::replace(length, now) <= now, "a length went back on {}", node.name);
             }

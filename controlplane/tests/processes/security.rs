@@ -150,23 +150,28 @@ fn the_admin_api_and_rdma_keys_go_by_the_credential() {
     let scene = Scene::new("--clusters a");
     let (node, [s, t]) = (&scene.node, ["s", "t"].map(|name| name.parse::<Name>().unwrap()));
     let endpoint = r#"{"gid": "::1", "lid": 0, "queue_pair": 1, "first_packet": 1, "mtu": 1, "reads": 1}"#;
-    let rdma = RdmaRequest { id: scene.key.stream, endpoint: serde_json::from_str(endpoint).unwrap() };
-    let topology = block(node.caller(node.credential().as_deref()).topology()).unwrap();
+    let rdma = RdmaRequest {
+        alias: None,
+        has_segments: true,
+        id: scene.key.stream,
+        endpoint: serde_json::from_str(endpoint).unwrap(),
+    };
+    let topology = block(node.admin(node.credential().as_deref()).topology()).unwrap();
     let denials = |credential: Option<&Path>| {
-        let caller = node.caller(credential);
+        let admin = node.admin(credential);
         let results = block(async {
             [
-                ("status", caller.status().await.err()),
-                ("show", caller.stream(&s).await.err()),
-                ("access", caller.access(&s, None).await.err()),
-                ("rdma", caller.connect_rdma(&s, &rdma).await.err()),
-                ("update", caller.update(&s, &Settings::default()).await.err()),
-                ("companion", caller.add_companion(&s).await.err()),
-                ("delete", caller.delete(&s).await.err()),
-                ("order", caller.order(&"a1".parse().unwrap(), Order::Serve).await.err()),
-                ("topology", caller.set_topology(&topology).await.err()),
-                ("parts", caller.parts().await.err()),
-                ("news", caller.news(&s, None).await.err()),
+                ("status", admin.status().await.err()),
+                ("show", admin.stream(&s).await.err()),
+                ("access", admin.access(&s, None).await.err()),
+                ("rdma", admin.connect_rdma(&s, &rdma).await.err()),
+                ("update", admin.update(&s, &Settings::default()).await.err()),
+                ("companion", admin.add_companion(&s).await.err()),
+                ("delete", admin.delete(&s).await.err()),
+                ("order", admin.order(&"a1".parse().unwrap(), Order::Serve).await.err()),
+                ("topology", admin.set_topology(&topology).await.err()),
+                ("parts", admin.parts(None).await.err()),
+                ("changes", admin.metadata_changes(&s, None).await.err()),
             ]
         });
         let allowed = results.into_iter().filter(|(_, error)| !matches!(error, Some(Error::Denied(_))));
@@ -179,12 +184,12 @@ fn the_admin_api_and_rdma_keys_go_by_the_credential() {
     );
 
     // Its own stream's name with another's id.
-    let neighbour = node.caller(Some(&scene.neighbour));
+    let neighbour = node.admin(Some(&scene.neighbour));
     assert!(matches!(block(neighbour.access(&t, Some(rdma.id))), Err(Error::Gone(_))));
     assert!(matches!(block(neighbour.connect_rdma(&t, &rdma)), Err(Error::Gone(_))));
     assert_eq!(block(neighbour.streams()).unwrap().len(), 1);
     assert_eq!(
-        block(node.caller(Some(&scene.producer)).access(&s, None)).unwrap().tickets,
+        block(node.admin(Some(&scene.producer)).access(&s, None)).unwrap().tickets,
         Tickets::default()
     );
 
@@ -217,23 +222,30 @@ fn appends_durable_reads_copies_and_cache_writes_go_by_the_credential() {
         ));
     }
     scene.refuses(
-        &Message::Collect { key, before: Sequence(1) },
+        &Message::Trim { key, before: Sequence(1) },
         &[consumer, producer, neighbour],
         "admin right",
     );
-    let follow = Message::Follow(Follow { key, from: Offset(0), jump_after: 0, version: 0, is_fed: false });
+    let follow = Message::Follow(Follow {
+        key,
+        from: Offset(0),
+        jump_after: 0,
+        version: 0,
+        is_fed: false,
+        has_epochs: false,
+    });
     for first in [&follow, &read(true)] {
         scene.refuses(first, &[consumer, neighbour, &admin], "only nodes");
     }
     assert!(matches!(scene.channel(Some(&foreign_node), &follow).answer(), Some(Message::Following(_))));
-    for first in [Message::Replicate(key), Message::Repair { key, stride: 1, member: 0, position: Offset(0) }]
+    for first in [Message::Replicate(key), Message::Refill { key, stride: 1, member: 0, position: Offset(0) }]
     {
         scene.refuses(&first, &[producer, &admin, &foreign_node], "a node of cluster a");
     }
 
     let mut records = Vec::new();
     Body::value(b"allowed").put(&mut records);
-    let append = Message::Append(Append { first: 0, settled: 0, records: records.into() }).encode();
+    let append = Message::Append(Append { first: 0, acked: 0, records: records.into() }).encode();
     scene.channel(Some(neighbour), &produce).ask(append.clone());
     assert!(matches!(scene.channel(Some(producer), &produce).ask(append), Some(Message::Ack(_))));
     assert_eq!(scene.node.ok("consume s --no-follow"), b"secret\nallowed\n");
@@ -244,7 +256,7 @@ fn software_rma_shared_memory_and_the_agent_take_the_streams_own_ticket() {
     let scene = Scene::new("--clusters a");
     let (Scene { key, access, lab, .. }, node) = (&scene, &scene.access.nodes[0]);
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     let exchange = |ask, cookie, proof, check: &mut dyn FnMut(Reply)| {
         let mut bytes = [0; 1500];
         let sent = Request { id: 1, cookie, proof, key: *key, ask }.encode(&mut bytes);
@@ -291,8 +303,14 @@ fn software_rma_shared_memory_and_the_agent_take_the_streams_own_ticket() {
             grant::request(node.instance, key.stream, tickets.prove(Purpose::Mapping(node.instance)));
         assert_eq!(is_granted(node.socket.as_ref().unwrap(), &request), expected);
         let (cluster, stream) = (access.cluster.clone(), access.stream.name.clone());
-        let hello =
-            Hello { version: 1, cluster, stream, id: key.stream, proof: tickets.prove(Purpose::Agent) };
+        let hello = Hello {
+            version: 1,
+            cluster,
+            stream,
+            id: key.stream,
+            incarnation: 0,
+            proof: tickets.prove(Purpose::Agent),
+        };
         assert_eq!(
             is_granted(&lab.agent_socket(), (serde_json::to_string(&hello).unwrap() + "\n").as_bytes()),
             expected
@@ -327,7 +345,7 @@ fn a_request_past_a_limit_is_refused_before_it_is_read() {
     let lab = Lab::up("--clusters a");
     let ask = |head: &str, body_bytes: usize| {
         let (mut socket, mut answer) = (TcpStream::connect(lab.node("a").server).unwrap(), [0; 12]);
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         // The node may hang up first.
         let _ = socket.write_all(&[head.as_bytes(), &vec![b' '; body_bytes]].concat());
         socket.read_exact(&mut answer).unwrap();
@@ -339,4 +357,17 @@ fn a_request_past_a_limit_is_refused_before_it_is_read() {
     let endless =
         "POST /v1/streams HTTP/1.1\r\ncontent-type: application/json\r\ncontent-length: 9999999999\r\n\r\n";
     assert_eq!(ask(endless, (2 << 20) + 1), "413");
+}
+
+#[test]
+fn a_handshake_takes_one_round_trip_and_the_quick_key_exchange() {
+    let lab = Lab::up("--clusters a --security tls");
+    let node = lab.node("a");
+    let pem = std::fs::read(node.credential().unwrap()).unwrap();
+    let config = tailcast_trust::Credential::parse(&pem).unwrap().client;
+    let name = tailcast_trust::SERVER_NAME.try_into().unwrap();
+    let mut tls = rustls::ClientConnection::new(config, name).unwrap();
+    tls.complete_io(&mut std::net::TcpStream::connect(&node.server).unwrap()).unwrap();
+    assert_eq!(tls.handshake_kind(), Some(rustls::HandshakeKind::Full));
+    assert_eq!(tls.negotiated_key_exchange_group().unwrap().name(), rustls::NamedGroup::X25519);
 }

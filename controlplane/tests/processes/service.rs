@@ -9,7 +9,7 @@ struct Manager(UnixDatagram);
 impl Manager {
     fn start(lab: &Lab, mut command: Command) -> (Self, Process) {
         let socket = UnixDatagram::bind(lab.path("notify")).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         // The watchdog is for one process, whose id only a shell that becomes it can know.
         let mut shell = Command::new("sh");
         shell

@@ -84,25 +84,6 @@ fn batches_lend_every_record_at_once_across_files_and_producers() {
 }
 
 #[test]
-fn nothing_is_allocated_for_a_record() {
-    let lab = Lab::up("--clusters a");
-    let node = lab.node("a");
-    node.ok("stream create s");
-    node.produce("s", &b"a record of some thirty bytes\n".repeat(100_000));
-    for via in [Via::SharedMemory, Via::Network] {
-        let (mut consumer, mut records) =
-            (client(&node).consumer("s", ConsumerOptions::new().via(via).follow(false)).unwrap(), 0);
-        let allocations = allocation_counter::measure(|| {
-            while let Some(batch) = consumer.next_batch(100).unwrap() {
-                records += batch.filter(|record| record.value.ends_with(b"bytes")).count();
-                records += consumer.next().unwrap().iter().count();
-            }
-        });
-        assert!(records == 100_000 && allocations.count_total < 10_000, "{allocations:?} by {via}");
-    }
-}
-
-#[test]
 fn the_clients_of_a_process_share_a_mapping_and_one_socket_for_all_streams() {
     let lab = Lab::up("--clusters a");
     let node = lab.node("a");

@@ -50,7 +50,7 @@ fn a_late_table_equals_one_that_ran_from_the_start() {
     assert_eq!(kept.as_array().unwrap().len(), 6);
     for node in &lab.nodes()[..2] {
         let position = kept[0]["position"].as_u64().unwrap() as usize;
-        wait_for("old updates to be collected", || (position - 200..=position).contains(&node.oldest()));
+        wait_for("old updates to be trimmed", || (position - 200..=position).contains(&node.oldest()));
         node.run("consume s --from 0").fails(1, "are no longer kept");
     }
     // This cluster has never had the early updates at all.
@@ -118,7 +118,7 @@ fn a_snapshot_that_is_half_copied_or_given_up_is_never_visible() {
 }
 
 #[test]
-fn the_price_server_stays_current_even_after_its_updates_were_collected_under_it() {
+fn the_price_server_stays_current_even_after_its_updates_were_trimmed_under_it() {
     let lab = Lab::up("--clusters a --nodes 3");
     let node = lab.node("a");
     node.ok("stream create s --roll-bytes 1KiB");
@@ -143,7 +143,7 @@ fn the_price_server_stays_current_even_after_its_updates_were_collected_under_it
     node.run("produce s --format json").feed(b"{\"key\": \"milk\", \"value\": null}").succeeds();
     produce(&b"tea=3.50\n".repeat(500));
     node.ok("snapshot create s --keep 1");
-    wait_for("the updates to be collected", || node.oldest() > 400);
+    wait_for("the updates to be trimmed", || node.oldest() > 400);
     server.signal(Signal::CONT);
     wait_for("the snapshot", || ask() == "3.50\nunknown\n");
     produce(b"tea=4\n");

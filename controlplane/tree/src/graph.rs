@@ -39,7 +39,8 @@ impl Weights {
 
     /// Which clusters a breadth-first pass from `source` reaches over links below `ceiling`.
     pub fn reached(&self, source: usize, ceiling: Weight) -> Vec<bool> {
-        let (mut is_reached, mut queue) = (vec![false; self.size], VecDeque::from([source]));
+        let mut is_reached = vec![false; self.size];
+        let mut queue = VecDeque::from([source]);
         is_reached[source] = true;
         while let Some(parent) = queue.pop_front() {
             for (child, is_reached) in is_reached.iter_mut().enumerate() {
@@ -91,4 +92,8 @@ impl Graph {
     pub fn cost(&self, tree: &Tree) -> u64 {
         tree.parents.iter().filter_map(|(child, parent)| self.link_cost(parent, child)).sum()
     }
+}
+
+pub(crate) fn unpenalized(weight: Weight) -> Weight {
+    weight % JOINING
 }

@@ -1,9 +1,6 @@
 //! Local improvement of a tree. Every move lowers its score, so it ends.
 
-use crate::{
-    graph::{LIMIT, Limits, Weight, Weights},
-    span::unpenalized,
-};
+use crate::graph::{LIMIT, Limits, Weight, Weights, unpenalized};
 
 const MAX_SWEEPS: usize = 40;
 
@@ -29,7 +26,8 @@ impl Shape {
     fn measure(&mut self) {
         self.children.iter_mut().for_each(Vec::clear);
         (1..self.parents.len()).for_each(|child| self.children[self.parents[child]].push(child));
-        let (mut order, mut next) = (self.children[0].clone(), 0);
+        let mut order = self.children[0].clone();
+        let mut next = 0;
         while let Some(&at) = order.get(next) {
             self.depth[at] = self.depth[self.parents[at]] + 1;
             order.extend(&self.children[at]);
@@ -102,7 +100,8 @@ impl Shape {
 
     /// Exchanges two subtrees, which works where their parents have no room for another child.
     fn swap_parents(&mut self, a: usize, b: usize, weights: &Weights, limits: Limits) -> Option<()> {
-        let (of_a, of_b) = (self.parents[a], self.parents[b]);
+        let of_a = self.parents[a];
+        let of_b = self.parents[b];
         let change =
             weights.get(of_b, a)? + weights.get(of_a, b)? - weights.get(of_a, a)? - weights.get(of_b, b)?;
         (change < 0 && self.fits(a, of_b, limits) && self.fits(b, of_a, limits))

@@ -90,7 +90,8 @@ impl Graph {
         let size = self.weights.size;
         let mut is_down = vec![false; size * size];
         for (a, b) in down_links.iter().filter_map(|[a, b]| self.index(a).zip(self.index(b))) {
-            (is_down[a * size + b], is_down[b * size + a]) = (true, true);
+            is_down[a * size + b] = true;
+            is_down[b * size + a] = true;
         }
         let links = Weights::from_fn(size, |a, b| {
             Some(self.weights.get(a, b)? + Weight::from(is_down[a * size + b]) * DOWN)
@@ -130,10 +131,12 @@ impl Graph {
     }
 
     fn breaches(&self, tree: &Tree) -> Vec<String> {
-        let (mut problems, mut fanouts) = (Vec::new(), BTreeMap::<&Name, usize>::new());
+        let mut problems = Vec::new();
+        let mut fanouts = BTreeMap::<&Name, usize>::new();
         for (child, parent) in &tree.parents {
             *fanouts.entry(parent).or_default() += 1;
-            let (depth, limit) = (tree.depth(child), self.limits.depth);
+            let depth = tree.depth(child);
+            let limit = self.limits.depth;
             if depth > limit {
                 problems.push(format!(
                     "cluster {child} is {depth} hops from the source, over `max_depth` of {limit}; add a link, or raise a limit"

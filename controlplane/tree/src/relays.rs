@@ -60,8 +60,10 @@ impl Problem<'_> {
         if wanted.len() + 1 == size {
             return wanted.clone();
         }
-        let (mut distance, mut from) = (vec![Weight::MAX; size], vec![self.source; size]);
-        let (mut members, mut queue) = (Clusters::new(), BinaryHeap::from([Reverse((0, self.source))]));
+        let mut distance = vec![Weight::MAX; size];
+        let mut from = vec![self.source; size];
+        let mut members = Clusters::new();
+        let mut queue = BinaryHeap::from([Reverse((0, self.source))]);
         distance[self.source] = 0;
         while let Some(Reverse((reached, mut at))) = queue.pop() {
             if reached > distance[at] {
@@ -80,7 +82,8 @@ impl Problem<'_> {
                 if let Some(weight) =
                     self.weights.get(at, next).filter(|weight| reached + weight < distance[next])
                 {
-                    (distance[next], from[next]) = (reached + weight, at);
+                    distance[next] = reached + weight;
+                    from[next] = at;
                     queue.push(Reverse((distance[next], next)));
                 }
             }

@@ -4,7 +4,7 @@
 //! algorithm is run with several prices on depth, and the best result after local improvement is taken.
 
 use crate::{
-    graph::{LIMIT, Limits, Weight, Weights},
+    graph::{LIMIT, Limits, Weight, Weights, unpenalized},
     improve::Shape,
 };
 
@@ -74,10 +74,6 @@ impl Growth<'_> {
     }
 }
 
-pub(crate) fn unpenalized(weight: Weight) -> Weight {
-    weight % crate::graph::JOINING
-}
-
 /// Returns each cluster's parent. The links in `kept` count as free.
 fn prim(weights: &Weights, limits: Limits, greed: Greed, kept: &[Option<usize>]) -> Vec<usize> {
     let size = weights.size;
@@ -90,7 +86,8 @@ fn prim(weights: &Weights, limits: Limits, greed: Greed, kept: &[Option<usize>])
         fanout: vec![0; size],
         path: vec![0; size],
     };
-    let (mut parents, mut inside) = (vec![0; size], vec![0]);
+    let mut parents = vec![0; size];
+    let mut inside = vec![0];
     let mut outside: Vec<_> = (1..size).map(|child| (tree.offer(0, child), child)).collect();
     while let Some(((_, parent), at)) =
         outside.iter().enumerate().filter_map(|(at, (offer, _))| Some(((*offer)?, at))).min()

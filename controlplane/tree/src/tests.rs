@@ -1,4 +1,4 @@
-use crate::*;
+use crate::{Graph, Wish};
 use std::collections::BTreeSet;
 use tailcast_api::{Link, Topology, Tree};
 use tailcast_proto::Name;
@@ -37,7 +37,8 @@ fn hops(tree: &Tree) -> String {
 }
 
 fn kruskal(topology: &Topology) -> u64 {
-    let (mut links, mut groups) = (topology.links.clone(), Vec::<BTreeSet<Name>>::new());
+    let mut links = topology.links.clone();
+    let mut groups = Vec::<BTreeSet<Name>>::new();
     groups.extend(topology.clusters.keys().map(|name| [name.clone()].into()));
     links.sort_by_key(|link| link.cost);
     let mut joins = |link: &&Link| {
@@ -57,7 +58,8 @@ fn brute_force(graph: &Graph, wanted: &[usize]) -> Option<u64> {
         (0..size).map(|a| (0..size).map(|b| graph.link_cost(&name(a), &name(b))).collect()).collect();
     let cost_of = |code: usize| {
         let parent = |at: usize| code / size.pow(at as u32 - 1) % size;
-        let (mut fanout, mut cost) = ([0; 8], 0);
+        let mut fanout = [0; 8];
+        let mut cost = 0;
         for at in (1..size).filter(|at| parent(*at) != *at || wanted.contains(at)) {
             let path = std::iter::successors(Some(at), |at| (*at != 0).then(|| parent(*at)));
             path.take(graph.limits.depth + 1).find(|at| *at == 0)?;
@@ -73,7 +75,8 @@ fn brute_force(graph: &Graph, wanted: &[usize]) -> Option<u64> {
 fn without_a_binding_limit_the_tree_is_the_minimum_spanning_tree() {
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..200 {
-        let (size, dearest) = (rng.usize(2..40), rng.u32(1..1_000_000));
+        let size = rng.usize(2..40);
+        let dearest = rng.u32(1..1_000_000);
         let topology =
             topology(size, [64, 64], |a, b| (b - a == 1 || rng.bool()).then(|| rng.u32(..=dearest)));
         let graph = Graph::new(&topology);
@@ -89,11 +92,13 @@ fn without_a_binding_limit_the_tree_is_the_minimum_spanning_tree() {
 fn under_binding_limits_the_tree_is_close_to_the_best_there_is() {
     let mut rng = fastrand::Rng::with_seed(2);
     for (wanted, is_spanning) in [(vec![1, 2, 3, 4, 5, 6], true), (vec![2, 4, 5, 6], false)] {
-        let (mut ratios, mut binding) = (Vec::new(), 0);
+        let mut ratios = Vec::new();
+        let mut binding = 0;
         for limits in [[2, 2], [2, 3], [3, 2], [2, 6], [6, 1]].into_iter().cycle().take(150) {
             let topology = topology(7, limits, |_, _| Some(rng.u32(1..100)));
             let graph = Graph::new(&topology);
-            let (tree, best) = (graph.plan(&wish(wanted.clone())), brute_force(&graph, &wanted).unwrap());
+            let tree = graph.plan(&wish(wanted.clone()));
+            let best = brute_force(&graph, &wanted).unwrap();
             assert_eq!(tree.problems, [""; 0]);
             assert!(
                 graph.cost(&tree) >= best && wanted.iter().all(|at| tree.parents.contains_key(&name(*at)))
@@ -101,7 +106,8 @@ fn under_binding_limits_the_tree_is_close_to_the_best_there_is() {
             binding += usize::from(best > kruskal(&topology));
             ratios.push(graph.cost(&tree) as f64 / best as f64);
         }
-        let (mean, worst) = (ratios.iter().sum::<f64>() / 150.0, ratios.iter().copied().fold(0.0, f64::max));
+        let mean = ratios.iter().sum::<f64>() / 150.0;
+        let worst = ratios.iter().copied().fold(0.0, f64::max);
         let exact = ratios.iter().filter(|ratio| **ratio == 1.0).count();
         println!("{exact} of 150 exact, mean {mean:.3}, worst {worst:.2}");
         assert!(mean < 1.01 && worst < 1.35 && exact >= 135 && (binding > 100 || !is_spanning));
@@ -125,7 +131,8 @@ fn what_cannot_be_done_is_named_and_the_rest_is_served() {
 
 #[test]
 fn a_dead_relay_becomes_a_leaf_and_is_promoted_only_after_it_has_caught_up() {
-    let (graph, mut wish) = (line(4), wish([3]));
+    let graph = line(4);
+    let mut wish = wish([3]);
     let mut next = |change: &dyn Fn(&mut Wish)| {
         wish.version += 1;
         change(&mut wish);

@@ -1,11 +1,11 @@
 //! One consuming process's connection for one stream.
 
 use crate::{
-    mirror::{Follower, Mirror},
-    mirrors::Mirrors,
+    host_cache::{Follower, HostCache},
+    host_caches::HostCaches,
 };
 use std::{collections::HashMap, io, os::fd::AsFd, sync::Arc, time::Duration};
-use tailcast_cache::grant;
+use tailcast_cache::{grant, lending};
 use tailcast_proto::{
     ShardId,
     agent::{self, Answer, Hello, Want},
@@ -22,36 +22,42 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// Requests under way. More wait in the socket.
 const MAX_REQUESTS: usize = 4096;
 
-/// Ends when the consumer goes or sends nonsense, or when the mirror does.
+/// Ends when the consumer goes or sends nonsense, or when the host cache does.
 pub(crate) async fn run(
     socket: UnixStream,
-    mirrors: Arc<Mirrors>,
-    seat: Option<OwnedSemaphorePermit>,
+    caches: Arc<HostCaches>,
+    permit: Option<OwnedSemaphorePermit>,
 ) -> io::Result<()> {
-    let (mut socket, mut line) = (BufReader::with_capacity(1024, socket), Vec::new());
+    let mut socket = BufReader::with_capacity(1024, socket);
+    let mut line = Vec::new();
     timeout(HELLO_TIMEOUT, (&mut socket).take(agent::MAX_HELLO_BYTES).read_until(b'\n', &mut line)).await??;
     let granted =
         match serde_json::from_slice::<Hello>(&line).ok().filter(|hello| hello.version == agent::VERSION) {
             None => Err("the agent cannot parse the request; use a client of its release or older".into()),
-            Some(_) if seat.is_none() => {
+            Some(_) if permit.is_none() => {
                 Err("the agent has too many consumers; raise its limit on open files".into())
             }
-            Some(hello) => mirrors.get(hello).await,
+            Some(hello) => caches.get(hello).await,
         };
-    let mirror = match granted {
-        Ok(mirror) => mirror,
+    let cache = match granted {
+        Ok(cache) => cache,
         Err(reason) => return socket.write_all(&grant::refusal(&reason)).await,
     };
-    grant::send(socket.get_ref(), mirror.region.as_fd())?;
+    let (ours, theirs) = lending::pair()?;
+    grant::send(socket.get_ref(), cache.export.region().as_fd(), theirs)?;
+    // A loan may outlive the connection, so its pins are heeded until the consumer has closed that socket too.
+    let answering = answer(socket, &cache);
     tokio::select! {
-        ended = answer(socket, &mirror) => ended,
-        _ = mirror.ended.wait() => Ok(()),
+        _ = async { tokio::join!(answering, lending::serve(ours, cache.lender.clone())) } => Ok(()),
+        _ = cache.ended.wait() => Ok(()),
     }
 }
 
-async fn answer(mut socket: BufReader<UnixStream>, mirror: &Arc<Mirror>) -> io::Result<()> {
-    let (mut followed, mut requests) = (HashMap::<ShardId, Follower>::new(), JoinSet::new());
-    let (mut bytes, mut filled) = ([0; Want::BYTES], 0);
+async fn answer(mut socket: BufReader<UnixStream>, cache: &Arc<HostCache>) -> io::Result<()> {
+    let mut followed = HashMap::<ShardId, Follower>::new();
+    let mut requests = JoinSet::new();
+    let mut bytes = [0; Want::BYTES];
+    let mut filled = 0;
     loop {
         tokio::select! {
             Some(answer) = requests.join_next() => socket.write_all(&Answer::encode(&answer?)).await?,
@@ -62,20 +68,20 @@ async fn answer(mut socket: BufReader<UnixStream>, mirror: &Arc<Mirror>) -> io::
         }
         if filled == Want::BYTES {
             filled = 0;
-            let (id, want) = Want::decode(&bytes, mirror.feed.shards).map_err(io::Error::other)?;
+            let (id, want) = Want::decode(&bytes, cache.feed.shards).map_err(io::Error::other)?;
             if let Want::Follow(shard) = want {
-                followed.insert(shard, mirror.follower(shard));
+                followed.insert(shard, cache.follower(shard));
             }
-            requests.spawn(grant_want(mirror.clone(), id, want));
+            requests.spawn(grant_want(cache.clone(), id, want));
         }
     }
 }
 
-async fn grant_want(mirror: Arc<Mirror>, id: u64, want: Want) -> Answer {
+async fn grant_want(cache: Arc<HostCache>, id: u64, want: Want) -> Answer {
     let result = match want {
         Want::Ping => Ok(()),
-        Want::Follow(shard) => Box::pin(mirror.refresh(shard)).await,
-        Want::Fill { shard, from, to } => Box::pin(mirror.fill(shard, from..to)).await,
+        Want::Follow(shard) => Box::pin(cache.refresh(shard)).await,
+        Want::Fill { shard, from, to } => Box::pin(cache.fill(shard, from..to)).await,
     };
     Answer {
         id,

@@ -27,12 +27,20 @@ pub(crate) enum Extent {
 /// What has not been read of an answer. Dropping it closes the connection.
 pub struct Remainder {
     body: Incoming,
+    unread: Vec<u8>,
     _connection: JoinSet<hyper::Result<()>>,
 }
 
 impl Remainder {
-    pub async fn ended(&mut self) {
-        while let Some(Ok(_)) = self.body.frame().await {}
+    /// `None` once the answer has ended or failed. Cancelling the call loses nothing.
+    pub async fn next_line(&mut self) -> Option<Vec<u8>> {
+        loop {
+            if let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {
+                return Some(self.unread.drain(..=end).collect());
+            }
+            let frame = self.body.frame().await?.ok().filter(|_| self.unread.len() <= MAX_RESPONSE_BYTES)?;
+            self.unread.extend_from_slice(&frame.into_data().unwrap_or_default());
+        }
     }
 }
 
@@ -64,7 +72,8 @@ async fn ask(
     extent: Extent,
 ) -> Answer {
     let (mut sender, driver) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
-    let (mut connection, mut bytes) = (JoinSet::new(), Vec::new());
+    let mut connection = JoinSet::new();
+    let mut bytes = Vec::new();
     connection.spawn(driver);
     let (head, mut body) = match sender.send_request(request).await {
         Ok(response) => response.into_parts(),
@@ -79,7 +88,9 @@ async fn ask(
                 .into());
         }
     };
-    while !(extent == Extent::FirstLine && bytes.ends_with(b"\n"))
+    let end_of_line =
+        |bytes: &[u8]| (extent == Extent::FirstLine).then(|| bytes.iter().position(|byte| *byte == b'\n'))?;
+    while end_of_line(&bytes).is_none()
         && let Some(frame) = body.frame().await
     {
         bytes.extend_from_slice(&frame?.into_data().unwrap_or_default());
@@ -87,5 +98,6 @@ async fn ask(
             return Err("the answer is too long".into());
         }
     }
-    Ok((head.status, bytes, Remainder { body, _connection: connection }))
+    let unread = end_of_line(&bytes).map_or_else(Vec::new, |end| bytes.split_off(end + 1));
+    Ok((head.status, bytes, Remainder { body, unread, _connection: connection }))
 }

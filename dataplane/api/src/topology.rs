@@ -1,6 +1,6 @@
 //! The clusters of a deployment and the links between them.
 
-use crate::with_port;
+use crate::address::with_port;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use tailcast_proto::Name;

@@ -1,5 +1,6 @@
 //! A stream's copy tree, and how current each of its clusters is.
 
+use crate::UnknownFields;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use tailcast_proto::Name;
@@ -14,6 +15,8 @@ pub struct Tree {
     pub down: BTreeSet<Name>,
     /// Destinations that cannot be reached, and limits that could not be met.
     pub problems: Vec<String>,
+    #[serde(flatten, deserialize_with = "crate::unknown::of_tree")]
+    pub unknown: UnknownFields,
 }
 
 impl Tree {
@@ -46,6 +49,8 @@ pub enum Condition {
     Behind,
     /// No heartbeat arrives.
     CutOff,
+    /// Its history has parted from the source's, and it has stopped.
+    Diverged,
 }
 
 /// Of a shard or a stream in one cluster.

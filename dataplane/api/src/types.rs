@@ -1,12 +1,15 @@
 //! Requests and responses.
 
-use crate::{Alternative, Assignment, Health, Operation, Tree};
+use crate::{Alternative, Assignment, Choice, Health, Local, NodeAccess, Operation, Tree, UnknownFields};
 use serde::{Deserialize, Serialize};
-use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::SocketAddr,
+};
 use tailcast_proto::{
-    Name, StreamId,
-    pack::Compression,
-    placement::{Duty, Member, Placement, Replicas, Role},
+    Name, StreamId, Term,
+    batch::Compression,
+    placement::{Duty, Replicas, Role},
 };
 use tailcast_trust::Tickets;
 
@@ -17,8 +20,15 @@ use tailcast_verbs::Endpoint;
 pub struct Definition {
     pub id: StreamId,
     pub name: Name,
-    /// Raised by the source with every change. The highest wins everywhere.
+    /// Raised by the source with every change.
     pub version: u64,
+    /// Raised by each promotion.
+    #[serde(default)]
+    pub generation: u32,
+    /// When a user last changed it, and later than the time before. It is 0 if an earlier release wrote it or passed
+    /// it on. A restored catalog may use a version twice, but not this.
+    #[serde(default)]
+    pub edited_ms: u64,
     pub created_ms: u64,
     pub source: Name,
     pub shards: u32,
@@ -33,13 +43,16 @@ pub struct Definition {
     pub retain_bytes: Option<u64>,
     pub retain_age_ms: Option<u64>,
     #[serde(default)]
-    pub copy_gaps: CopyGaps,
+    pub copy_gaps: Choice<CopyGaps>,
     /// What producers that open from now on compress with.
     #[serde(default)]
-    pub compression: Compression,
+    pub compression: Choice<Compression>,
     /// Readers poll for new bytes at this interval. With 0 they send each delta at once.
     #[serde(default)]
     pub copy_every_ms: u64,
+    /// A record is acknowledged once so many clusters have synced it, the source included.
+    #[serde(default = "one")]
+    pub min_copies: u32,
     /// Whether it has a companion: a stream of the same name, shards and clusters, which holds its snapshots.
     #[serde(default)]
     pub has_companion: bool,
@@ -48,6 +61,18 @@ pub struct Definition {
     pub is_companion: bool,
     /// A deleted stream's definition stays, so that clusters which were away learn of it.
     pub deleted: bool,
+    /// Features without which a node must not serve or change the stream. This release has none of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub needs: Vec<String>,
+    /// A node may ignore these, or else the release that set them would have said so in `needs`.
+    #[serde(flatten, deserialize_with = "crate::unknown::of_definition")]
+    pub unknown: UnknownFields,
+    #[serde(skip)]
+    pub local: Local,
+}
+
+fn one() -> u32 {
+    1
 }
 
 /// What a cluster does whose parent has dropped records before they were copied.
@@ -63,6 +88,40 @@ pub enum CopyGaps {
 impl Definition {
     pub fn companion_id(&self) -> StreamId {
         StreamId(!self.id.0)
+    }
+
+    pub fn term(&self) -> Term {
+        Term::new(self.generation, &self.source)
+    }
+
+    /// Whether a node of a release without epochs would do the wrong thing with it.
+    pub fn needs_epochs(&self) -> bool {
+        self.generation > 0 || self.min_copies > 1 || self.local != Local::default()
+    }
+
+    /// The source, the destinations and the relays.
+    pub fn holders(&self) -> BTreeSet<&Name> {
+        self.to.iter().chain(self.tree.parents.keys()).chain([&self.source]).collect()
+    }
+
+    /// Whether `cluster`, whose definition this is, takes the stream's appends.
+    pub fn is_written_by(&self, cluster: &Name) -> bool {
+        self.source == *cluster && self.local.recovery.is_none()
+    }
+
+    /// Whether this release has the features that a holder of the stream must have.
+    pub fn can_be_served(&self) -> bool {
+        self.needs.is_empty()
+    }
+
+    /// Names the features and the values in it that this release does not know, if there are any.
+    pub fn not_understood(&self) -> Option<String> {
+        const MAX_CHARS: usize = 200;
+        let features = self.needs.iter().map(|feature| format!("the feature {feature:?}"));
+        let values = [("copy_gaps", self.copy_gaps.unknown()), ("compression", self.compression.unknown())];
+        let values = values.into_iter().filter_map(|(field, value)| Some(format!("the {field} {}", value?)));
+        let all = features.chain(values).reduce(|all, next| format!("{all}, {next}"))?;
+        Some(all.chars().filter(|c| !c.is_control()).take(MAX_CHARS).collect())
     }
 
     /// A destination that no link leads to any more keeps what it has.
@@ -96,6 +155,8 @@ pub struct Settings {
     pub compression: Option<Compression>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub copy_every_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_copies: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -108,50 +169,41 @@ pub struct NewStream {
     pub settings: Settings,
 }
 
-/// How to reach a node's data plane.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct NodeAccess {
-    pub name: Name,
-    /// Its admin API.
-    pub server: SocketAddr,
-    pub duty: Duty,
-    /// Those that it takes on at present.
-    pub roles: Vec<Role>,
-    /// Differs for each run of the node.
-    pub instance: u64,
-    /// The UDP address of each loop. Any of them answers one-sided reads.
-    pub loops: Vec<SocketAddr>,
-    /// DER, for QUIC callers to pin.
-    pub certificate: Vec<u8>,
-    /// Where consumers on the node's host ask for its memory.
-    pub socket: Option<PathBuf>,
-    /// Whether it takes RDMA connections.
-    #[serde(default)]
-    pub has_rdma: bool,
-}
-
-pub fn placement(nodes: &[NodeAccess], replicas: Replicas) -> Placement {
-    let member = |node: &NodeAccess| Member {
-        id: Member::id_of(&node.name),
-        instance: node.instance,
-        duty: node.duty,
-        roles: node.roles.clone(),
-    };
-    Placement { members: nodes.iter().map(member).collect(), replicas }
-}
-
 /// Asks a node for an RDMA connection to a stream's cache.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RdmaRequest {
     pub id: StreamId,
     pub endpoint: Endpoint,
+    /// If there is one, the node grants only the cache that it names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alias: Option<StreamId>,
+    /// The consumer reads segments, and is to be told of them by a line of [`RdmaSegments`] after each change.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_segments: bool,
+}
+
+/// The segments of a stream's cache that an RDMA connection can read.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RdmaSegments {
+    /// They are no older than this value of the counter in the heads' region.
+    pub version: u32,
+    pub segments: Vec<RdmaSegment>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct RdmaSegment {
+    pub id: u32,
+    pub lane: u32,
+    /// Reads the segment, whose addresses run from 0 to `bytes`.
+    pub key: u32,
+    pub bytes: usize,
 }
 
 /// The first line of the answer. The connection lasts for as long as the answer does.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RdmaGrant {
     pub endpoint: Endpoint,
-    /// Reads the stream's region, whose addresses run from 0 to `bytes`.
+    /// Reads the region of the stream's heads, whose addresses run from 0 to `bytes`.
     pub key: u32,
     pub bytes: usize,
 }
@@ -200,10 +252,22 @@ impl NodeStatus {
     }
 }
 
+/// A live node, or one that has been a member and was not removed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListedNode {
+    #[serde(flatten)]
+    pub node: NodeStatus,
+    /// A dead node has no duty in the cache, no roles and no load.
+    #[serde(default)]
+    pub is_dead: bool,
+}
+
 /// One node's part of a stream.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Part {
     pub id: StreamId,
+    #[serde(default)]
+    pub incarnation: u64,
     /// The shards that it owns.
     pub owned: Vec<ShardStatus>,
     /// By shard: the cached length in its head, if it has that.
@@ -239,9 +303,25 @@ pub struct Access {
     /// For a caller with the right to consume. They are secret.
     #[serde(default)]
     pub tickets: Tickets,
+    /// Rises whenever the cluster drops the stream's cache, after which an offset may hold other bytes.
+    #[serde(default)]
+    pub incarnation: u64,
+    /// Whether the cluster is the source, and is still gathering the stream's records from others.
+    #[serde(default)]
+    pub is_recovering: bool,
 }
 
 impl Access {
+    /// Every client asks for this when it connects, so the encoder is compiled here, where it is optimized for speed.
+    pub fn to_json(&self) -> serde_json::Result<Vec<u8>> {
+        serde_json::to_vec(self)
+    }
+
+    /// The id by which to read the stream from `node`. See [`StreamId::alias`].
+    pub fn id_at(&self, node: &NodeAccess) -> StreamId {
+        if node.has_epochs { self.stream.id.alias(node.instance, self.incarnation) } else { self.stream.id }
+    }
+
     /// The node and the address that own `shard`.
     pub fn owner(&self, shard: usize) -> Option<(&NodeAccess, SocketAddr)> {
         let owner = self.owners.get(shard)?;
@@ -279,6 +359,9 @@ pub struct StreamStatus {
     pub health: Option<Health>,
     /// Why the stream is not served, or the first problem of a shard.
     pub problem: Option<String>,
+    /// The directories of records that the cluster has set aside. A list of streams leaves them out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub set_aside: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -343,7 +426,7 @@ pub struct Status {
 }
 
 impl Status {
-    /// Whether the node owns or mirrors a shard. A drain waits until it does not.
+    /// Whether the node owns a shard or relays its tail. A drain waits until it does not.
     pub fn has_shards(&self) -> bool {
         self.owned_shards + self.mirrored_shards > 0
     }

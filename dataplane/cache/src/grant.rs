@@ -1,8 +1,8 @@
-//! Passing a stream's region to a consumer on the same host, over a Unix socket.
+//! Passing a stream's heads to a consumer on the same host, over a Unix socket.
 //!
-//! The consumer sends a request and the node answers with one byte, with the region's descriptor attached if it
-//! grants it, and else followed by the reason. The connection then stays open: its end tells the consumer that the
-//! region is stale.
+//! The consumer sends a request and the node answers with one byte. If it grants the request, the descriptors of the
+//! heads' region and of a socket for [lending](crate::lending) are attached, and else the reason follows. The
+//! connection then stays open: its end tells the consumer that the region is stale.
 
 use rustix::{
     fs::{Mode, OFlags},
@@ -28,6 +28,7 @@ use std::{
 use tailcast_proto::StreamId;
 
 const VERSION: u8 = 1;
+const MAX_FDS: usize = 2;
 pub const REQUEST_BYTES: usize = 33;
 
 /// `instance` is the running node's, so that another node with the same socket path is never mistaken for it.
@@ -42,17 +43,35 @@ pub fn request(instance: u64, stream: StreamId, proof: u64) -> [u8; REQUEST_BYTE
 
 /// The stream that a request to the node `instance` asks for, and its proof.
 pub fn requested(instance: u64, bytes: &[u8; REQUEST_BYTES]) -> Option<(StreamId, u64)> {
-    let (stream, proof) =
-        (StreamId(u128::from_le_bytes(*bytes[9..].first_chunk()?)), u64::from_le_bytes(*bytes.last_chunk()?));
+    let stream = StreamId(u128::from_le_bytes(*bytes[9..].first_chunk()?));
+    let proof = u64::from_le_bytes(*bytes.last_chunk()?);
     (*bytes == request(instance, stream, proof)).then_some((stream, proof))
 }
 
-pub fn send(socket: impl AsFd, region: BorrowedFd<'_>) -> io::Result<()> {
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let (mut control, fds) = (SendAncillaryBuffer::new(&mut space), [region]);
-    control.push(SendAncillaryMessage::ScmRights(&fds));
-    sendmsg(socket, &[IoSlice::new(&[VERSION])], &mut control, SendFlags::NOSIGNAL)?;
+pub(crate) fn send_with(socket: impl AsFd, bytes: &[u8], fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_FDS))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if !fds.is_empty() {
+        control.push(SendAncillaryMessage::ScmRights(fds));
+    }
+    sendmsg(socket, &[IoSlice::new(bytes)], &mut control, SendFlags::NOSIGNAL)?;
     Ok(())
+}
+
+pub(crate) fn receive_with(socket: impl AsFd, bytes: &mut [u8]) -> io::Result<[Option<OwnedFd>; MAX_FDS]> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_FDS))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    recvmsg(socket, &mut [IoSliceMut::new(bytes)], &mut control, RecvFlags::CMSG_CLOEXEC)?;
+    let received = control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut fds) => Some(std::array::from_fn(|_| fds.next())),
+        _ => None,
+    });
+    Ok(received.unwrap_or_default())
+}
+
+/// `lending` is the consumer's end of a [`pair`](crate::lending::pair).
+pub fn send(socket: impl AsFd, heads: BorrowedFd<'_>, lending: OwnedFd) -> io::Result<()> {
+    send_with(socket, &[VERSION], &[heads, lending.as_fd()])
 }
 
 /// The whole answer to a request that is not granted.
@@ -60,16 +79,11 @@ pub fn refusal(reason: &str) -> Vec<u8> {
     [&[VERSION], reason.as_bytes()].concat()
 }
 
-/// `None` if the rest of the connection is the reason.
-pub fn receive(socket: impl AsFd) -> io::Result<Option<OwnedFd>> {
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut control = RecvAncillaryBuffer::new(&mut space);
-    recvmsg(socket, &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::CMSG_CLOEXEC)?;
-    let region = control.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
-        _ => None,
-    });
-    Ok(region)
+/// The heads' region, and the socket for lending unless the node is of the first release. `None` if the rest of the
+/// connection is the reason.
+pub fn receive(socket: impl AsFd) -> io::Result<Option<(OwnedFd, Option<OwnedFd>)>> {
+    let [heads, lending] = receive_with(socket, &mut [0])?;
+    Ok(heads.map(|heads| (heads, lending)))
 }
 
 /// Removes its socket when dropped.
@@ -88,16 +102,17 @@ pub fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
     if is_socket && UnixStream::connect(&short.path).is_err() {
         fs::remove_file(path)?;
     }
-    let (socket, file) = (UnixListener::bind(&short.path)?, SocketFile(path.to_owned()));
+    let socket = UnixListener::bind(&short.path)?;
+    let file = SocketFile(path.to_owned());
     socket.set_nonblocking(true)?;
     // It gives no more than UDP does. The directory's mode decides who gets this far.
     fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
     Ok((socket, file))
 }
 
-/// How many consumers may hold a connection: half the limit on open files, so that the rest is left for other work.
-pub fn seats() -> usize {
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 21) as usize / 2
+/// How many consumers may hold a connection: each takes two descriptors, and half of all are left for other work.
+pub fn connection_permits() -> usize {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 21) as usize / 4
 }
 
 /// A socket's path by way of its open directory, since a socket address holds only 107 bytes.

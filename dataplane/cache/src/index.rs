@@ -14,7 +14,7 @@ pub(crate) const MAX_CHAIN: usize = 16;
 
 /// The SplitMix64 finalizer over the key's words. Keys hold a random stream id, so no peer chooses the hash.
 #[inline]
-fn hash(key: &Key) -> u64 {
+pub(crate) fn hash(key: &Key) -> u64 {
     let mut x = (key[0] ^ key[1] ^ key[2].rotate_left(48)).wrapping_add(key[3]);
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -39,7 +39,7 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// Sized so that about one home bucket in 300 overflows when collection starts.
+    /// Sized so that about one home bucket in a hundred overflows when every slot is used.
     pub fn new(base: usize, slots: u32) -> Self {
         let home = slots / 3 + 1;
         Self { base, home, total: home + home / 8 + 1 }
@@ -83,12 +83,10 @@ impl Index {
             .find_map(|bucket| ways(bucket).find_map(|at| try_slot(slot_of(view.load(at), hash)?)))
     }
 
-    /// Begins to fetch the home bucket of `key`, and returns what `guess` takes.
+    /// Begins to fetch the home bucket of `hash`.
     #[inline]
-    pub fn approach(&self, view: &View, key: &Key) -> u64 {
-        let hash = hash(key);
+    pub fn approach(&self, view: &View, hash: u64) {
         view.prefetch(self.home(hash));
-        hash
     }
 
     /// The slot that the home bucket names for `hash`, or else one that no slab has. It takes no branch.
@@ -110,7 +108,8 @@ impl Index {
         bucket: &[u8; BUCKET_BYTES],
         key: &Key,
     ) -> (impl Iterator<Item = u32>, Option<usize>) {
-        let (hash, word) = (hash(key), |at: usize| u64::from_le_bytes(bucket.as_chunks().0[at / 8]));
+        let hash = hash(key);
+        let word = |at: usize| u64::from_le_bytes(bucket.as_chunks().0[at / 8]);
         (ways(0).filter_map(move |at| slot_of(word(at), hash)), self.overflow(word(NEXT)))
     }
 
@@ -157,8 +156,9 @@ mod tests {
 
     #[test]
     fn a_full_bucket_chains_and_gives_its_overflow_back() {
-        let region = Region::create(Backing::Ordinary, 1).unwrap();
-        let (memory, index) = (region.memory(), Index { base: 0, home: 1, total: 3 });
+        let region = Region::create(Backing::Ordinary, 4096).unwrap();
+        let memory = region.memory();
+        let index = Index { base: 0, home: 1, total: 3 };
         let key = |slot: u32| [1, 2, 3, slot.into()];
         let found = |slot| index.find(memory, &key(slot), Some);
         let mut spare = index.overflow_buckets();

@@ -1,7 +1,10 @@
-//! Where everything lies in a stream's region: a header, the bells, then each lane's head and chunk tables.
+//! Where everything lies in the region of a stream's heads: a header, the futexes, then each lane's tables.
+//!
+//! The first release kept a lane's chunks in a table beside its heads. A region that is exported still has that table,
+//! small and empty, so that a client of that release can map it and read the chunks by range reads.
 
-use crate::table::Table;
-use tailcast_hugepages::{Key, PAGE_BYTES, Slab, Writable};
+use crate::table::{MAX_CHUNK_SLOTS, Table};
+use tailcast_hugepages::{Key, Writable};
 use tailcast_proto::{
     ShardId, StreamId,
     limits::{CHUNK_BYTES, MAX_SHARDS},
@@ -9,40 +12,43 @@ use tailcast_proto::{
 
 const MAGIC: u64 = u64::from_le_bytes(*b"tailcach");
 const VERSION: u64 = 1;
-pub(crate) const STREAM_BELL: usize = 64;
-const SHARD_BELLS: usize = 128;
+pub(crate) const STREAM_FUTEX: usize = 64;
+/// In the last word of the header.
+const HAS_SEGMENTS: u64 = 1;
+const SHARD_FUTEXES: usize = 128;
 pub(crate) const HEAD_SLOT_BYTES: usize = 64;
+/// In the head table, these take the place of a chunk's number in a key.
+pub(crate) const HEAD_ENTRY: u64 = 0;
+pub(crate) const LEASE_ENTRY: u64 = 1;
 const MIN_CHUNK_SLOTS: u32 = 16;
-const MAX_CHUNK_SLOTS: u32 = 1 << 30;
 
-/// The shape of a stream's region.
+/// The shape of a region of heads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     pub stream: StreamId,
     pub shards: u32,
     pub lanes: u32,
     chunk_slots: u32,
+    has_segments: bool,
 }
 
 impl Layout {
-    pub const HEADER_BYTES: usize = STREAM_BELL;
+    pub const HEADER_BYTES: usize = STREAM_FUTEX;
+    /// The address of a u32 that advances whenever a lane gains or loses a segment.
+    pub const SEGMENTS_VERSION: usize = STREAM_FUTEX + 4;
 
-    /// The layout that fills `quota` bytes, or the smallest that works, with a lane for each of up to `loops`.
-    pub fn fit(stream: StreamId, shards: u32, loops: u32, quota: u64) -> Self {
-        let smallest = Self { stream, shards, lanes: loops.min(shards), chunk_slots: MIN_CHUNK_SLOTS };
-        let spare = (quota / PAGE_BYTES * PAGE_BYTES).max(smallest.bytes()) - smallest.end() as u64;
-        // The index takes 24 bytes a slot, and up to two buckets more by rounding.
-        let more =
-            (spare / u64::from(smallest.lanes)).saturating_sub(128) / (Slab::stride(CHUNK_BYTES) as u64 + 24);
-        Self {
-            chunk_slots: (more + u64::from(MIN_CHUNK_SLOTS)).min(MAX_CHUNK_SLOTS.into()) as u32,
-            ..smallest
-        }
+    /// For the writer's own use, with a lane for each of up to `loops`.
+    pub(crate) fn private(stream: StreamId, shards: u32, loops: u32) -> Self {
+        Self { stream, shards, lanes: loops.min(shards), chunk_slots: 0, has_segments: true }
     }
 
-    /// The size of the region, in whole pages.
-    pub fn bytes(&self) -> u64 {
-        (self.end() as u64).next_multiple_of(PAGE_BYTES)
+    pub(crate) fn exported(self) -> Self {
+        Self { chunk_slots: MIN_CHUNK_SLOTS, ..self }
+    }
+
+    /// Otherwise its writer is of the first release, and the chunks are in the region itself.
+    pub fn has_segments(&self) -> bool {
+        self.has_segments
     }
 
     #[inline]
@@ -50,30 +56,29 @@ impl Layout {
         shard.0 % self.lanes
     }
 
-    /// Bytes of each shard that stay cached when all shards grow alike.
-    pub fn shard_bytes(&self) -> usize {
-        self.tables(0).1.capacity() * CHUNK_BYTES / self.shards.div_ceil(self.lanes) as usize
+    pub(crate) fn shards_per_lane(&self) -> u32 {
+        self.shards.div_ceil(self.lanes)
     }
 
-    fn end(&self) -> usize {
+    pub(crate) fn end(&self) -> usize {
         self.tables(self.lanes - 1).1.end()
     }
 
-    /// The address of a shard's bell, a u32. Those of the next shards follow it.
-    pub fn bell(&self, shard: ShardId) -> usize {
-        SHARD_BELLS + 4 * shard.index()
+    /// The address of a shard's futex, a u32. Those of the next shards follow it.
+    pub fn futex(&self, shard: ShardId) -> usize {
+        SHARD_FUTEXES + 4 * shard.index()
     }
 
-    /// A lane's head table and chunk table. Heads never fill theirs enough to be collected.
+    /// A lane's head table and chunk table. Heads never fill theirs enough to be evicted.
     pub(crate) fn tables(&self, lane: u32) -> (Table, Table) {
         let pair = |base| {
-            let heads = Table::new(base, self.shards.div_ceil(self.lanes) * 4 + 4, HEAD_SLOT_BYTES);
+            let heads = Table::new(base, self.shards_per_lane() * 4 + 4, HEAD_SLOT_BYTES);
             (heads, Table::new(heads.end(), self.chunk_slots, CHUNK_BYTES))
         };
-        pair(self.bell(ShardId(self.shards)).next_multiple_of(64) + lane as usize * pair(0).1.end())
+        pair(self.futex(ShardId(self.shards)).next_multiple_of(64) + lane as usize * pair(0).1.end())
     }
 
-    /// The key of a chunk, or in the head table of a head (`chunk` 0) or a lease (1).
+    /// The key of a chunk, or in the head table of a [`HEAD_ENTRY`] or a [`LEASE_ENTRY`].
     #[inline]
     pub(crate) fn key(&self, shard: ShardId, chunk: u64) -> Key {
         [self.stream.0 as u64, (self.stream.0 >> 64) as u64, shard.0.into(), chunk]
@@ -81,37 +86,34 @@ impl Layout {
 
     pub(crate) fn write(&self, memory: &Writable) {
         let [low, high, ..] = self.key(ShardId(0), 0);
-        let words =
-            [MAGIC, VERSION, low, high, self.shards.into(), self.lanes.into(), self.chunk_slots.into()];
+        let words = [
+            MAGIC,
+            VERSION,
+            low,
+            high,
+            self.shards.into(),
+            self.lanes.into(),
+            self.chunk_slots.into(),
+            HAS_SEGMENTS,
+        ];
         words.into_iter().enumerate().for_each(|(word, value)| memory.store(8 * word, value));
     }
 
     /// `None` unless `header` is that of a region of this version, whose `bytes` hold all that it describes.
     pub fn parse(header: &[u8; Self::HEADER_BYTES], bytes: usize) -> Option<Self> {
-        let word = |word: usize| u64::from_le_bytes(header.as_chunks().0[word]);
-        let within =
-            |at, range: std::ops::RangeInclusive<u32>| word(at).try_into().ok().filter(|n| range.contains(n));
-        let shards = within(4, 1..=MAX_SHARDS)?;
-        let layout = Self {
-            stream: StreamId(u128::from(word(3)) << 64 | u128::from(word(2))),
-            shards,
-            lanes: within(5, 1..=shards)?,
-            chunk_slots: within(6, MIN_CHUNK_SLOTS..=MAX_CHUNK_SLOTS)?,
+        let [magic, version, low, high, shards, lanes, chunk_slots, flags] =
+            std::array::from_fn(|word| u64::from_le_bytes(header.as_chunks().0[word]));
+        let within = |word: u64, range: std::ops::RangeInclusive<u32>| {
+            word.try_into().ok().filter(|n| range.contains(n))
         };
-        (word(0) == MAGIC && word(1) == VERSION && layout.end() <= bytes).then_some(layout)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_layout_fills_its_quota_and_never_exceeds_it() {
-        for (shards, loops, mib) in [(1, 1, 2), (1, 8, 64), (7, 3, 6), (120, 2, 32), (1024, 16, 4096)] {
-            let layout = Layout::fit(StreamId(1), shards, loops, mib << 20);
-            assert_eq!(layout.bytes(), mib << 20);
-            assert!(layout.bytes() - (layout.end() as u64) < 8192 * u64::from(loops), "{layout:?}");
-        }
+        let shards = within(shards, 1..=MAX_SHARDS)?;
+        let layout = Self {
+            stream: StreamId(u128::from(high) << 64 | u128::from(low)),
+            shards,
+            lanes: within(lanes, 1..=shards)?,
+            chunk_slots: within(chunk_slots, MIN_CHUNK_SLOTS..=MAX_CHUNK_SLOTS)?,
+            has_segments: flags & HAS_SEGMENTS != 0,
+        };
+        (magic == MAGIC && version == VERSION && layout.end() <= bytes).then_some(layout)
     }
 }

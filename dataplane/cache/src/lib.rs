@@ -1,22 +1,34 @@
-//! A stream's cache: its chunks and its heads, in one region of shared memory.
+//! A stream's cache: its heads, and its chunks in as many segments of shared memory as its traffic calls for.
 //!
-//! One table design serves both. A stream's shards are dealt over *lanes*, each with its own pair of tables and a
-//! single writing loop; any thread or process reads them without locks. This crate knows nothing of records,
-//! files or the network, and takes the time as an argument.
+//! A stream's shards are dealt over *lanes*, each with a table of heads, some segments and a single writing loop; any
+//! thread or process reads them without locks. This crate knows nothing of records, files or the network, and takes
+//! the time as an argument.
 
+mod chunker;
 mod index;
 mod layout;
+mod lender;
 mod lookup;
 mod reader;
 mod recency;
-mod shadow;
+mod run;
+mod segment;
+mod segment_writer;
+mod store;
 mod table;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub mod grant;
+pub mod lending;
 
+pub use chunker::Chunker;
 pub use layout::Layout;
+pub use lender::{Export, Lender};
 pub use lookup::{Lookup, Outcome};
-pub use reader::{Bell, CacheReader, Run};
-pub use shadow::Shadow;
-pub use writer::{LaneWriter, Usage};
+pub use reader::{CacheReader, Futex};
+pub use run::Run;
+pub use segment::Segment;
+pub use store::Usage;
+pub use writer::{LaneWriter, Shape};

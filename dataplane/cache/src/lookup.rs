@@ -3,6 +3,7 @@
 use crate::{
     Layout,
     index::{BUCKET_BYTES, MAX_CHAIN},
+    layout::HEAD_ENTRY,
     table::Table,
 };
 use std::ops::Range;
@@ -45,19 +46,28 @@ impl Lookup {
     /// The most that one round reads.
     pub const MAX_BYTES: usize = CHUNK_BYTES + 2 * SlotHeader::BYTES;
 
-    /// `range` lies within one chunk. `slot` is where that was last found.
-    pub fn chunk(layout: &Layout, shard: ShardId, range: Range<Offset>, slot: Option<u32>) -> Self {
-        let (from, table) = (range.start.within_chunk(), layout.tables(layout.lane_of(shard)).1);
-        Self::new(
+    /// Looks in a segment of `segment_bytes`, or without one in the region of a cache of the first release. `range` lies
+    /// within one chunk, and `slot` is where that was last found there.
+    pub fn chunk(
+        layout: &Layout,
+        segment_bytes: Option<usize>,
+        shard: ShardId,
+        range: Range<Offset>,
+        slot: Option<u32>,
+    ) -> Option<Self> {
+        let from = range.start.within_chunk();
+        let table =
+            segment_bytes.map_or_else(|| Some(layout.tables(layout.lane_of(shard)).1), Table::of_segment)?;
+        Some(Self::new(
             table,
             layout.key(shard, range.start.chunk()),
             from..from + range.end.since(range.start),
             slot,
-        )
+        ))
     }
 
     pub fn head(layout: &Layout, shard: ShardId, slot: Option<u32>) -> Self {
-        Self::new(layout.tables(layout.lane_of(shard)).0, layout.key(shard, 0), 0..Head::BYTES, slot)
+        Self::new(layout.tables(layout.lane_of(shard)).0, layout.key(shard, HEAD_ENTRY), 0..Head::BYTES, slot)
     }
 
     fn new(table: Table, key: Key, wanted: Range<usize>, slot: Option<u32>) -> Self {
@@ -131,16 +141,19 @@ mod tests {
     use super::*;
     use crate::LaneWriter;
     use std::time::{Duration, Instant};
-    use tailcast_hugepages::{Backing, Region, View};
+    use tailcast_hugepages::View;
     use tailcast_proto::StreamId;
 
     const SHARD: ShardId = ShardId(0);
 
-    fn cache(quota: u64) -> (View, Layout, LaneWriter) {
-        let layout = Layout::fit(StreamId(7), 1, 1, quota);
-        let region = Region::create(Backing::Ordinary, layout.bytes()).unwrap();
-        let lane = LaneWriter::for_region(region.memory(), layout, Duration::MAX, Instant::now()).remove(0);
-        ((**region.memory()).clone(), layout, lane)
+    fn lane() -> LaneWriter {
+        LaneWriter::private(StreamId(7), 1, Duration::MAX).unwrap()
+    }
+
+    /// The segment that has the chunk.
+    fn segment(lane: &LaneWriter, chunk: u64) -> View {
+        let key = lane.reader().layout().key(SHARD, chunk);
+        lane.reader().segments().into_iter().find(|it| it.table.find(&it.view, &key).is_some()).unwrap().view
     }
 
     fn content(chunk: u64) -> Vec<u8> {
@@ -151,13 +164,9 @@ mod tests {
         chunks.for_each(|chunk| lane.put_chunk(SHARD, chunk, &content(chunk), Instant::now()));
     }
 
-    fn lookup(layout: &Layout, chunk: u64, within: Range<usize>, slot: Option<u32>) -> Lookup {
-        Lookup::chunk(
-            layout,
-            SHARD,
-            Offset::of_chunk(chunk) + within.start..Offset::of_chunk(chunk) + within.end,
-            slot,
-        )
+    fn lookup(lane: &LaneWriter, view: &View, chunk: u64, within: Range<usize>, slot: Option<u32>) -> Lookup {
+        let range = Offset::of_chunk(chunk) + within.start..Offset::of_chunk(chunk) + within.end;
+        Lookup::chunk(lane.reader().layout(), Some(view.bytes()), SHARD, range, slot).unwrap()
     }
 
     /// Calls `meanwhile` before each copy.
@@ -179,37 +188,35 @@ mod tests {
 
     #[test]
     fn every_cached_chunk_is_found_through_its_chain_and_a_short_one_is_missing() {
-        let (view, layout, mut lane) = cache(64 << 20);
-        put(&mut lane, 0..12_000);
+        let mut lane = lane();
         for chunk in 0..12_000 {
-            assert_eq!(
-                run(&view, &mut lookup(&layout, chunk, 8..100, None), || ()).unwrap().0,
-                content(chunk)[8..100]
-            );
+            put(&mut lane, chunk..chunk + 1);
+            let older = chunk.saturating_sub(300);
+            let view = segment(&lane, older);
+            let found = run(&view, &mut lookup(&lane, &view, older, 8..100, None), || ());
+            assert_eq!(found.unwrap().0, content(older)[8..100]);
         }
         lane.put_chunk(SHARD, 12_000, b"short", Instant::now());
-        let found = |chunk, len| run(&view, &mut lookup(&layout, chunk, 0..len, None), || ()).is_some();
+        let view = segment(&lane, 12_000);
+        let found = |chunk, len| run(&view, &mut lookup(&lane, &view, chunk, 0..len, None), || ()).is_some();
         assert_eq!([found(12_000, 5), found(12_000, 6), found(12_001, 1)], [true, false, false]);
     }
 
     #[test]
     fn a_slot_that_is_recycled_between_any_two_copies_is_never_taken_for_the_chunk() {
-        // Whether it is missing or is cached again elsewhere, and even if its old slot is the hint.
-        for (moment, is_put_back, has_hint) in
-            (0..6).flat_map(|at| [(at, false, false), (at, true, false), (at % 3, true, true)])
-        {
-            let (view, layout, mut lane) = cache(0);
+        for (moment, has_hint) in (0..6).flat_map(|at| [(at, false), (at % 3, true)]) {
+            let mut lane = lane();
             put(&mut lane, 0..1);
-            let slot = run(&view, &mut lookup(&layout, 0, 0..1, None), || ()).unwrap().1;
-            let (mut lookup, mut copies) =
-                (lookup(&layout, 0, 0..CHUNK_BYTES, has_hint.then_some(slot)), 0..);
+            let view = segment(&lane, 0);
+            let slot = run(&view, &mut lookup(&lane, &view, 0, 0..1, None), || ()).unwrap().1;
+            let mut lookup = lookup(&lane, &view, 0, 0..CHUNK_BYTES, has_hint.then_some(slot));
+            let mut copies = 0..;
             let got = run(&view, &mut lookup, || {
                 if copies.next() == Some(moment) {
                     put(&mut lane, 1..700);
-                    put(&mut lane, 0..is_put_back.into());
                 }
             });
-            assert_eq!(got.map(|(bytes, _)| bytes), is_put_back.then(|| content(0)), "at copy {moment}");
+            assert_eq!(got, None, "at copy {moment}");
             assert_eq!(lookup.retries > 0, has_hint || moment > 0);
         }
     }

@@ -1,15 +1,10 @@
-//! A key-value table in shared memory: an index, a slab, and its writer's bookkeeping.
+//! A key-value table in shared memory, which is an index and a slab, and the writer of a table of heads.
 
-use crate::{index::Index, recency::Recency};
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use crate::index::Index;
 use tailcast_hugepages::{Found, Key, Slab, View, Writable};
+use tailcast_proto::limits::CHUNK_BYTES;
 
-/// Collection keeps the table this full at most. Freed slots are reused oldest first, so the rest of the slab is a
-/// grace period for readers that are still copying one.
-const FULL_PERCENT: u64 = 80;
+pub(crate) const MAX_CHUNK_SLOTS: u32 = 1 << 30;
 
 /// Where a table lies.
 #[derive(Clone, Copy, Debug)]
@@ -28,14 +23,19 @@ impl Table {
         self.slab.end()
     }
 
-    /// Values that the table holds before collection starts.
-    pub fn capacity(&self) -> usize {
-        (u64::from(self.slab.slots()) * FULL_PERCENT / 100) as usize
+    /// The table of chunks that fills a segment of `bytes`, if that is not too small for one.
+    pub fn of_segment(bytes: usize) -> Option<Self> {
+        // The index takes 24 bytes a slot, and rounding up to a chunk and two buckets more.
+        let slots = bytes.saturating_sub(CHUNK_BYTES + 128) / (Slab::stride(CHUNK_BYTES) + 24);
+        let slots = u32::try_from(slots).unwrap_or(u32::MAX).min(MAX_CHUNK_SLOTS);
+        let index = Index::new(0, slots);
+        (slots > 0).then(|| Self { index, slab: Slab::contiguous(index.end(), slots, CHUNK_BYTES) })
     }
 
-    /// A hint: the slot may be vacant or changing.
-    pub fn key(&self, view: &View, slot: u64) -> Option<Key> {
-        (slot < self.slab.slots().into()).then(|| self.slab.key(view, slot as u32))
+    /// The slot that holds `key`.
+    #[inline]
+    pub fn find(&self, view: &View, key: &Key) -> Option<(u32, Found)> {
+        self.index.find(view, key, |slot| Some((slot, self.slab.read(view, slot, key, 0, &mut [])?)))
     }
 
     #[inline]
@@ -44,149 +44,44 @@ impl Table {
     }
 }
 
-/// The one writer of a table. It allocates only when made.
+/// The one writer of a table that has a slot for every key that it will be given.
 pub(crate) struct TableWriter {
-    pub table: Table,
+    table: Table,
     memory: Writable,
-    lifetime: Duration,
-    recency: Recency,
-    free_slots: VecDeque<u32>,
+    used: u32,
     spare_buckets: Vec<u32>,
-    pub evicted: u64,
-    pub expired: u64,
 }
 
 impl TableWriter {
-    pub fn new(table: Table, memory: Writable, lifetime: Duration, now: Instant) -> Self {
-        Self {
-            table,
-            memory,
-            lifetime,
-            recency: Recency::new(table.slab.slots(), now),
-            free_slots: (0..table.slab.slots()).collect(),
-            spare_buckets: table.index.overflow_buckets(),
-            evicted: 0,
-            expired: 0,
-        }
+    pub fn new(table: Table, memory: Writable) -> Self {
+        Self { table, memory, used: 0, spare_buckets: table.index.overflow_buckets() }
     }
 
-    pub fn used(&self) -> usize {
-        self.table.slab.slots() as usize - self.free_slots.len()
-    }
-
-    fn find(&self, key: &Key) -> Option<(u32, Found)> {
-        let Table { index, slab } = self.table;
-        index.find(&self.memory, key, |slot| Some((slot, slab.read(&self.memory, slot, key, 0, &mut [])?)))
+    pub fn memory(&self) -> &Writable {
+        &self.memory
     }
 
     /// Sets a value, whatever it was.
-    pub fn replace(&mut self, key: &Key, value: &[u8], now: Instant) {
-        let Some((slot, _)) = self.find(key) else { return self.insert(key, value, now) };
+    pub fn replace(&mut self, key: &Key, value: &[u8]) {
+        let known = self.table.find(&self.memory, key).map(|(slot, _)| slot);
+        let slot = known.unwrap_or(self.used);
         self.table.slab.replace(&self.memory, slot, key, value, tailcast_proto::checksum::of(value));
-        self.recency.touch(slot, now);
-    }
-
-    /// Sets a value that only ever grows: the longer of the stored one and `value` stays.
-    pub fn lengthen(&mut self, key: &Key, value: &[u8], now: Instant) {
-        let Some((slot, held)) = self.find(key) else { return self.insert(key, value, now) };
-        if let Some(suffix @ [_, ..]) = value.get(held.len..) {
-            let checksum = tailcast_proto::checksum::append(held.checksum, suffix);
-            self.table.slab.extend(&self.memory, slot, held.len, suffix, checksum);
-            self.recency.touch(slot, now);
+        if known.is_none() && self.table.index.insert(&self.memory, key, slot, &mut self.spare_buckets) {
+            self.used += 1;
         }
-    }
-
-    fn insert(&mut self, key: &Key, value: &[u8], now: Instant) {
-        if self.used() >= self.table.capacity() {
-            self.evict();
-        }
-        let slot = self.free_slots.pop_front().expect("collection leaves slots free");
-        self.table.slab.replace(&self.memory, slot, key, value, tailcast_proto::checksum::of(value));
-        while !self.table.index.insert(&self.memory, key, slot, &mut self.spare_buckets) {
-            self.evict();
-        }
-        self.recency.touch(slot, now);
-    }
-
-    fn evict(&mut self) {
-        if let Some((slot, _)) = self.recency.oldest() {
-            self.remove(slot);
-            self.evicted += 1;
-        }
-    }
-
-    /// Drops values that have not been modified for a lifetime.
-    pub fn expire(&mut self, now: Instant) {
-        while let Some((slot, modified)) = self.recency.oldest()
-            && now.saturating_duration_since(modified) >= self.lifetime
-        {
-            self.remove(slot);
-            self.expired += 1;
-        }
-    }
-
-    fn remove(&mut self, slot: u32) {
-        let key = self.table.slab.key(&self.memory, slot);
-        self.table.index.remove(&self.memory, &key, slot, &mut self.spare_buckets);
-        self.recency.remove(slot);
-        self.free_slots.push_back(slot);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tailcast_hugepages::{Backing, Region};
-
-    fn writer(slots: u32, now: Instant) -> TableWriter {
-        let region = Region::create(Backing::Ordinary, 1).unwrap();
-        TableWriter::new(Table::new(0, slots, 64), region.memory().clone(), Duration::from_secs(60), now)
-    }
-
-    fn get(writer: &TableWriter, key: u64) -> Option<Vec<u8>> {
-        let mut out = [0; 64];
-        let found = writer.table.read(&writer.memory, &[key; 4], 0, &mut out)?;
-        assert_eq!(found.checksum, tailcast_proto::checksum::of(&out[..found.len]));
-        Some(out[..found.len].to_vec())
-    }
 
     #[test]
-    fn the_longer_of_two_versions_stays() {
-        let now = Instant::now();
-        let mut writer = writer(10, now);
-        for version in ["ab", "abcd", "abc"] {
-            writer.lengthen(&[1; 4], version.as_bytes(), now);
+    fn a_table_of_chunks_fills_its_segment_and_never_exceeds_it() {
+        for bytes in (3..3000).chain([1 << 18]).map(|pages| pages * CHUNK_BYTES) {
+            let end = Table::of_segment(bytes).unwrap().end();
+            assert!((bytes - 2 * CHUNK_BYTES..=bytes).contains(&end), "{end} of {bytes}");
         }
-        assert_eq!(get(&writer, 1).unwrap(), b"abcd");
-    }
-
-    #[test]
-    fn collection_starts_at_80_percent_with_the_least_recently_modified() {
-        let now = Instant::now();
-        let mut writer = writer(10, now);
-        (0..8).for_each(|key| writer.lengthen(&[key; 4], b"a", now));
-        writer.lengthen(&[0; 4], b"ab", now);
-        assert_eq!(writer.evicted, 0);
-        writer.lengthen(&[8; 4], b"a", now);
-        assert_eq!((0..9).filter(|key| get(&writer, *key).is_none()).collect::<Vec<_>>(), [1]);
-    }
-
-    #[test]
-    fn a_value_expires_a_lifetime_after_its_last_change() {
-        let start = Instant::now();
-        let mut writer = writer(10, start);
-        (0..2).for_each(|key| writer.replace(&[key; 4], b"a", start));
-        writer.replace(&[1; 4], b"b", start + Duration::from_secs(1));
-        writer.expire(start + Duration::from_secs(60));
-        assert_eq!((get(&writer, 0), get(&writer, 1)), (None, Some(b"b".to_vec())));
-    }
-
-    #[test]
-    fn under_churn_exactly_the_newest_values_are_held() {
-        let now = Instant::now();
-        let mut writer = writer(5000, now);
-        (0..200_000u64).for_each(|key| writer.lengthen(&[key; 4], &key.to_le_bytes(), now));
-        assert!((196_000..200_000).all(|key| get(&writer, key) == Some(key.to_le_bytes().to_vec())));
-        assert!((190_000..196_000).all(|key| get(&writer, key).is_none()));
+        assert!(Table::of_segment(CHUNK_BYTES).is_none());
     }
 }

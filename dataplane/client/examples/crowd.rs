@@ -13,8 +13,8 @@ async fn read(
     stream: String,
     mut records: usize,
 ) -> Result<(Consumer, u32), tailcast_client::Error> {
-    let (mut consumer, mut checksum) =
-        (client.consumer(&stream, ConsumerOptions::new().via(Via::Network)).await?, 0);
+    let mut consumer = client.consumer(&stream, ConsumerOptions::new().via(Via::Network)).await?;
+    let mut checksum = 0;
     while records > 0
         && let Some(batch) = consumer.next_batch(records).await?
     {
@@ -30,11 +30,13 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let [_, server, stream, consumers, records] = &args[..] else {
         return Err("usage: crowd SERVER STREAM CONSUMERS RECORDS".into());
     };
-    let (client, records) = (Client::new(server)?.retry_for(Duration::from_secs(120)), records.parse()?);
+    let client = Client::new(server)?.retry_for(Duration::from_secs(120));
+    let records = records.parse()?;
     let mut readers: JoinSet<_> =
         (0..consumers.parse::<usize>()?).map(|_| read(client.clone(), stream.clone(), records)).collect();
 
-    let (mut checksums, mut followers) = (BTreeMap::<u32, usize>::new(), JoinSet::new());
+    let mut checksums = BTreeMap::<u32, usize>::new();
+    let mut followers = JoinSet::new();
     while let Some(done) = readers.join_next().await {
         let (mut consumer, checksum) = done??;
         *checksums.entry(checksum).or_default() += 1;

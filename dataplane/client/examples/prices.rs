@@ -17,7 +17,8 @@ use tokio::{
 const MAX_LINE_BYTES: u64 = 1024;
 
 async fn answer(socket: TcpStream, prices: Table) -> io::Result<()> {
-    let (mut socket, mut line) = (BufReader::new(socket), Vec::new());
+    let mut socket = BufReader::new(socket);
+    let mut line = Vec::new();
     while (&mut socket).take(MAX_LINE_BYTES).read_until(b'\n', &mut line).await? > 0 {
         // No price is better than one that has stopped changing.
         prices.check().map_err(io::Error::other)?;

@@ -69,7 +69,7 @@ impl Client {
 
     /// See [`crate::Client::consumer_of`].
     pub fn consumer_of(&self, streams: &[&str], options: ConsumerOptions) -> Result<Consumer, Error> {
-        run(crate::Consumer::open(&self.0, streams, options, true)).map(Consumer)
+        run(crate::Consumer::open(&self.0.context, streams, options, true)).map(Consumer)
     }
 
     /// See [`crate::Client::table`].
@@ -101,7 +101,7 @@ impl Client {
 }
 
 /// See [`crate::Producer`].
-pub struct Producer(crate::Producer);
+pub struct Producer(pub(crate) crate::Producer);
 
 impl Producer {
     /// See [`crate::Producer::shards`].

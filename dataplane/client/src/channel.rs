@@ -11,7 +11,7 @@ use std::{
     sync::{Arc, Weak},
     time::Duration,
 };
-use tailcast_api::{Access, Caller};
+use tailcast_api::{Access, AdminClient};
 use tailcast_proto::{
     ShardId,
     limits::MIN_DATAGRAM_BYTES,
@@ -57,7 +57,7 @@ impl Connections {
     /// Opens a channel to the owner of `shard`.
     pub async fn open(
         &self,
-        caller: &Caller,
+        admin: &AdminClient,
         access: &Access,
         shard: ShardId,
         first: &Message,
@@ -65,7 +65,7 @@ impl Connections {
         let (node, address) = access.owner(shard.index()).expect("checked when the stream was looked up");
         let opening = Box::pin(async {
             let connection =
-                self.connection(address, caller.credential().as_deref(), &node.certificate).await?;
+                self.connection(address, admin.credential().as_deref(), &node.certificate).await?;
             io::Result::Ok((connection.open_bi().await?, connection))
         });
         let ((send, receive), connection) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {

@@ -1,6 +1,6 @@
 //! The one error type.
 
-use tailcast_proto::Mark;
+use tailcast_proto::{Mark, Offset};
 
 /// What kind of thing went wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +20,9 @@ pub enum ErrorKind {
     Damaged,
     /// The credential is missing, is not trusted, or lacks the right.
     Denied,
+    /// Records that had been read are no longer part of the stream, after a forced promotion or a restored backup.
+    /// Other records take their sequences.
+    Forked,
 }
 
 /// A failure. Its text names the cause and the remedy.
@@ -28,15 +31,26 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     text: String,
+    pub(crate) cause: Cause,
+}
+
+/// The failures that the client itself acts on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
     /// The node is overloaded, and asks us to come back.
-    pub(crate) is_busy: bool,
-    /// For a gap: where the shard begins now.
-    pub(crate) oldest: Option<Mark>,
+    Busy,
+    /// The shard now begins here, after the bytes that were asked for.
+    Trimmed(Mark),
+    /// The node cannot read its file from here on.
+    Unreadable(Offset),
+    /// The shard lacks records that this producer sent before the ones that it refuses.
+    OutOfOrder,
+    Other,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, text: impl ToString) -> Self {
-        Self { kind, text: text.to_string(), is_busy: false, oldest: None }
+        Self { kind, text: text.to_string(), cause: Cause::Other }
     }
 
     pub(crate) fn unavailable(text: impl ToString) -> Self {
@@ -44,12 +58,12 @@ impl Error {
     }
 
     pub(crate) fn busy(text: String) -> Self {
-        Self { is_busy: true, ..Self::unavailable(text) }
+        Self { cause: Cause::Busy, ..Self::unavailable(text) }
     }
 
     pub(crate) fn gone(oldest: Mark) -> Self {
         Self {
-            oldest: Some(oldest),
+            cause: Cause::Trimmed(oldest),
             ..Self::new(
                 ErrorKind::Gap,
                 format!("the records before {} are no longer kept", oldest.sequence.0),
@@ -65,6 +79,15 @@ impl Error {
             tailcast_api::Error::Denied(_) => ErrorKind::Denied,
         };
         Self::new(kind, error)
+    }
+
+    /// Gives a node's refusal a cause, if its text has these words. No release sends another sign of some causes.
+    pub(crate) fn caused_by(self, words: &str, cause: Cause) -> Self {
+        if self.text.contains(words) { Self { cause, ..self } } else { self }
+    }
+
+    pub(crate) fn is_busy(&self) -> bool {
+        self.cause == Cause::Busy
     }
 
     /// What kind of thing went wrong.

@@ -1,12 +1,12 @@
 //! Reading a plain file that `tailcast ship` sends.
 
-use crate::{Client, Consumer, ConsumerOptions, Error, ErrorKind};
+use crate::{Consumer, ConsumerOptions, Error, ErrorKind, Record, context::Context};
 use futures_util::{Stream, stream};
 use std::{
     collections::HashMap,
     io,
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{self, Poll, ready},
 };
 use tailcast_proto::files::Event;
 use tokio::io::{AsyncRead, ReadBuf};
@@ -21,72 +21,113 @@ pub struct FileReader {
 
 struct Log {
     consumer: Consumer,
-    name: String,
+    stream: String,
     skips_gaps: bool,
-    /// How far each life has been handed out. A shipper that has crashed may send some bytes twice.
+    filter: LogFilter,
+}
+
+/// Picks the bytes of one log out of a stream's events.
+pub struct LogFilter {
+    name: String,
+    /// How far each generation has been handed out. A shipper that has crashed may send some bytes twice.
     ends: HashMap<u64, u64>,
     /// Whether the stream has shown the name. That is an error only once it has ended.
     is_known: bool,
+    /// The first name of the file that rotation has given this one.
+    written_as: Option<String>,
 }
 
 impl FileReader {
     pub(crate) async fn open(
-        client: &Client,
+        context: &Context,
         stream: &str,
         name: &str,
         options: ConsumerOptions,
     ) -> Result<Self, Error> {
-        let (skips_gaps, consumer) =
-            (options.skips_gaps, client.consumer(stream, options.shards([0])).await?);
-        let log = Log { consumer, name: name.into(), skips_gaps, ends: HashMap::new(), is_known: false };
+        let skips_gaps = options.skips_gaps;
+        let consumer = Consumer::open(context, &[stream], options.shards([0]), false).await?;
+        let log = Log { consumer, stream: stream.into(), skips_gaps, filter: LogFilter::new(name) };
         let pieces = stream::unfold(log, |mut log| async { Some((log.next().await.transpose()?, log)) });
         Ok(Self { pieces: Box::pin(futures_util::StreamExt::fuse(pieces)), piece: io::Cursor::default() })
+    }
+}
+
+/// The event in a record of a shipped stream.
+pub fn event<'a>(record: &Record<'a>) -> Result<Event<'a>, Error> {
+    Event::decode(record.value).map_err(|_| {
+        let text = format!(
+            "record {} of stream {} is not from `tailcast ship`, or is from a newer one; \
+             to ship files, give it a stream of its own, and to read records, use `tailcast consume {1}`",
+            record.sequence, record.stream
+        );
+        Error::new(ErrorKind::Refused, text)
+    })
+}
+
+impl LogFilter {
+    /// `name` is the log's path in the shipped directory.
+    pub fn new(name: &str) -> Self {
+        Self { name: name.into(), ends: HashMap::new(), is_known: false, written_as: None }
+    }
+
+    /// The log's next bytes in `event`, which are often none, or the loss that it reports.
+    pub fn pass<'a>(&mut self, event: Event<'a>) -> Result<&'a [u8], &'a str> {
+        match event {
+            Event::Data { generation, offset, log, origin, bytes, .. }
+                if [log, origin].contains(&&*self.name) =>
+            {
+                let end = self.ends.entry(generation).or_default();
+                let new = bytes.get(end.saturating_sub(offset) as usize..).unwrap_or_default();
+                *end = (*end).max(offset + bytes.len() as u64);
+                self.is_known = true;
+                return Ok(new);
+            }
+            Event::Listing(generations) => {
+                self.is_known |= generations.iter().any(|generation| generation.origin == self.name);
+                self.ends.retain(|id, _| generations.iter().any(|generation| generation.id == *id));
+                let renamed =
+                    generations.into_iter().find(|generation| generation.path.as_ref() == Some(&self.name));
+                self.written_as = renamed.map(|generation| generation.origin);
+            }
+            Event::Loss { log, text } if log == self.name => return Err(text),
+            _ => {}
+        }
+        Ok(&[])
     }
 }
 
 impl Log {
     async fn next(&mut self) -> Result<Option<Vec<u8>>, Error> {
         while let Some(record) = self.consumer.next().await? {
-            match crate::internal::event(&record)? {
-                Event::Data { life, offset, log, origin, bytes, .. }
-                    if [log, origin].contains(&&*self.name) =>
-                {
-                    let end = self.ends.entry(life).or_default();
-                    let new = bytes.get(end.saturating_sub(offset) as usize..).unwrap_or_default();
-                    (*end, self.is_known) = ((*end).max(offset + bytes.len() as u64), true);
-                    if !new.is_empty() {
-                        return Ok(Some(new.into()));
-                    }
+            match self.filter.pass(event(&record)?) {
+                Ok([]) => {}
+                Ok(bytes) => return Ok(Some(bytes.into())),
+                Err(loss) if self.skips_gaps => tracing::warn!("{}", loss.escape_debug()),
+                Err(loss) => {
+                    let text = format!("{}; to go on, skip gaps (--skip-gaps)", loss.escape_debug());
+                    return Err(Error::new(ErrorKind::Gap, text));
                 }
-                Event::Listing(lives) => {
-                    self.is_known |= lives.iter().any(|life| life.origin == self.name);
-                    self.ends.retain(|id, _| lives.iter().any(|life| life.id == *id));
-                }
-                Event::Loss { log, text } if log == self.name && self.skips_gaps => {
-                    tracing::warn!("{}", text.escape_debug())
-                }
-                Event::Loss { log, text } if log == self.name => {
-                    return Err(Error::new(
-                        ErrorKind::Gap,
-                        format!("{}; to go on, skip gaps (--skip-gaps)", text.escape_debug()),
-                    ));
-                }
-                _ => {}
             }
         }
-        let text = format!("no file {:?} was found in the stream; see `tailcast tail --list`", self.name);
-        if std::mem::replace(&mut self.is_known, true) {
-            Ok(None)
-        } else {
-            Err(Error::new(ErrorKind::InvalidInput, text))
+        if std::mem::replace(&mut self.filter.is_known, true) {
+            return Ok(None);
         }
+        let name = &self.filter.name;
+        let text = match &self.filter.written_as {
+            Some(origin) => format!("{name:?} was written as {origin:?}; read it under that name"),
+            None => format!(
+                "no file {name:?} was found in the stream; see `tailcast tail {} --list`",
+                self.stream
+            ),
+        };
+        Err(Error::new(ErrorKind::InvalidInput, text))
     }
 }
 
 impl AsyncRead for FileReader {
     fn poll_read(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        context: &mut task::Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.piece.position() == self.piece.get_ref().len() as u64 && out.remaining() > 0 {

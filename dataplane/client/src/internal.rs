@@ -1,65 +1,138 @@
 //! For the `tailcast` binary alone. It is no part of the public API.
 
-pub use crate::source::{agent::sockets as agent_sockets, rma::Inbox, transport::Datagrams};
+pub use crate::{
+    consumer::Reports,
+    file::{LogFilter, event},
+    owner_reader::OwnerReader,
+    read::{Datagrams, Inbox, agent_sockets},
+    table::publisher::{HasKey, Outlook},
+};
 
 use crate::{
-    Client, ConsumerOptions, Error, ErrorKind, ReadStats, Record, Via, blocking,
-    patience::Patience,
-    source::{Source, rdma},
+    Client, ConsumerOptions, Error, ErrorKind, Producer, ReadStats, Snapshot, Via, blocking,
+    context::{Context, Shared},
+    epochs,
+    read::Fetcher,
+    retry::RetryPolicy,
+    table::publisher::Publisher,
 };
 use std::{
     ops::Range,
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
-use tailcast_api::Caller;
-use tailcast_proto::{Head, Name, Offset, ShardId, StreamId, files::Event};
-use tailcast_trust::Purpose;
+use tailcast_api::{Access, AdminClient};
+use tailcast_proto::{Head, Name, Offset, ShardId, StreamId, agent::Hello};
+use tailcast_trust::{Purpose, Right};
 
-/// A head's beat wakes no one, so it is looked at this often.
-const BEAT_POLL: Duration = Duration::from_millis(500);
+/// A head's heartbeat wakes no one, so it is looked at this often.
+const HEARTBEAT_POLL: Duration = Duration::from_millis(500);
 
-pub fn client(caller: &Caller) -> Client {
-    Client::of(caller.clone())
+pub fn client(admin: &AdminClient) -> Client {
+    Client::of(admin.clone())
 }
 
-pub fn blocking_client(caller: &Caller) -> blocking::Client {
-    blocking::Client(client(caller))
+pub fn blocking_client(admin: &AdminClient) -> blocking::Client {
+    blocking::Client(client(admin))
 }
 
 /// The sequences of one of a consumer's shards in its cluster.
 pub fn extent(consumer: &blocking::Consumer, shard: u32) -> Result<Range<u64>, Error> {
-    let head = blocking::run(consumer.0.source().first_head(ShardId(shard)))?;
+    let head = blocking::run(consumer.0.fetcher().first_head(ShardId(shard)))?;
     Ok(head.start.sequence.0..head.latest.sequence.0)
 }
 
-/// The event in a record of a shipped stream.
-pub fn event<'a>(record: &Record<'a>) -> Result<Event<'a>, Error> {
-    Event::decode(record.value).map_err(|_| {
-        let text = format!(
-            "record {} of stream {} is not from `tailcast ship`, or is from a newer one; \
-             give it a stream of its own",
-            record.sequence, record.stream
-        );
-        Error::new(ErrorKind::Refused, text)
+/// A snapshot whose effects are known, and which is not published yet.
+pub struct Draft {
+    publisher: Publisher,
+    pub outlook: Outlook,
+}
+
+impl Draft {
+    /// `place` is the shard and the position. `has_key` is for entries that do not come from the stream itself.
+    pub fn new(
+        client: &blocking::Client,
+        stream: &str,
+        place: (u32, u64),
+        keep: usize,
+        has_key: Option<HasKey<'_>>,
+        is_forced: bool,
+    ) -> Result<Self, Error> {
+        blocking::run(async {
+            let publisher =
+                Publisher::open(&client.0.context, stream, (place.0, place.1, None), keep).await?;
+            Ok(Self { outlook: publisher.assess(has_key, is_forced).await?, publisher })
+        })
+    }
+
+    /// Fails if the snapshot, which has no entries, should have some.
+    pub fn check_empty(&self) -> Result<(), Error> {
+        self.publisher.check_empty(&self.outlook)
+    }
+
+    pub fn publish<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        self,
+        entries: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<Snapshot, Error> {
+        blocking::run(self.publisher.publish(entries.into_iter(), &self.outlook))
+    }
+}
+
+/// A producer that fails with [`ErrorKind::Forked`] once the source has lost any record of `shard` that it holds now or
+/// acknowledges later. It notices that even while it is idle, as [`check_producer`] shows.
+pub fn strict_producer(
+    client: &blocking::Client,
+    stream: &str,
+    shard: u32,
+) -> Result<blocking::Producer, Error> {
+    let cluster = &client.0.context.cluster;
+    blocking::run(async {
+        let access = cluster.look_up(stream).await?;
+        cluster.require(Right::Produce, &access.stream.name)?;
+        Producer::open_strict(cluster.clone(), access, ShardId(shard)).await.map(blocking::Producer)
     })
+}
+
+/// Fails once the producer is spent.
+pub fn check_producer(producer: &blocking::Producer) -> Result<(), Error> {
+    producer.0.check()
+}
+
+/// A client of the cluster that the producer has last known as the source.
+pub fn source_of(producer: &blocking::Producer) -> blocking::Client {
+    blocking::Client(Client {
+        context: Context { cluster: producer.0.source(), shared: Shared::of_process() },
+    })
+}
+
+/// Named consumers that open with these options add theirs to `reports`.
+pub fn with_reports(options: ConsumerOptions, reports: &Reports) -> ConsumerOptions {
+    ConsumerOptions { reports: Some(reports.clone()), ..options }
+}
+
+/// Tells the clusters how far the consumers have come, and waits a short while for that.
+pub fn send_last(reports: &Reports) {
+    let sending = reports.send_last();
+    if !sending.is_empty() {
+        let _ = blocking::run(async { Ok(futures_util::future::join_all(sending).await) });
+    }
 }
 
 /// Fails if this host cannot read by RDMA.
 pub fn check_rdma() -> Result<(), Error> {
-    rdma::device().map(drop).map_err(rdma::unusable)
+    Shared::of_process().rdma_device().require().map(drop)
 }
 
-/// A stream's heads and bytes, with no records. It follows changes of its cluster, and stays in it.
+/// A stream's heads and bytes, with no records. It stays in its cluster, and to one history.
 pub struct Feed {
-    client: Client,
+    context: Context,
     options: ConsumerOptions,
-    source: Mutex<Arc<Source>>,
+    fetcher: Mutex<Arc<Fetcher>>,
     pub shards: u32,
 }
 
 impl Feed {
-    /// `expected` is the cluster and the life of the stream that a consumer has found.
+    /// `expected` is the cluster and the id of the stream that a consumer has found.
     pub async fn open(
         client: &Client,
         name: &Name,
@@ -67,7 +140,8 @@ impl Feed {
         via: Via,
         port: Option<Arc<dyn Datagrams>>,
     ) -> Result<Self, Error> {
-        let access = client.access(name, Some(expected.1)).await?;
+        let context = client.context.clone();
+        let access = context.cluster.access(name, Some(expected.1)).await?;
         if access.cluster != *expected.0 {
             return Err(Error::unavailable(format!(
                 "the agent reads cluster {}, not {}",
@@ -79,60 +153,68 @@ impl Feed {
             port,
             ..ConsumerOptions::new().via(via).failover_after(None)
         };
-        let (shards, source) =
-            (access.stream.shards, Source::attach(client, access, &options, &[], None).await?);
-        Ok(Self { client: client.clone(), options, source: Mutex::new(source), shards })
+        let shards = access.stream.shards;
+        let fetcher = context.attach(access, &options.read_options(), &[], None).await?;
+        Ok(Self { context, options, fetcher: Mutex::new(fetcher), shards })
     }
 
-    fn latest(&self) -> Arc<Source> {
-        self.source.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    fn latest(&self) -> Arc<Fetcher> {
+        self.fetcher.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    /// Whether a consumer's proof is that of a current ticket to the stream.
-    pub async fn admits(&self, proof: u64) -> Result<bool, Error> {
-        let source = self.latest();
-        if source.access().tickets.current().is_none() {
-            return Ok(true);
+    /// Looks the stream up again. It fails with [`ErrorKind::Forked`] once the bytes that it has given may no longer
+    /// be the cluster's. It knows nothing of epochs, so it leaves the comparison to those who read from a new feed.
+    async fn look_up(&self) -> Result<Arc<Access>, Error> {
+        let fetcher = self.latest();
+        let access = self.context.cluster.look_up_again(&fetcher.access().stream).await?;
+        if !epochs::has_kept_cache(fetcher.access(), &access) {
+            let text =
+                "a node has left, restarted or opened the stream anew, so the bytes read so far may be stale";
+            return Err(Error::new(ErrorKind::Forked, text));
         }
-        let tickets = &self.client.look_up_again(&source.access().stream).await?.tickets;
-        Ok(tickets.current().is_some() && tickets.accept(Purpose::Agent, proof))
+        Ok(access)
+    }
+
+    /// Whether a consumer's proof is that of a current ticket to the stream. It fails unless the feed is as current as
+    /// the consumer's own look-up.
+    pub async fn admits(&self, hello: &Hello) -> Result<bool, Error> {
+        let access = self.look_up().await?;
+        if access.incarnation < hello.incarnation {
+            return Err(Error::unavailable("the agent's node has yet to open the stream anew"));
+        }
+        let is_open = self.latest().access().tickets.current().is_none();
+        Ok(is_open
+            || (access.tickets.current().is_some() && access.tickets.accept(Purpose::Agent, hello.proof)))
     }
 
     /// The path in use, and why.
     pub fn path(&self) -> String {
-        let source = self.latest();
-        format!("{}: {}", source.via(), source.why())
+        let fetcher = self.latest();
+        format!("{}: {}", fetcher.via(), fetcher.why())
     }
 
-    /// With `is_retry`, the cluster may have changed before the source has noticed.
-    async fn source(&self, shard: ShardId, is_retry: bool) -> Result<Arc<Source>, Error> {
-        let mut source = self.latest();
-        if is_retry || source.check().is_err() {
-            let stream = &source.access().stream;
-            source = Source::attach(
-                &self.client,
-                self.client.look_up_again(stream).await?,
-                &self.options,
-                &[],
-                None,
-            )
-            .await?;
-            *self.source.lock().unwrap_or_else(PoisonError::into_inner) = source.clone();
+    /// With `is_retry`, the cluster may have changed before the fetcher has noticed.
+    async fn fetcher(&self, shard: ShardId, is_retry: bool) -> Result<Arc<Fetcher>, Error> {
+        let mut fetcher = self.latest();
+        if is_retry || fetcher.check().is_err() {
+            let access = self.look_up().await?;
+            fetcher = self.context.attach(access, &self.options.read_options(), &[], None).await?;
+            *self.fetcher.lock().unwrap_or_else(PoisonError::into_inner) = fetcher.clone();
         }
-        if !source.is_following(shard) {
-            source.follow(&[shard]).await?;
+        if !fetcher.is_following(shard) {
+            fetcher.follow(&[shard]).await?;
         }
-        Ok(source)
+        Ok(fetcher)
     }
 
     /// A head that covers all that has been acknowledged.
     pub async fn fresh_head(&self, shard: ShardId) -> Result<Head, Error> {
         let mut attempts = Attempts::new(self, shard);
         loop {
-            let source = attempts.next().await?;
+            let fetcher = attempts.next().await?;
             match async {
-                source.follow(&[shard]).await?;
-                source.first_head(shard).await
+                fetcher.follow(&[shard]).await?;
+                fetcher.first_head(shard).await
             }
             .await
             {
@@ -144,31 +226,35 @@ impl Feed {
 
     /// The head, as soon as it has moved on from `seen`, or after half a second.
     pub async fn next_head(&self, shard: ShardId, seen: Option<Head>) -> Result<Option<Head>, Error> {
-        let source = Attempts::new(self, shard).next().await?;
-        let has_news = || {
-            source.head(shard).is_some_and(|head| seen.is_none_or(|seen| seen.progress() != head.progress()))
+        let fetcher = Attempts::new(self, shard).next().await?;
+        let has_changes = || {
+            fetcher.head(shard).is_some_and(|head| seen.is_none_or(|seen| seen.progress() != head.progress()))
         };
-        let _ =
-            tokio::time::timeout(BEAT_POLL, source.wait(&source.interest(&[shard]), false, has_news)).await;
-        Ok(source.head(shard))
+        let _ = tokio::time::timeout(
+            HEARTBEAT_POLL,
+            fetcher.wait(&fetcher.interest(&[shard]), false, has_changes),
+        )
+        .await;
+        Ok(fetcher.head(shard))
     }
 
     /// Fills `out` from the cluster's cache, and what that lacks from the files.
     pub async fn read(&self, shard: ShardId, from: Offset, out: &mut [u8]) -> Result<(), Error> {
         let mut attempts = Attempts::new(self, shard);
         loop {
-            let (source, stats) = (attempts.next().await?, &mut ReadStats::default());
+            let fetcher = attempts.next().await?;
+            let stats = &mut ReadStats::default();
             let reading = async {
-                let turn = source.cache_turn(out.len()).await;
+                let permit = fetcher.cache_permit(out.len()).await;
                 let Some(missing) =
-                    source.read_cached(shard, from, out, self.options.hedge_after, stats).await
+                    fetcher.read_cached(shard, from, out, self.options.hedge_after, stats).await
                 else {
                     return Ok(());
                 };
-                drop(turn);
+                drop(permit);
                 let out = &mut out[missing.start.since(from)..missing.end.since(from)];
-                let _turn = source.miss_turn(shard, out.len()).await?;
-                source.read_missed(shard, missing.start, out, stats).await
+                let _permit = fetcher.miss_permit(shard, out.len()).await?;
+                fetcher.read_missed(shard, missing.start, out, stats).await
             };
             let Err(error) = reading.await else { return Ok(()) };
             attempts.failure = Some(error);
@@ -176,28 +262,28 @@ impl Feed {
     }
 }
 
-/// Sources to try, for as long as the client is set to retry.
+/// Fetchers to try, for as long as the client is set to retry.
 struct Attempts<'a> {
     feed: &'a Feed,
     shard: ShardId,
-    patience: Patience,
+    retry: RetryPolicy,
     /// Of the last attempt.
     failure: Option<Error>,
 }
 
 impl<'a> Attempts<'a> {
     fn new(feed: &'a Feed, shard: ShardId) -> Self {
-        Self { feed, shard, patience: Patience::new(feed.client.retry_for), failure: None }
+        Self { feed, shard, retry: RetryPolicy::new(feed.context.cluster.retry_for), failure: None }
     }
 
-    async fn next(&mut self) -> Result<Arc<Source>, Error> {
+    async fn next(&mut self) -> Result<Arc<Fetcher>, Error> {
         loop {
             let is_retry = self.failure.is_some();
             if let Some(error) = self.failure.take() {
-                self.patience.endure(error).await?;
+                self.retry.back_off(error).await?;
             }
-            match self.feed.source(self.shard, is_retry).await {
-                Ok(source) => return Ok(source),
+            match self.feed.fetcher(self.shard, is_retry).await {
+                Ok(fetcher) => return Ok(fetcher),
                 Err(error) => self.failure = Some(error),
             }
         }

@@ -2,7 +2,11 @@
 //!
 //! The API here is async and needs a tokio runtime; [`blocking`] has the same without one. Both ride out restarts of
 //! the node: a producer's records are stored once and in order, and a consumer gets every record of a shard in
-//! order or an error that names what is missing.
+//! order or an error that names what is missing. Both follow the stream when another cluster is promoted to be its
+//! source.
+//!
+//! This crate owns the connections, mappings and sockets by which a program reaches a cluster. It knows nothing of how
+//! a node stores or copies a stream.
 //!
 //! ```no_run
 //! use tailcast_client::{Client, ConsumerOptions};
@@ -24,25 +28,34 @@
 #![warn(missing_docs)]
 
 pub mod blocking;
+mod buffers;
 mod channel;
 mod client;
+mod cluster;
 mod consumer;
+mod context;
+mod epochs;
 mod error;
-mod failover;
+
 mod file;
 #[doc(hidden)]
 pub mod internal;
-mod patience;
+
+mod owner_reader;
 mod producer;
+mod read;
+mod retry;
 mod sharing;
-mod source;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use client::Client;
-pub use consumer::{Batch, Checkpoint, Consumer, ConsumerOptions, ReadStats, Record, Start, Via};
+pub use consumer::{Batch, Checkpoint, Consumer, ConsumerOptions, Record, Start};
 pub use error::{Error, ErrorKind};
 pub use file::FileReader;
 pub use producer::{Ack, Producer, Receipt};
+pub use read::{ReadStats, Via};
 pub use table::{Snapshot, Table};
 
 /// The size of the largest record.

@@ -1,21 +1,23 @@
-//! What lets the consumers of a process cost the cluster as much as one.
+//! Two ways for many consumers to share one thing: a value for each key, and an answer to one question.
 
 use std::{
     collections::HashMap,
     convert::Infallible,
     hash::Hash,
-    sync::{Arc, LazyLock, Mutex, PoisonError, Weak},
+    sync::{Arc, Mutex, PoisonError, Weak},
     time::Instant,
 };
 
 /// One value for each key, for as long as anyone holds it.
-pub(crate) struct Registry<K, V>(LazyLock<Mutex<HashMap<K, Weak<V>>>>);
+pub(crate) struct Registry<K, V>(Mutex<HashMap<K, Weak<V>>>);
+
+impl<K, V> Default for Registry<K, V> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
 
 impl<K: Eq + Hash, V> Registry<K, V> {
-    pub const fn new() -> Self {
-        Self(LazyLock::new(Mutex::default))
-    }
-
     pub fn get_or_make<E>(&self, key: K, make: impl FnOnce() -> Result<V, E>) -> Result<Arc<V>, E> {
         let mut values = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(value) = values.get(&key).and_then(Weak::upgrade) {
@@ -47,7 +49,8 @@ impl<T> Default for Coalesced<T> {
 
 impl<T: Clone> Coalesced<T> {
     pub async fn ask<F: Future<Output = T>>(&self, seek: impl FnOnce() -> F) -> T {
-        let (asked_at, mut last) = (Instant::now(), self.0.lock().await);
+        let asked_at = Instant::now();
+        let mut last = self.0.lock().await;
         if let Some((_, answer)) = last.as_ref().filter(|(sought_at, _)| *sought_at > asked_at) {
             return answer.clone();
         }
@@ -63,7 +66,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_crowd_shares_the_first_answer_that_is_sought_after_it_has_asked() {
-        let (question, sought) = (Coalesced::default(), Cell::new(0));
+        let question = Coalesced::default();
+        let sought = Cell::new(0);
         let seek = || async {
             tokio::task::yield_now().await;
             sought.replace(sought.get() + 1)

@@ -25,6 +25,8 @@ impl Freshness {
         if self.newest.is_some_and(|(_, newest)| at <= newest) {
             return;
         }
+        // A new or restored source may be shorter than the last one was.
+        self.unreached.retain(|(earlier, _)| *earlier <= end);
         if self.unreached.len() == MAX_UNREACHED {
             self.unreached = self.unreached.iter().copied().step_by(2).collect();
         }
@@ -54,7 +56,8 @@ mod tests {
 
     #[test]
     fn staleness_is_never_understated_and_grows_without_heartbeats() {
-        let (start, mut freshness) = (Instant::now(), Freshness::default());
+        let start = Instant::now();
+        let mut freshness = Freshness::default();
         let at = |second| start + Duration::from_secs(second);
         assert_eq!(freshness.staleness(start), None);
         for second in 0..1000 {

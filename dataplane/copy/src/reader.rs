@@ -4,7 +4,7 @@ use crate::Shard;
 use bytes::Bytes;
 use tailcast_cache::CacheReader;
 use tailcast_proto::{
-    FileName, Mark, Offset,
+    EpochId, Epochs, FileName, History, Mark, Offset,
     message::{Follow, Message},
 };
 use tailcast_store::Job;
@@ -34,11 +34,36 @@ pub struct Reader {
     told: Option<Mark>,
     /// For the first step of one that follows.
     jump_after: Option<u64>,
+    /// What its peer has been told of the shard's epochs, if that understands them.
+    told_epoch: Option<Told>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Told {
+    Nothing,
+    Unknown,
+    Newest(EpochId),
 }
 
 impl Reader {
     pub fn range(from: Offset, to: Offset) -> Self {
-        Self { at: from, to, told: None, jump_after: None }
+        Self { at: from, to, told: None, jump_after: None, told_epoch: None }
+    }
+
+    /// For a child cluster that understands [`Message::History`].
+    pub fn with_epochs(self) -> Self {
+        Self { told_epoch: Some(Told::Nothing), ..self }
+    }
+
+    /// Says which history the next bytes are of, unless the peer knows that or would not understand.
+    pub fn tell_history(&mut self, shard: &Shard, mut out: impl FnMut(Bytes)) {
+        let Some(told) = &mut self.told_epoch else { return };
+        let epochs = shard.log.epochs();
+        let current = epochs.map(Epochs::last_id).map_or(Told::Unknown, Told::Newest);
+        if std::mem::replace(told, current) != current {
+            let history = epochs.map(|epochs| History { epochs: epochs.clone(), end: shard.end() });
+            out(Message::History(history).encode());
+        }
     }
 
     /// Takes on the range that follows its own. Returns false for any other.
@@ -49,7 +74,8 @@ impl Reader {
     }
 
     pub fn following(follow: &Follow) -> Self {
-        Self { jump_after: Some(follow.jump_after), ..Self::range(follow.from, Offset::MAX) }
+        let reader = Self { jump_after: Some(follow.jump_after), ..Self::range(follow.from, Offset::MAX) };
+        if follow.has_epochs { reader.with_epochs() } else { reader }
     }
 
     /// Skips to the live tail if the follower begins far behind, or if its next bytes have not been copied here yet.
@@ -77,6 +103,7 @@ impl Reader {
         if self.at >= self.to {
             return Step::Finished;
         }
+        self.tell_history(shard, &mut out);
         if let Some(oldest) = shard.starts_after(self.at) {
             return Step::Gone(oldest);
         }
@@ -102,6 +129,10 @@ impl Reader {
                 .filter(|_| self.at < shard.log.end());
             return job.map_or(Step::Wait, |job| Step::Read(start, job));
         }
+        assert!(
+            self.at + bytes.len() <= shard.end().min(file_end),
+            "violated: a reader sends only bytes that have arrived, and of one file at a time"
+        );
         Step::Sent(self.send(shard, self.at, &bytes.into(), out))
     }
 

@@ -1,4 +1,4 @@
-//! Spreads an owned shard's chunks and head over the cluster's cache.
+//! Replicates an owned shard's chunks and head over the cluster's cache.
 //!
 //! The owner writes every chunk to its own cache first, and each other node is sent its share from there, at its own
 //! pace, on its own ordered channel. So complete chunks go out in parallel, a partial chunk's versions arrive in
@@ -64,11 +64,12 @@ impl Replicator {
     }
 
     /// The shard's head, with the length as far as a quorum has come.
-    pub fn head(&mut self, shard: &Shard, beat: u64) -> Head {
+    pub fn head(&mut self, shard: &Shard, heartbeat: u64) -> Head {
         // After a jump the length waits for a mark in the live tail, where consumers can begin.
         if shard.latest.offset >= shard.floor {
             self.published = self.published.max(shard.floor);
         }
+        let before = self.published;
         while (shard.floor..shard.end()).contains(&self.published) {
             let holders = self.placement.holders(Item::chunk(self.key, self.published.chunk()));
             let stored_on = |member: &usize| {
@@ -89,13 +90,17 @@ impl Replicator {
             }
             self.published = reached;
         }
+        assert!(
+            self.published == before || self.published <= shard.end(),
+            "violated: a head never covers bytes that have not arrived"
+        );
         Head {
             start: shard.log.start(),
             latest: shard.latest,
             cache_len: self.published,
             durable_len: shard.log.end(),
             placement: self.placement.digest(),
-            beat,
+            heartbeat,
         }
     }
 
@@ -128,7 +133,8 @@ impl Replicator {
 
     pub fn stored(&mut self, member: usize, upto: Offset) {
         let link = &mut self.links[member];
-        (link.stored, link.is_absent) = (link.stored.max(upto.min(link.sent)), false);
+        link.stored = link.stored.max(upto.min(link.sent));
+        link.is_absent = false;
     }
 
     /// Stops waiting for the replicas that lack the next byte, which may be dead. One replica at least must still have
@@ -143,6 +149,8 @@ impl Replicator {
     /// The channel to `member` broke, so what it has not confirmed is sent again.
     pub fn rewind(&mut self, member: usize) {
         let link = &mut self.links[member];
-        (link.sent, link.told) = (link.stored, None);
+        assert!(link.stored <= link.sent, "violated: a replica is credited only with what it was sent");
+        link.sent = link.stored;
+        link.told = None;
     }
 }

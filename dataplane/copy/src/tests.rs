@@ -6,8 +6,7 @@ use std::{
     task::Waker,
     time::{Duration, Instant},
 };
-use tailcast_cache::{LaneWriter, Layout};
-use tailcast_hugepages::{Backing, Region};
+use tailcast_cache::LaneWriter;
 use tailcast_proto::{
     FileName, Mark, Offset, ShardId, ShardKey, StreamId, Time,
     message::{Follow, Message},
@@ -31,10 +30,7 @@ impl Cluster {
     fn empty() -> Self {
         let directory = tempfile::tempdir().unwrap();
         let found = recover(directory.path(), KEY, Origin::Copy, Offset::MAX, 0).unwrap();
-        let layout = Layout::fit(KEY.stream, 1, 1, 0);
-        let region = Region::create(Backing::Ordinary, layout.bytes()).unwrap();
-        let mut lane =
-            LaneWriter::for_region(region.memory(), layout, Duration::MAX, Instant::now()).remove(0);
+        let mut lane = LaneWriter::private(KEY.stream, 1, Duration::MAX).unwrap();
         let shard = Shard::new(KEY, found.log, found.latest, &found.tail, &mut lane, Instant::now());
         Self { directory, shard, lane, disk: Disk::new(false, Waker::noop().clone()) }
     }
@@ -47,7 +43,7 @@ impl Cluster {
             let job = cluster.shard.log.append((0..FILE_BYTES).map(|at| (at % 251 + file) as u8).collect());
             let done = cluster.run(job);
             let bytes = cluster.shard.log.appended(done).unwrap();
-            cluster.shard.shadow.write(&mut cluster.lane, start.offset, &bytes, Instant::now());
+            cluster.shard.chunker.write(&mut cluster.lane, start.offset, &bytes, Instant::now());
         }
         cluster
     }
@@ -80,7 +76,8 @@ impl Cluster {
 
     fn files(&self) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
         let entries = fs::read_dir(self.directory.path()).unwrap().map(Result::unwrap);
-        entries.map(|entry| (entry.file_name(), fs::read(entry.path()).unwrap())).collect()
+        let logs = entries.filter(|entry| entry.path().extension().is_some_and(|it| it == "log"));
+        logs.map(|entry| (entry.file_name(), fs::read(entry.path()).unwrap())).collect()
     }
 }
 
@@ -94,7 +91,8 @@ struct Hop {
 
 impl Hop {
     fn new() -> Self {
-        let (down, now) = (Cluster::empty(), Instant::now());
+        let down = Cluster::empty();
+        let now = Instant::now();
         Self {
             up: Cluster::filled(),
             writer: Writer::new(&down.shard, down.lane.reader(), true, now),
@@ -105,7 +103,14 @@ impl Hop {
     }
 
     fn follow(&mut self, jump_after: u64) {
-        let follow = Follow { key: KEY, from: self.down.shard.end(), jump_after, version: 1, is_fed: false };
+        let follow = Follow {
+            key: KEY,
+            from: self.down.shard.end(),
+            jump_after,
+            version: 1,
+            is_fed: false,
+            has_epochs: false,
+        };
         self.deliver(Operation::Cache, Reader::following(&follow));
     }
 
@@ -117,6 +122,13 @@ impl Hop {
             self.link_bytes +=
                 self.writer.receive(message, &mut self.down.shard, &mut self.down.lane, self.now).unwrap();
         }
+    }
+
+    /// The last bytes wait a moment for more.
+    fn finish(&mut self) {
+        while self.step() {}
+        self.now += Duration::from_secs(1);
+        while self.step() {}
     }
 
     fn step(&mut self) -> bool {
@@ -139,7 +151,7 @@ impl Hop {
 fn a_backlog_larger_than_the_cache_crosses_the_link_once() {
     let mut hop = Hop::new();
     hop.follow(u64::MAX);
-    while hop.step() {}
+    hop.finish();
     assert_eq!(hop.link_bytes, TOTAL);
     assert!(hop.down.files() == hop.up.files());
 }
@@ -147,14 +159,18 @@ fn a_backlog_larger_than_the_cache_crosses_the_link_once() {
 #[test]
 fn the_cache_operation_outruns_a_failed_disk_which_then_fetches_only_what_the_cache_lost() {
     let mut hop = Hop::new();
-    fs::remove_dir(hop.down.directory.path()).unwrap();
+    fs::remove_dir_all(hop.down.directory.path()).unwrap();
+    fs::write(hop.down.directory.path(), "not a directory").unwrap();
     hop.follow(u64::MAX);
     assert_eq!((hop.down.shard.end(), hop.down.shard.log.end()), (Offset(TOTAL as u64), Offset(0)));
 
+    let is_cached = |chunk: &u64| hop.down.lane.reader().chunk_prefix(KEY.shard, *chunk, &mut []) > 0;
+    let cached = TOTAL - (0..TOTAL as u64 / 4096).find(is_cached).unwrap() as usize * 4096;
+    assert!(cached < TOTAL / 2);
+    fs::remove_file(hop.down.directory.path()).unwrap();
     fs::create_dir(hop.down.directory.path()).unwrap();
     hop.now += Duration::from_secs(1);
-    while hop.step() {}
-    let cached = hop.down.lane.reader().layout().shard_bytes();
+    hop.finish();
     assert!((hop.link_bytes - TOTAL).abs_diff(TOTAL - cached) < 4096, "{}", hop.link_bytes);
     assert!(hop.down.files() == hop.up.files());
 }
@@ -167,13 +183,19 @@ fn a_late_writer_begins_at_the_tail_and_so_does_its_child_while_the_history_is_f
     assert_eq!((hop.down.shard.end(), hop.down.shard.latest), (hop.up.shard.end(), hop.up.shard.latest));
     assert!(hop.link_bytes < 10_000 && hop.down.shard.history_bytes() == TOTAL - hop.link_bytes);
 
-    let child = Follow { key: KEY, from: Offset(0), jump_after: u64::MAX, version: 1, is_fed: false };
+    let child = Follow {
+        key: KEY,
+        from: Offset(0),
+        jump_after: u64::MAX,
+        version: 1,
+        is_fed: false,
+        has_epochs: false,
+    };
     assert!(hop.down.serve(Reader::following(&child)).contains(&Message::Jump(hop.down.shard.floor)));
 
     while hop.step() {}
     assert!(hop.down.files() != hop.up.files(), "the last few bytes wait for more");
-    hop.now += Duration::from_secs(1);
-    while hop.step() {}
+    hop.finish();
     assert_eq!(hop.link_bytes, TOTAL);
     assert!(hop.down.files() == hop.up.files());
 }
@@ -204,7 +226,8 @@ fn the_length_is_published_only_over_chunks_that_a_quorum_has_stored() {
         Some(Message::Chunks { upto, chunks }) if chunks.iter().all(|chunk| chunk.is_ok()) => upto,
         other => panic!("{other:?}"),
     };
-    let (first, last) = (send(0), send(0));
+    let first = send(0);
+    let last = send(0);
     assert_eq!((send(1), send(2), last), (first, first, shard.end()));
 
     replicator.stored(0, last);

@@ -9,22 +9,22 @@
 //!
 //! A writer that starts far behind has its cache operation jump to the live tail, and fetches the history between.
 
-use crate::{Shard, signposts::Signposts};
+use crate::{Shard, sparse_index::SparseIndex};
 use std::{
     ops::Range,
     time::{Duration, Instant},
 };
-use tailcast_cache::{CacheReader, LaneWriter, Shadow};
+use tailcast_cache::{CacheReader, Chunker, LaneWriter};
 use tailcast_proto::{
     FileName, Malformed, Mark, Offset, Sequence, limits::MAX_COPY_APPEND_BYTES, message::Message,
 };
 use tailcast_store::{Done, Job, WriteFailed};
 
 /// How long the cache operation waits for one append, and how long a failed append waits to be retried.
-const DISK_PATIENCE: Duration = Duration::from_secs(1);
+const DISK_WAIT: Duration = Duration::from_secs(1);
 const MIN_PENDING_BYTES: usize = 64 << 10;
-/// Nobody waits for a copy's sync, since the source has the bytes. So after an append the next waits this long, unless
-/// it would be large or would end a file.
+/// As a rule nobody waits for a copy's sync, since the source has the bytes. So after an append the next waits this
+/// long, unless it would be large or would end a file.
 const GATHER: Duration = Duration::from_millis(500);
 
 /// Bounds the search for the end of a missing range.
@@ -50,7 +50,7 @@ pub struct Writer {
     /// The newest mark that upstream has told of, and an older one that is reached sooner.
     upstream: Mark,
     awaited: Mark,
-    signposts: Signposts,
+    sparse_index: SparseIndex,
     /// Whether it runs the durable operation too.
     is_durable: bool,
     /// Bytes for the next appends. They begin at `pending_at`.
@@ -61,6 +61,8 @@ pub struct Writer {
     since: Instant,
     has_failed: bool,
     gathers_until: Instant,
+    /// Someone waits for its syncs.
+    is_awaited: bool,
 }
 
 impl Writer {
@@ -68,15 +70,21 @@ impl Writer {
         Self {
             upstream: Mark::default(),
             awaited: Mark::default(),
-            signposts: Signposts::default(),
+            sparse_index: SparseIndex::default(),
             is_durable,
             pending: Vec::new(),
             pending_at: shard.log.end(),
-            pending_limit: (cache.layout().shard_bytes() / 2).clamp(MIN_PENDING_BYTES, MAX_COPY_APPEND_BYTES),
+            pending_limit: (cache.shard_bytes() / 2).clamp(MIN_PENDING_BYTES, MAX_COPY_APPEND_BYTES),
             since: now,
             has_failed: false,
             gathers_until: now,
+            is_awaited: false,
         }
+    }
+
+    /// While someone waits for its syncs, it does not gather bytes for them.
+    pub fn set_awaited(&mut self, is_awaited: bool) {
+        self.is_awaited = is_awaited;
     }
 
     /// The range that the durable operation lacks next, or `after` one that it has asked for, up to `most` bytes.
@@ -94,9 +102,24 @@ impl Writer {
         from..starts.find(|at| is_cached(shard, cache, *at)).unwrap_or(limit)
     }
 
+    /// A new feed begins, so what the last one has said of bytes that never came may be of another history.
+    pub fn forget_promises(&mut self, shard: &mut Shard) {
+        self.upstream = Mark::default();
+        self.awaited = Mark::default();
+        shard.log.retract_from(shard.end());
+    }
+
     /// Whether the durable operation has, or is writing, all that the cache operation has.
     pub fn is_in_step(&self, shard: &Shard) -> bool {
         self.pending_end() >= shard.end()
+    }
+
+    /// How far the files can come with no more bytes from upstream.
+    pub fn whole_end(&self, shard: &Shard, cache: &CacheReader) -> Offset {
+        let from = self.pending_end();
+        let mut starts =
+            [from].into_iter().chain((from.chunk() + 1..shard.end().chunks_below()).map(Offset::of_chunk));
+        starts.find(|at| !is_cached(shard, cache, *at)).unwrap_or(Offset::MAX).min(shard.end())
     }
 
     /// The first byte that the durable operation does not have in hand.
@@ -111,13 +134,12 @@ impl Writer {
 
     /// A mark at or before `wanted` that lies beyond the files, if history is missing.
     pub fn live_mark(&self, wanted: Sequence, shard: &Shard) -> Option<Mark> {
-        self.signposts.before(wanted, shard)
+        self.sparse_index.before(wanted, shard)
     }
 
     /// Whether to take the operation's next message now.
     pub fn wants(&self, operation: Operation, shard: &Shard, now: Instant) -> bool {
-        let disk_is_working =
-            !self.has_failed && (!shard.log.is_writing() || now < self.since + DISK_PATIENCE);
+        let disk_is_working = !self.has_failed && (!shard.log.is_writing() || now < self.since + DISK_WAIT);
         let is_paced = disk_is_working && self.pending_end() >= shard.floor;
         self.pending.len() < self.pending_limit || (operation == Operation::Cache && !is_paced)
     }
@@ -130,7 +152,7 @@ impl Writer {
         lane: &mut LaneWriter,
         now: Instant,
     ) -> Result<usize, Malformed> {
-        self.signposts.note(shard, now);
+        self.sparse_index.note(shard, now);
         let mut received = 0;
         match message {
             Message::Mark(mark) => self.upstream = self.upstream.max(mark),
@@ -143,12 +165,13 @@ impl Writer {
             }
             Message::Jump(to) if to <= shard.end() => {}
             Message::Jump(to) if to.within_chunk() == 0 && shard.log.file_at(shard.end()).is_some() => {
-                (shard.shadow, shard.floor) = (Shadow::new(shard.key.shard, to), to);
+                shard.chunker = Chunker::new(shard.key.shard, to);
+                shard.floor = to;
             }
             Message::Data { offset, bytes }
                 if offset <= shard.end() && shard.log.file_at(offset).is_some() =>
             {
-                shard.shadow.write(lane, offset, &bytes, now);
+                shard.chunker.write(lane, offset, &bytes, now);
                 let pending_end = self.pending_end();
                 if self.is_durable && offset <= pending_end && self.pending.len() < self.pending_limit {
                     self.pending
@@ -160,7 +183,8 @@ impl Writer {
         }
         for mark in [self.awaited, self.upstream] {
             if mark.offset <= shard.end() {
-                (shard.latest, self.awaited) = (shard.latest.max(mark), self.upstream);
+                shard.latest = shard.latest.max(mark);
+                self.awaited = self.upstream;
             }
         }
         Ok(received)
@@ -173,19 +197,23 @@ impl Writer {
         if shard.end() < start {
             // A chunk is cached from its first byte. Nobody reads before a shard's start, so zeros will do.
             let chunk = Offset::of_chunk(start.chunk());
-            (shard.shadow, shard.floor) = (Shadow::new(shard.key.shard, chunk), start);
-            shard.shadow.write(lane, chunk, &vec![0; start.within_chunk()], now);
+            shard.chunker = Chunker::new(shard.key.shard, chunk);
+            shard.floor = start;
+            shard.chunker.write(lane, chunk, &vec![0; start.within_chunk()], now);
         }
-        (shard.latest, self.pending, self.pending_at) = (shard.latest.max(file.start), Vec::new(), start);
+        shard.latest = shard.latest.max(file.start);
+        self.pending = Vec::new();
+        self.pending_at = start;
     }
 
     /// The durable operation's next step.
     pub fn poll(&mut self, shard: &mut Shard, cache: &CacheReader, now: Instant) -> Option<Action> {
-        let is_resting = self.has_failed && now < self.since + DISK_PATIENCE;
-        let (at, behind) = (shard.log.end(), shard.end().since(shard.log.end()));
+        let is_backing_off = self.has_failed && now < self.since + DISK_WAIT;
+        let at = shard.log.end();
+        let behind = shard.end().since(shard.log.end());
         if !self.is_durable
             || behind == 0
-            || is_resting
+            || is_backing_off
             || shard.log.is_writing()
             || shard.log.broken().is_some()
         {
@@ -199,6 +227,7 @@ impl Writer {
         }
         let (_, file_end) = shard.log.file_at(at)?;
         if now < self.gathers_until
+            && !self.is_awaited
             && self.is_in_step(shard)
             && self.pending.len() < self.pending_limit / 2
             && self.pending_end() < file_end
@@ -209,7 +238,10 @@ impl Writer {
         let rest =
             self.pending.split_off(file_end.since(at).min(self.pending.len()).min(MAX_COPY_APPEND_BYTES));
         let bytes = std::mem::replace(&mut self.pending, rest);
-        (self.pending_at, self.since) = (at + bytes.len(), now);
+        assert_eq!(self.pending_at, at, "violated: a copy stores each byte at its offset in the source");
+        assert!(at + bytes.len() <= shard.end(), "violated: a copy stores only bytes that have arrived");
+        self.pending_at = at + bytes.len();
+        self.since = now;
         Some(Action::Append(shard.log.append(bytes)))
     }
 
@@ -218,7 +250,9 @@ impl Writer {
         let result = shard.log.appended(done);
         self.has_failed = result.is_err();
         if self.has_failed {
-            (self.pending, self.pending_at, self.since) = (Vec::new(), shard.log.end(), now);
+            self.pending = Vec::new();
+            self.pending_at = shard.log.end();
+            self.since = now;
         }
         result.map(|bytes| bytes.len())
     }

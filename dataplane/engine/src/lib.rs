@@ -1,47 +1,39 @@
-//! The data plane's loop: one pinned thread per core that runs each turn to completion.
+//! The data plane's loop: one pinned thread for each core, which runs each turn to completion.
 //!
-//! A loop owns a port, a disk, a lane of each stream's cache, and the shards of that lane that its node writes.
-//! Any loop answers one-sided reads for any shard. The
-//! control plane says which streams exist and where they come from, through a [`Handle`]; a loop knows nothing of
-//! trees or config files, and keeps running if the control plane stalls.
+//! A loop owns a port, a disk, a lane of each stream's cache, and the shards of that lane that its node writes. Any
+//! loop answers one-sided reads for any shard. The control plane says which streams exist and where they come from,
+//! through a [`Handle`]. A loop knows nothing of trees or config files, and keeps running if the control plane stalls.
+//!
+//! | Component | Owns |
+//! |---|---|
+//! | `reactor` | The port, the QUIC endpoint, the disk, the blocking pool, the clock, and the order of phases |
+//! | `control` | The command ring and reports |
+//! | `session` | Which channel belongs to whom, and who may open it |
+//! | `shard` | Each shard's log, head, lease and retention |
+//! | `fetch` | Range reads, their admission, and the block cache |
+//! | `cache` | Lanes, replica writes and refill |
+//! | `rma` | One-sided requests and parked watches |
+//! | `probe` | Link and MTU probes |
+//!
+//! Only the reactor knows the other components. Each of those takes events and the time, and gives back effects and
+//! its next deadline, so it can be tested with no loop. `common` holds the types that pass between them.
 
-mod admission;
-mod alarms;
-mod blocks;
-mod channels;
-mod command;
-mod delays;
-mod errands;
-mod guard;
-mod history;
-mod hop;
-mod ingest;
-mod lease;
-mod obey;
-mod poller;
+mod cache;
+mod common;
+mod control;
+mod fetch;
 mod probe;
-mod pulse;
-mod ranges;
-mod repair;
-mod replica;
-mod replicate;
-mod report;
-mod retention;
+mod reactor;
 mod rma;
-mod sounding;
-mod stepped;
-mod stream;
-mod turn;
-mod write;
+mod session;
+mod shard;
+#[cfg(test)]
+mod testing;
 
-pub use command::{Cluster, Command, Handle, Ownership, Policy, Rates, Reply, SharedCache, Task, Upstream};
-pub use delays::Delays;
-pub use guard::Guard;
-pub use poller::{Setup, spawn};
-pub use pulse::STALE;
-pub use report::{Counters, Report, ShardReport};
-pub use sounding::{Reach, Sounding};
-pub use stepped::Stepped;
-
-/// Loops in one node. Each is a bit in a word.
-pub const MAX_LOOPS: usize = 64;
+pub use common::{
+    Cluster, Counters, Delays, MAX_LOOPS, MtuProbe, Ownership, Policy, Reach, Reply, STALE, ShardReport,
+    ShardState, SharedCache, Task, Trouble, Upstream,
+};
+pub use control::{Command, Handle, Rates, Report};
+pub use reactor::{Setup, Stepped, spawn};
+pub use session::Guard;

@@ -1,6 +1,6 @@
-//! A file's bytes, and the two ends of them by which a life is known.
+//! A file's bytes, and the two ends of them by which a generation is known.
 
-use crate::listing::Seen;
+use crate::listing::ListedFile;
 use flate2::read::MultiGzDecoder;
 use std::{
     fs::File,
@@ -8,14 +8,14 @@ use std::{
     os::unix::fs::FileExt,
     sync::Arc,
 };
-use tailcast_proto::files::Print;
+use tailcast_proto::files::Fingerprint;
 
-const END_BYTES: usize = 1024;
+pub(crate) const END_BYTES: usize = 1024;
 
 /// Reads a file that others read too.
-pub(crate) struct Place(Arc<File>, u64);
+pub(crate) struct FileCursor(Arc<File>, u64);
 
-impl Read for Place {
+impl Read for FileCursor {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         self.0.read_at(out, self.1).inspect(|len| self.1 += *len as u64)
     }
@@ -24,15 +24,15 @@ impl Read for Place {
 pub(crate) enum Content {
     Plain(Arc<File>),
     /// It can only be read forward, and is at this offset.
-    Gzip(Box<MultiGzDecoder<Place>>, u64),
+    Gzip(Box<MultiGzDecoder<FileCursor>>, u64),
 }
 
 impl Content {
     /// What was written to a rotated file. `None` for an archive that we cannot open.
-    pub fn written_to(seen: &Seen, file: &Arc<File>) -> Option<Self> {
-        match seen.path.ends_with(".gz") {
-            true => Some(Self::Gzip(MultiGzDecoder::new(Place(file.clone(), 0)).into(), 0)),
-            false => (!seen.is_archive()).then(|| Self::Plain(file.clone())),
+    pub fn written_to(listed: &ListedFile, file: &Arc<File>) -> Option<Self> {
+        match listed.path.ends_with(".gz") {
+            true => Some(Self::Gzip(MultiGzDecoder::new(FileCursor(file.clone(), 0)).into(), 0)),
+            false => (!listed.is_archive()).then(|| Self::Plain(file.clone())),
         }
     }
 
@@ -45,7 +45,7 @@ impl Content {
     pub fn read(&mut self, offset: u64, len: u64) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(len as usize);
         match self {
-            Self::Plain(file) => Place(file.clone(), offset).take(len).read_to_end(&mut bytes)?,
+            Self::Plain(file) => FileCursor(file.clone(), offset).take(len).read_to_end(&mut bytes)?,
             Self::Gzip(archive, at) => {
                 io::copy(&mut archive.take(offset.saturating_sub(*at)), &mut io::sink())?;
                 archive.take(len).read_to_end(&mut bytes).inspect(|read| *at = offset + *read as u64)?
@@ -63,14 +63,19 @@ pub(crate) struct Ends {
 }
 
 impl Ends {
-    /// Of the first `len` bytes, and whether there are that many. `None` if they do not begin as `print` says.
-    pub fn read(content: &mut Content, len: u64, print: Print) -> io::Result<Option<(Self, bool)>> {
-        let (mut ends, first_len) = (Self::default(), len.min(END_BYTES as u64));
+    /// Of the first `len` bytes, and whether there are that many. `None` if they do not begin as `fingerprint` says.
+    pub fn read(
+        content: &mut Content,
+        len: u64,
+        fingerprint: Fingerprint,
+    ) -> io::Result<Option<(Self, bool)>> {
+        let mut ends = Self::default();
+        let first_len = len.min(END_BYTES as u64);
         ends.push(&content.read(0, first_len)?);
         if (ends.first.len() as u64) < first_len {
             return Ok(Some((ends, false)));
         }
-        if ends.print()[0] != print[0] {
+        if ends.fingerprint()[0] != fingerprint[0] {
             return Ok(None);
         }
         let from = len.saturating_sub(END_BYTES as u64).max(first_len);
@@ -89,7 +94,7 @@ impl Ends {
         self.last.drain(..self.last.len().saturating_sub(END_BYTES));
     }
 
-    pub fn print(&self) -> Print {
+    pub fn fingerprint(&self) -> Fingerprint {
         [&self.first, &self.last].map(|end| tailcast_proto::checksum::of(end))
     }
 }

@@ -1,7 +1,7 @@
 //! The DPDK port: one [`EthernetPort`] on each queue pair of a device.
 
 use crate::{
-    Port,
+    Parts, Port,
     ethernet::{EthernetPort, Interface, Link},
 };
 use std::{os::fd::BorrowedFd, task::Waker};
@@ -35,6 +35,14 @@ impl Link for Queue {
 
     fn commit(&mut self, len: usize) {
         Queue::commit(self, len);
+    }
+
+    fn takes_loans(&self) -> bool {
+        Queue::takes_loans(self)
+    }
+
+    fn commit_parts(&mut self, len: usize, parts: &Parts<'_>) -> bool {
+        self.commit_with_loan(len, (parts.loan, parts.body.clone()), parts.trailer)
     }
 
     fn flush(&mut self) -> bool {

@@ -1,6 +1,6 @@
 //! Long, slow or cut links for the lab, made by holding back or dropping what a port sends.
 
-use crate::{Port, PortCounters, Route};
+use crate::{Parts, Port, PortCounters, Route};
 use std::{
     collections::VecDeque,
     net::{IpAddr, SocketAddr},
@@ -77,7 +77,8 @@ pub struct EmulatedPort {
 
 impl EmulatedPort {
     pub fn new(port: Box<dyn Port>, impairments: Arc<Impairments>) -> Self {
-        let (scratch, now) = (vec![0; port.max_datagram()], Instant::now());
+        let scratch = vec![0; port.max_datagram()];
+        let now = Instant::now();
         Self { port, impairments, changes: 0, wires: Vec::new(), scratch, now, dropped: 0 }
     }
 
@@ -122,6 +123,16 @@ impl Port for EmulatedPort {
 
     fn has_room(&mut self) -> bool {
         self.port.has_room()
+    }
+
+    fn takes_loans(&self) -> bool {
+        self.port.takes_loans()
+    }
+
+    /// An emulated link keeps its datagrams, so it takes only copies.
+    fn send_parts(&mut self, route: Route, parts: &Parts<'_>) -> bool {
+        self.wires.iter().all(|wire| !wire.impairment.addresses.contains(&route.remote.ip()))
+            && self.port.send_parts(route, parts)
     }
 
     fn send(&mut self, route: Route, fill: &mut dyn FnMut(&mut [u8]) -> usize) {

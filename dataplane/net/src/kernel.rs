@@ -130,7 +130,8 @@ impl Port for KernelPort {
                 std::mem::swap(&mut self.open, &mut self.waiting);
                 self.open.bytes[..len].copy_from_slice(&self.waiting.bytes[at..at + len]);
             }
-            (self.open.to, self.open.segment) = (route.remote, len);
+            self.open.to = route.remote;
+            self.open.segment = len;
         }
         self.open.len += len;
     }
@@ -158,12 +159,14 @@ mod tests {
     #[test]
     fn datagrams_of_mixed_sizes_keep_their_boundaries() {
         let bind = || KernelPort::bind(([127, 0, 0, 1], 0).into(), 9000).unwrap();
-        let (mut from, mut to) = (bind(), bind());
+        let mut from = bind();
+        let mut to = bind();
         let sizes = [100, 100, 40, 100, 8972, 8972, 1, 1, 2].into_iter().chain([4118; 17]);
         let sent: Vec<Vec<u8>> = sizes.zip(0..).map(|(len, fill)| vec![fill; len]).collect();
         sent.iter().for_each(|datagram| from.send_to(to.address(), datagram));
         assert!(from.flush());
-        let (mut received, start) = (Vec::new(), Instant::now());
+        let mut received = Vec::new();
+        let start = Instant::now();
         while received.len() < sent.len() && start.elapsed().as_secs() < 30 {
             to.receive(start, &mut |_, datagram| received.push(datagram.to_vec()));
         }

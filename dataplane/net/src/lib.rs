@@ -12,7 +12,8 @@ pub mod poll;
 
 pub use kernel::KernelPort;
 
-use std::{net::SocketAddr, os::fd::BorrowedFd, time::Instant};
+use std::{net::SocketAddr, ops::Range, os::fd::BorrowedFd, time::Instant};
+use tailcast_hugepages::Loan;
 
 /// The two ends of a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +31,14 @@ pub struct PortCounters {
     pub malformed: u64,
     /// Datagrams lost to a full queue, a send error or an unresolved neighbour.
     pub dropped: u64,
+}
+
+/// A datagram whose middle is the `body` of a loan.
+pub struct Parts<'a> {
+    pub header: &'a [u8],
+    pub loan: &'a Loan,
+    pub body: Range<usize>,
+    pub trailer: &'a [u8],
 }
 
 /// One loop's way in and out. No method blocks.
@@ -51,6 +60,17 @@ pub trait Port: Send {
     /// Lends `fill` a buffer of `max_datagram` bytes and queues as many as it returns, if any.
     /// Without room, `fill` is not called.
     fn send(&mut self, route: Route, fill: &mut dyn FnMut(&mut [u8]) -> usize);
+
+    /// Whether `send_parts` is worth trying.
+    fn takes_loans(&self) -> bool {
+        false
+    }
+
+    /// Queues a datagram of at most `max_datagram` bytes without copying its body, and keeps the loan until that has
+    /// been sent. If it cannot, it returns false and does nothing.
+    fn send_parts(&mut self, _route: Route, _parts: &Parts<'_>) -> bool {
+        false
+    }
 
     /// Transmits what is queued. Returns false if some is left for a later call.
     fn flush(&mut self) -> bool;

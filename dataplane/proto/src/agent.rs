@@ -12,12 +12,19 @@ pub const MAX_HELLO_BYTES: u64 = 4096;
 /// The most that one fill may ask for. The smallest region holds several.
 pub const MAX_FILL_BYTES: usize = 256 << 10;
 
+const PING: u8 = 1;
+const FOLLOW: u8 = 2;
+const FILL: u8 = 3;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hello {
     pub version: u32,
     pub cluster: Name,
     pub stream: Name,
     pub id: StreamId,
+    /// The stream's, as the consumer has found it. A host cache of an earlier one may hold another history.
+    #[serde(default)]
+    pub incarnation: u64,
     /// That the consumer has a ticket to the stream.
     pub proof: u64,
 }
@@ -40,9 +47,9 @@ impl Want {
 
     pub fn encode(&self, id: u64) -> [u8; Self::BYTES] {
         let (kind, shard, from, to) = match *self {
-            Self::Ping => (1, 0, 0, 0),
-            Self::Follow(shard) => (2, shard.0, 0, 0),
-            Self::Fill { shard, from, to } => (3, shard.0, from.0, to.0),
+            Self::Ping => (PING, 0, 0, 0),
+            Self::Follow(shard) => (FOLLOW, shard.0, 0, 0),
+            Self::Fill { shard, from, to } => (FILL, shard.0, from.0, to.0),
         };
         let mut bytes = [0; Self::BYTES];
         let out = &mut &mut bytes[..];
@@ -55,13 +62,18 @@ impl Want {
     /// Returns the request's id too. The stream has `shards`.
     pub fn decode(bytes: &[u8; Self::BYTES], shards: u32) -> Result<(u64, Self), Malformed> {
         let fields = &mut &bytes[..];
-        let (kind, shard, id) = (fields.get_u8(), ShardId(fields.get_u32_le()), fields.get_u64_le());
-        let (from, to) = (Offset::get(fields)?, Offset::get(fields)?);
+        let kind = fields.get_u8();
+        let shard = ShardId(fields.get_u32_le());
+        let id = fields.get_u64_le();
+        let from = Offset::get(fields)?;
+        let to = Offset::get(fields)?;
         match kind {
             _ if shard.0 >= shards => Err(Malformed),
-            1 => Ok((id, Self::Ping)),
-            2 => Ok((id, Self::Follow(shard))),
-            3 if (1..=MAX_FILL_BYTES).contains(&to.since(from)) => Ok((id, Self::Fill { shard, from, to })),
+            PING => Ok((id, Self::Ping)),
+            FOLLOW => Ok((id, Self::Follow(shard))),
+            FILL if (1..=MAX_FILL_BYTES).contains(&to.since(from)) => {
+                Ok((id, Self::Fill { shard, from, to }))
+            }
             _ => Err(Malformed),
         }
     }

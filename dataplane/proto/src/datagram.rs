@@ -131,8 +131,9 @@ impl Request {
     pub fn decode(datagram: &[u8]) -> Result<Self, Malformed> {
         let (kind, id, mut fields) = open(datagram)?;
         let fields = &mut fields;
-        let (cookie, proof, key) =
-            (fields.try_get_u64_le()?, fields.try_get_u64_le()?, ShardKey::get(fields)?);
+        let cookie = fields.try_get_u64_le()?;
+        let proof = fields.try_get_u64_le()?;
+        let key = ShardKey::get(fields)?;
         let ask = match kind {
             READ => {
                 let chunks = Chunks {
@@ -284,18 +285,29 @@ pub fn seal_piece(
     last: bool,
 ) -> usize {
     let len = range.end.since(range.start);
-    let (header, rest) = out.split_at_mut(PIECE_DATA_AT);
-    let (data, mut trailer) = rest.split_at_mut(len);
-    let fields = &mut &mut header[..];
-    put_prefix(fields, if last { LAST_PIECE } else { PIECE }, id);
-    fields.put_u64_le(range.start.0);
-    trailer.put_u32_le(crate::checksum::append(
-        data_checksum.unwrap_or_else(|| crate::checksum::of(data)),
-        header,
-    ));
+    let data_checksum = data_checksum.unwrap_or_else(|| crate::checksum::of(&out[PIECE_DATA_AT..][..len]));
+    let (header, trailer) = piece_ends(id, range.start, data_checksum, last);
+    out[..PIECE_DATA_AT].copy_from_slice(&header);
+    out[PIECE_DATA_AT + len..][..CHECKSUM_BYTES].copy_from_slice(&trailer);
     PIECE_OVERHEAD + len
 }
 
+/// What goes before and after the data of a piece.
+#[inline]
+pub fn piece_ends(
+    id: u64,
+    offset: Offset,
+    data_checksum: u32,
+    last: bool,
+) -> ([u8; PIECE_DATA_AT], [u8; CHECKSUM_BYTES]) {
+    let mut header = [0; PIECE_DATA_AT];
+    let fields = &mut &mut header[..];
+    put_prefix(fields, if last { LAST_PIECE } else { PIECE }, id);
+    fields.put_u64_le(offset.0);
+    (header, crate::checksum::append(data_checksum, &header).to_le_bytes())
+}
+
+#[inline]
 fn put_prefix(out: &mut &mut [u8], kind: u8, id: u64) {
     out.put_slice(&[VERSION, kind]);
     out.put_u64_le(id);
@@ -316,7 +328,9 @@ fn encode(out: &mut [u8], kind: u8, id: u64, fields: impl FnOnce(&mut &mut [u8])
 fn open(datagram: &[u8]) -> Result<(u8, u64, &[u8]), Malformed> {
     let (covered, checksum) = datagram.split_last_chunk::<CHECKSUM_BYTES>().ok_or(Malformed)?;
     let mut fields = covered;
-    let (version, kind, id) = (fields.try_get_u8()?, fields.try_get_u8()?, fields.try_get_u64_le()?);
+    let version = fields.try_get_u8()?;
+    let kind = fields.try_get_u8()?;
+    let id = fields.try_get_u64_le()?;
     let header_len = if matches!(kind, PIECE | LAST_PIECE) { PIECE_DATA_AT } else { covered.len() };
     let (header, data) = covered.split_at_checked(header_len).ok_or(Malformed)?;
     if version != VERSION
@@ -358,7 +372,8 @@ mod tests {
     fn truncated_and_damaged_datagrams_are_refused() {
         let request = read(Chunks::covering(Offset(10)..Offset(9000)));
         let piece = Reply::Piece { offset: Offset(3), data: b"data", last: true };
-        let (asked, answered) = (bytes(|out| request.encode(out)), bytes(|out| piece.encode(4, out)));
+        let asked = bytes(|out| request.encode(out));
+        let answered = bytes(|out| piece.encode(4, out));
         assert_eq!(Request::decode(&asked), Ok(request));
         assert_eq!(Reply::decode(&answered), Ok((4, piece)));
         for whole in [asked, answered] {

@@ -1,7 +1,7 @@
 //! Plain files as the records of a stream's first shard.
 //!
-//! A file's bytes from its creation or truncation on are one **life**. A life keeps its id when rotation renames the
-//! file, and the lives of a **log**, one after the other, are all that was written under that name.
+//! A file's bytes from its creation or truncation on are one **generation**. A generation keeps its id when rotation
+//! renames the file, and the generations of a **log**, one after the other, are all that was written under that name.
 
 use crate::Malformed;
 use bytes::{Buf, BufMut};
@@ -14,11 +14,11 @@ const DATA: u8 = 1;
 const LISTING: u8 = 2;
 const LOSS: u8 = 3;
 
-/// The checksums of the first and of the last bytes that have been shipped, by which a life is known again.
-pub type Print = [u32; 2];
+/// The checksums of the first and of the last bytes that have been shipped, by which a generation is known again.
+pub type Fingerprint = [u32; 2];
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Life {
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Generation {
     pub id: u64,
     /// The file's path in the directory when it was first seen, and now, unless it is gone.
     pub origin: String,
@@ -27,15 +27,32 @@ pub struct Life {
     pub is_logged: bool,
     pub inode: u64,
     pub len: u64,
-    pub print: Print,
+    #[serde(rename = "print")]
+    pub fingerprint: Fingerprint,
+    /// When its inode was made, where the file system says. That tells a reused inode from the same one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub created_ns: Option<u64>,
+    /// When it was last written, which a move to another file system keeps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub modified_ns: Option<u64>,
+    /// It has just left `path`, and was shipped to its end. Mirrors keep it there in case it comes back.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_missing: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event<'a> {
-    /// More of a life. `log` is empty if it belongs to none. `print` covers these bytes too.
-    Data { life: u64, offset: u64, print: Print, log: &'a str, origin: &'a str, bytes: &'a [u8] },
-    /// Every life that the shipper knows, oldest first.
-    Listing(Vec<Life>),
+    /// More of a generation. `log` is empty if it belongs to none. `fingerprint` covers these bytes too.
+    Data {
+        generation: u64,
+        offset: u64,
+        fingerprint: Fingerprint,
+        log: &'a str,
+        origin: &'a str,
+        bytes: &'a [u8],
+    },
+    /// Every generation that the shipper knows, oldest first.
+    Listing(Vec<Generation>),
     /// Bytes of a log may have gone before they were shipped.
     Loss { log: &'a str, text: &'a str },
 }
@@ -59,16 +76,16 @@ impl<'a> Event<'a> {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
         match self {
-            Self::Data { life, offset, print, log, origin, bytes } => {
+            Self::Data { generation, offset, fingerprint, log, origin, bytes } => {
                 out.put_u8(DATA);
-                [life, offset].into_iter().for_each(|word| out.put_u64_le(*word));
-                print.iter().for_each(|checksum| out.put_u32_le(*checksum));
+                [generation, offset].into_iter().for_each(|word| out.put_u64_le(*word));
+                fingerprint.iter().for_each(|checksum| out.put_u32_le(*checksum));
                 [log, origin].into_iter().for_each(|text| put_text(&mut out, text));
                 out.put_slice(bytes);
             }
-            Self::Listing(lives) => {
+            Self::Listing(generations) => {
                 out.put_u8(LISTING);
-                out.extend(serde_json::to_vec(lives).unwrap_or_default());
+                out.extend(serde_json::to_vec(generations).unwrap_or_default());
             }
             Self::Loss { log, text } => {
                 out.put_u8(LOSS);
@@ -82,20 +99,20 @@ impl<'a> Event<'a> {
         let fields = &mut record.strip_prefix(&MAGIC).ok_or(Malformed)?;
         match fields.try_get_u8()? {
             DATA => Ok(Self::Data {
-                life: fields.try_get_u64_le()?,
+                generation: fields.try_get_u64_le()?,
                 offset: crate::Offset::get(fields)?.0,
-                print: [fields.try_get_u32_le()?, fields.try_get_u32_le()?],
+                fingerprint: [fields.try_get_u32_le()?, fields.try_get_u32_le()?],
                 log: get_text(fields)?,
                 origin: get_text(fields)?,
                 bytes: fields,
             }),
             LISTING => {
-                let lives: Vec<Life> = serde_json::from_slice(fields).map_err(|_| Malformed)?;
-                let is_sound = |life: &Life| {
-                    life.len <= crate::Offset::MAX.0
-                        && life.path.iter().chain([&life.origin]).all(|path| is_inside(path))
+                let generations: Vec<Generation> = serde_json::from_slice(fields).map_err(|_| Malformed)?;
+                let is_sound = |generation: &Generation| {
+                    generation.len <= crate::Offset::MAX.0
+                        && generation.path.iter().chain([&generation.origin]).all(|path| is_inside(path))
                 };
-                lives.iter().all(is_sound).then_some(Self::Listing(lives)).ok_or(Malformed)
+                generations.iter().all(is_sound).then_some(Self::Listing(generations)).ok_or(Malformed)
             }
             LOSS => Ok(Self::Loss { log: get_text(fields)?, text: get_text(fields)? }),
             _ => Err(Malformed),
@@ -108,20 +125,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_released_listing_keeps_its_bytes() {
+        let json = br#"[{"id":1,"origin":"a","path":null,"is_logged":true,"inode":2,"len":3,"print":[4,5]}]"#;
+        let record = [&b"tcf\x01\x02"[..], json].concat();
+        assert_eq!(Event::decode(&record).unwrap().encode(), record);
+    }
+
+    #[test]
     fn a_listing_whose_paths_leave_the_directory_is_refused() {
         for (path, is_taken) in
             [("a/b c.log", true), ("../a", false), ("/etc/a", false), ("a/../../b", false), ("", false)]
         {
-            let life = Life {
-                id: 1,
-                origin: "a".into(),
-                path: Some(path.into()),
-                is_logged: true,
-                inode: 2,
-                len: 3,
-                print: [4, 5],
-            };
-            let listing = Event::Listing(vec![life]);
+            let generation =
+                Generation { origin: "a".into(), path: Some(path.into()), ..Generation::default() };
+            let listing = Event::Listing(vec![generation]);
             assert_eq!(Event::decode(&listing.encode()).ok(), is_taken.then_some(listing), "{path}");
         }
     }

@@ -9,10 +9,16 @@ use bytes::{Buf, BufMut};
 pub const HEADER_BYTES: usize = 32;
 /// The `key_len` of a record without a key.
 const NO_KEY: u16 = u16::MAX;
+/// The kinds of frames. Zero is none, so that zeroed bytes are no frame.
+const RECORD: u8 = 1;
+const FILE_START: u8 = 128;
+const PRODUCER: u8 = 129;
+const FIRST_SKIPPABLE: u8 = 128;
+/// In the byte of flags.
 const FIRST_OF_COMMIT: u8 = 1;
 /// In the word that holds a body's length.
 const DELETION: u32 = 1 << 31;
-const PACK: u32 = 1 << 30;
+const BATCH: u32 = 1 << 30;
 
 /// What a frame's body holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,24 +36,26 @@ impl Kind {
     #[inline]
     fn byte(self) -> u8 {
         match self {
-            Self::Record => 1,
-            Self::FileStart => 128,
-            Self::Producer => 129,
+            Self::Record => RECORD,
+            Self::FileStart => FILE_START,
+            Self::Producer => PRODUCER,
             Self::Other(byte) => byte,
         }
     }
 
     #[inline]
     fn of(byte: u8) -> Self {
-        [Self::Record, Self::FileStart, Self::Producer]
-            .into_iter()
-            .find(|kind| kind.byte() == byte)
-            .unwrap_or(Self::Other(byte))
+        match byte {
+            RECORD => Self::Record,
+            FILE_START => Self::FileStart,
+            PRODUCER => Self::Producer,
+            other => Self::Other(other),
+        }
     }
 
     /// Whether a consumer loses nothing by passing over the frame.
     pub fn is_skippable(self) -> bool {
-        self.byte() >= 128
+        self.byte() >= FIRST_SKIPPABLE
     }
 }
 
@@ -58,13 +66,13 @@ pub enum Form {
     /// It has a key and no value.
     Deletion,
     /// This many records, compressed together. It has no key.
-    Pack(u16),
+    Batch(u16),
 }
 
 impl Form {
     #[inline]
     fn records(self) -> u64 {
-        if let Self::Pack(records) = self { records.into() } else { 1 }
+        if let Self::Batch(records) = self { records.into() } else { 1 }
     }
 }
 
@@ -86,14 +94,15 @@ struct Shape {
 impl Shape {
     #[inline]
     fn get(bytes: &mut &[u8]) -> Result<Self, Malformed> {
-        let (word, second) = (bytes.try_get_u32_le()?, bytes.try_get_u16_le()?);
-        let (len, key_len) =
-            ((word & !(DELETION | PACK)) as usize, (second != NO_KEY).then_some(second.into()));
-        match word & (DELETION | PACK) {
+        let word = bytes.try_get_u32_le()?;
+        let second = bytes.try_get_u16_le()?;
+        let len = (word & !(DELETION | BATCH)) as usize;
+        let key_len = (second != NO_KEY).then_some(second.into());
+        match word & (DELETION | BATCH) {
             _ if len > MAX_RECORD_BYTES => Err(Malformed),
             0 if key_len <= Some(len) => Ok(Self { len, key_len, form: Form::Value }),
             DELETION if key_len == Some(len) => Ok(Self { len, key_len, form: Form::Deletion }),
-            PACK if second > 0 => Ok(Self { len, key_len: None, form: Form::Pack(second) }),
+            BATCH if second > 0 => Ok(Self { len, key_len: None, form: Form::Batch(second) }),
             _ => Err(Malformed),
         }
     }
@@ -132,7 +141,7 @@ impl<'a> Body<'a> {
         let (flag, second) = match self.form {
             Form::Value => (0, key_len),
             Form::Deletion => (DELETION, key_len),
-            Form::Pack(records) => (PACK, records),
+            Form::Batch(records) => (BATCH, records),
         };
         out.put_u32_le(flag | self.bytes() as u32);
         out.put_u16_le(second);
@@ -216,11 +225,12 @@ impl Header {
     }
 
     /// For a header that `parse` has accepted.
-    #[inline]
+    #[inline(always)]
     pub fn parse_again(header: &[u8; HEADER_BYTES]) -> Result<Self, Malformed> {
         let bytes = &mut &header[..];
         let shape = Shape::get(bytes)?;
-        let (kind @ 1.., flags) = (bytes.get_u8(), bytes.get_u8()) else { return Err(Malformed) };
+        let kind @ 1.. = bytes.get_u8() else { return Err(Malformed) };
+        let flags = bytes.get_u8();
         let stamp = Stamp {
             kind: Kind::of(kind),
             first_of_commit: flags & FIRST_OF_COMMIT != 0,
@@ -243,8 +253,8 @@ impl Header {
     }
 
     #[inline]
-    pub fn is_pack(&self) -> bool {
-        matches!(self.shape.form, Form::Pack(_))
+    pub fn is_batch(&self) -> bool {
+        matches!(self.shape.form, Form::Batch(_))
     }
 
     /// Whether `frame`, which begins with this header and is long enough, has the body that was written.

@@ -2,9 +2,10 @@
 
 use crate::{Malformed, Offset, Sequence};
 use bytes::{Buf, BufMut};
+use serde::{Deserialize, Serialize};
 
 /// A place where reading can begin: a frame boundary, and the sequence of the next record after it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Mark {
     pub offset: Offset,
     pub sequence: Sequence,
@@ -35,7 +36,7 @@ pub struct Head {
     /// The digest of the placement that the shard's owner writes by.
     pub placement: u64,
     /// Seconds by the owner's clock. It stands still while the cluster is not current, and wakes no one.
-    pub beat: u64,
+    pub heartbeat: u64,
 }
 
 impl Head {
@@ -59,7 +60,7 @@ impl Head {
             cache_len: self.cache_len.max(arrived.cache_len),
             durable_len: self.durable_len.max(arrived.durable_len),
             placement: if arrived.end() >= self.end() { arrived.placement } else { self.placement },
-            beat: self.beat.max(arrived.beat),
+            heartbeat: self.heartbeat.max(arrived.heartbeat),
         }
     }
 
@@ -71,7 +72,7 @@ impl Head {
         out.put_u64_le(self.cache_len.0);
         out.put_u64_le(self.durable_len.0);
         out.put_u64_le(self.placement);
-        out.put_u64_le(self.beat);
+        out.put_u64_le(self.heartbeat);
         bytes
     }
 
@@ -84,7 +85,7 @@ impl Head {
             cache_len: Offset::get(bytes)?,
             durable_len: Offset::get(bytes)?,
             placement: bytes.try_get_u64_le()?,
-            beat: bytes.try_get_u64_le()?,
+            heartbeat: bytes.try_get_u64_le()?,
         })
     }
 }

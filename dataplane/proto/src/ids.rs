@@ -5,10 +5,18 @@ use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
 use std::{fmt, ops};
 
-/// Names one life of a stream. A stream that is deleted and created again has a new id.
+/// Names a stream from its creation to its deletion. A stream that is deleted and created again has a new id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct StreamId(pub u128);
+
+impl StreamId {
+    /// Another id for the stream, by which one run of one node serves one incarnation of it. A request that uses it
+    /// fails once the node's bytes may be of another history.
+    pub fn alias(self, instance: u64, incarnation: u64) -> Self {
+        Self(self.0 ^ (u128::from(instance) << 64 | u128::from(incarnation)))
+    }
+}
 
 impl fmt::Display for StreamId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -64,7 +72,7 @@ impl ShardKey {
 pub struct ProducerId(pub u128);
 
 /// A record's number within its shard, from 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Sequence(pub u64);
 
 impl ops::Add<u64> for Sequence {
@@ -95,7 +103,7 @@ impl From<Time> for std::time::SystemTime {
 }
 
 /// A byte's position in its shard. It runs on across files, and means the same in every cluster.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Offset(pub u64);
 
 impl Offset {

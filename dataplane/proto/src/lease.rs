@@ -40,6 +40,16 @@ pub enum Claim {
     Release = 2,
 }
 
+impl Claim {
+    pub(crate) fn get(bytes: &mut impl Buf) -> Result<Self, Malformed> {
+        let byte = bytes.try_get_u8()?;
+        [Self::Acquire, Self::Seize, Self::Release]
+            .into_iter()
+            .find(|claim| *claim as u8 == byte)
+            .ok_or(Malformed)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Lease {
     pub holder: Claimant,

@@ -4,25 +4,29 @@
 //! docs/formats.md describes each layout.
 
 pub mod agent;
+pub mod batch;
 pub mod checksum;
 pub mod datagram;
+mod epoch;
 pub mod files;
 pub mod frame;
 mod head;
+mod heartbeat;
 mod ids;
 pub mod lease;
 pub mod limits;
 pub mod message;
 mod name;
-pub mod pack;
+mod owner_epoch;
 pub mod placement;
-mod pulse;
 mod throttle;
 
+pub use epoch::{Epoch, EpochId, Epochs, History, MAX_EPOCHS, Term};
 pub use head::{Head, Mark};
+pub use heartbeat::Heartbeat;
 pub use ids::{Offset, ProducerId, Sequence, ShardId, ShardKey, StreamId, Time};
 pub use name::{BadName, FileName, Name};
-pub use pulse::Pulse;
+pub use owner_epoch::{OwnerEpoch, WeakOwnerEpoch};
 pub use throttle::Throttle;
 
 /// Bytes that are truncated, damaged or of an unknown kind.

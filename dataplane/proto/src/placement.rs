@@ -6,6 +6,7 @@
 
 use crate::{Name, ShardKey, datagram::PAGE_SHARDS};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 /// A node's part in the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -100,9 +101,9 @@ fn mix(x: u64) -> u64 {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Holders {
     /// Where the item is written now.
-    pub replicas: Vec<usize>,
+    pub replicas: SmallVec<[usize; 4]>,
     /// Where else it may have been written within the last chunk lifetime.
-    pub earlier: Vec<usize>,
+    pub earlier: SmallVec<[usize; 4]>,
 }
 
 impl Holders {
@@ -132,32 +133,34 @@ impl Placement {
         })
     }
 
-    fn ranked(&self, item: Item) -> Vec<usize> {
-        let mut ranked: Vec<usize> =
-            (0..self.members.len()).filter(|at| self.members[*at].roles.contains(&item.role)).collect();
-        ranked.sort_by_cached_key(|at| std::cmp::Reverse(mix(item.hash ^ self.members[*at].id)));
-        ranked
+    fn ranked(&self, item: Item) -> impl Iterator<Item = usize> + use<> {
+        let members = self.members.iter().enumerate().filter(|(_, member)| member.roles.contains(&item.role));
+        let mut ranked: SmallVec<[_; 16]> =
+            members.map(|(at, member)| (std::cmp::Reverse(mix(item.hash ^ member.id)), at)).collect();
+        ranked.sort_unstable();
+        ranked.into_iter().map(|(_, at)| at)
     }
 
     pub fn holders(&self, item: Item) -> Holders {
         let wanted = if item.role == Role::DataCache { self.replicas.data } else { self.replicas.metadata };
-        let (mut holders, mut settled) = (Holders::default(), 0);
+        let mut holders = Holders::default();
+        let mut active = 0;
         // Every recent placement had the active nodes, so none of them reached past `wanted` of those.
         for at in self.ranked(item) {
             match self.members[at].duty {
-                _ if settled == wanted => break,
+                _ if active == wanted => break,
                 Duty::Standby => continue,
                 duty if duty.takes_writes() && holders.replicas.len() < wanted => holders.replicas.push(at),
                 _ => holders.earlier.push(at),
             }
-            settled += usize::from(self.members[at].duty == Duty::Active);
+            active += usize::from(self.members[at].duty == Duty::Active);
         }
         holders
     }
 
     /// The member with `role` that should write the shard.
     pub fn owner(&self, key: ShardKey, role: Role) -> Option<usize> {
-        self.ranked(Item::new(key, key.shard.0, u64::MAX - 1, role)).first().copied()
+        self.ranked(Item::new(key, key.shard.0, u64::MAX - 1, role)).next()
     }
 }
 
@@ -195,7 +198,8 @@ mod tests {
 
     #[test]
     fn the_chunks_of_one_shard_spread_evenly() {
-        let (placement, mut held) = (cluster(&[Active; 6]), [0usize; 6]);
+        let placement = cluster(&[Active; 6]);
+        let mut held = [0usize; 6];
         for holders in (0..20_000).map(|chunk| placement.holders(Item::chunk(KEY, chunk))) {
             assert_eq!((holders.replicas.len(), holders.earlier.len(), holders.quorum()), (3, 0, 2));
             holders.all().for_each(|member| held[member] += 1);

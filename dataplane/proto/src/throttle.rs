@@ -34,7 +34,8 @@ mod tests {
     #[test]
     fn a_pause_saves_up_no_more_than_one_burst() {
         let start = Instant::now();
-        let (mut throttle, later) = (Throttle::new(1000, start), start + Duration::from_secs(60));
+        let mut throttle = Throttle::new(1000, start);
+        let later = start + Duration::from_secs(60);
         (0..4).for_each(|_| throttle.spend(500, later));
         assert_eq!(throttle.ready_at() + BURST, later + Duration::from_secs(2));
     }

@@ -5,9 +5,16 @@ use quinn_proto::{Connection, ConnectionHandle, ReadError, StreamId, WriteError}
 use std::collections::VecDeque;
 use tailcast_proto::message::Message;
 
-/// Never reused within a hub.
+/// Never reused within an endpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ChannelId(pub(crate) u64);
+
+impl ChannelId {
+    /// For tests that stand in for an endpoint.
+    pub const fn new(number: u64) -> Self {
+        Self(number)
+    }
+}
 
 /// Something that the owner of a channel should act on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,6 +23,15 @@ pub enum Event {
     Opened(ChannelId),
     /// The channel may be readable, may have room, or may have ended.
     Ready(ChannelId),
+    /// A signal has arrived on the channel.
+    Signal(ChannelId),
+}
+
+impl Event {
+    pub fn channel(self) -> ChannelId {
+        let (Self::Opened(channel) | Self::Ready(channel) | Self::Signal(channel)) = self;
+        channel
+    }
 }
 
 /// Why nothing more can be read from a channel.
@@ -66,7 +82,7 @@ impl Channel {
             let mut stream = connection.recv_stream(stream);
             let mut chunks = stream.read(true).map_err(|_| Closed::Finished)?;
             let next = chunks.next(usize::MAX);
-            // The hub polls the connection for transmits after every read.
+            // The endpoint polls the connection for transmits after every read.
             let _ = chunks.finalize();
             match next {
                 Ok(Some(chunk)) => self.inbox.extend_from_slice(&chunk.bytes),
@@ -90,6 +106,10 @@ impl Channel {
     pub fn queue(&mut self, bytes: Bytes) {
         self.backlog += bytes.len();
         self.outbox.push_back(bytes);
+    }
+
+    pub fn is_flushed(&self) -> bool {
+        self.outbox.iter().all(Bytes::is_empty)
     }
 
     /// Moves as much of the outbox into the stream as flow control allows.

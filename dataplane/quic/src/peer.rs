@@ -1,7 +1,6 @@
 //! One connection and the channels on it.
 
 use crate::{
-    Remote,
     channel::{Channel, ChannelId, Event},
     settings::{FIRST_CHANNELS, MAX_SILENCE},
 };
@@ -11,6 +10,8 @@ use rustc_hash::FxHashMap;
 use rustls::pki_types::CertificateDer;
 use std::{
     collections::VecDeque,
+    net::SocketAddr,
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tailcast_trust::Holder;
@@ -21,7 +22,14 @@ const MAX_CHANNELS: u64 = 1 << 18;
 const PATH_SEARCH: Duration = Duration::from_secs(5);
 const PATH_SLACK_BYTES: usize = 100;
 
-/// Every channel of a hub, and the events that wait for their owners.
+/// A loop of another node.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Remote {
+    pub address: SocketAddr,
+    pub certificate: Arc<[u8]>,
+}
+
+/// Every channel of an endpoint, and the events that wait for their owners.
 #[derive(Default)]
 pub(crate) struct Channels {
     pub open: FxHashMap<ChannelId, Channel>,
@@ -53,7 +61,7 @@ pub(crate) struct Peer {
     streams: FxHashMap<StreamId, ChannelId>,
     /// Channels that wait for the handshake or for a larger allowance.
     pub unopened: VecDeque<ChannelId>,
-    /// The deadline under which the hub's timers list this connection.
+    /// The deadline under which the endpoint's timers list this connection.
     pub timer: Option<Instant>,
     pub is_dirty: bool,
     pub heard_at: Instant,
@@ -69,13 +77,12 @@ impl Peer {
         dialed: Option<Remote>,
         now: Instant,
     ) -> Self {
-        let (streams, unopened) = Default::default();
         Self {
             handle,
             connection,
             dialed,
-            streams,
-            unopened,
+            streams: FxHashMap::default(),
+            unopened: VecDeque::new(),
             timer: None,
             is_dirty: false,
             heard_at: now,
@@ -97,7 +104,7 @@ impl Peer {
         self.holder.as_ref()
     }
 
-    /// Says once that QUIC has had to settle for smaller datagrams than both ends take. It probes no larger ones.
+    /// Says once that QUIC has had to fall back to smaller datagrams than both ends take. It probes no larger ones.
     pub fn check_path(&mut self, max_datagram: usize, now: Instant) {
         let found = usize::from(self.connection.current_mtu());
         if self.dialed.is_some()
@@ -159,9 +166,14 @@ impl Peer {
         {
             channel.stream = Some(stream);
             self.unopened.pop_front();
-            self.streams.insert(stream, id);
+            self.bind(stream, id);
             self.flush(id, channels);
         }
+    }
+
+    fn bind(&mut self, stream: StreamId, id: ChannelId) {
+        let earlier = self.streams.insert(stream, id);
+        assert!(earlier.is_none(), "violated: a QUIC stream carries one channel");
     }
 
     fn take_signals(&mut self, channels: &mut Channels) {
@@ -172,7 +184,7 @@ impl Peer {
                 && let Some(channel) = channels.open.get_mut(id)
             {
                 channel.signal = Some(signal);
-                channels.events.push_back(Event::Ready(*id));
+                channels.events.push_back(Event::Signal(*id));
             }
         }
     }
@@ -188,7 +200,7 @@ impl Peer {
             let id = channels.next_id();
             channels.open.insert(id, Channel::new(self.handle, Some(stream)));
             channels.events.push_back(Event::Opened(id));
-            self.streams.insert(stream, id);
+            self.bind(stream, id);
         }
         // QUIC keeps state for every stream that it allows, so a connection is allowed only a few beyond its use.
         let in_use = self.connection.streams().remote_open_streams(Dir::Bi);
@@ -208,6 +220,10 @@ impl Peer {
         match channel.stream {
             Some(_) if channel.backlog > 0 => return,
             Some(stream) => {
+                assert!(
+                    channel.is_flushed(),
+                    "violated: a channel ends only after all that was written to it"
+                );
                 // These fail only if that half has already ended. A half that the peer stopped needs a reset.
                 if self.connection.send_stream(stream).finish().is_err() {
                     let _ = self.connection.send_stream(stream).reset(0u8.into());

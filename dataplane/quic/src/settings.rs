@@ -8,7 +8,7 @@ use quinn_proto::{
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use std::{io, sync::Arc, time::Duration};
 use tailcast_proto::message::PROTOCOL;
-use tailcast_trust::{Credential, provider};
+use tailcast_trust::{Credential, client_provider, provider};
 
 pub use tailcast_trust::SERVER_NAME;
 
@@ -25,7 +25,7 @@ const IDLE_TIMEOUT_MS: u32 = 8000;
 /// pause as one. So we end a silent connection ourselves, just after QUIC would have on any real path.
 pub(crate) const MAX_SILENCE: Duration = Duration::from_secs(10);
 
-/// A node's own certificate and PKCS #8 key, both DER. Without credentials, callers pin the certificate.
+/// A node's own certificate and PKCS #8 key, both DER. Without credentials, clients pin the certificate.
 #[derive(Clone)]
 pub struct Identity {
     pub certificate: Vec<u8>,
@@ -92,7 +92,7 @@ pub fn server_with(mut tls: rustls::ServerConfig, max_datagram: usize) -> io::Re
 fn pinned(certificate: &[u8]) -> Result<rustls::ClientConfig, rustls::Error> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(certificate.into())?;
-    let builder = rustls::ClientConfig::builder_with_provider(provider())
+    let builder = rustls::ClientConfig::builder_with_provider(client_provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?;
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }

@@ -10,7 +10,7 @@ use crate::{
 use rustc_hash::FxHashMap;
 use std::{collections::VecDeque, time::Duration};
 use tailcast_proto::{
-    FileName, Mark, Offset, ProducerId, Sequence, ShardKey, Time,
+    Epoch, EpochId, Epochs, FileName, Mark, Offset, ProducerId, Sequence, ShardKey, Term, Time,
     frame::{self, Body, Kind, Stamp},
     message::{Append, Run},
 };
@@ -65,6 +65,8 @@ struct Commit {
     /// The producer and number that the next record has unless a `Producer` frame says otherwise.
     writer: Option<(ProducerId, u64)>,
     spans: Vec<(ProducerId, Span)>,
+    /// The list in its first frame, if it begins a file.
+    epochs: Option<Epochs>,
 }
 
 impl Commit {
@@ -116,10 +118,20 @@ pub struct Appender<T> {
     in_flight: Option<Commit>,
     /// The next commit begins a file even if no record waits.
     should_seal: bool,
+    epoch: (EpochId, Term),
+    /// Until it has, the next commit begins the epoch.
+    has_epoch_begun: bool,
 }
 
 impl<T> Appender<T> {
-    pub fn new(key: ShardKey, rollover: Rollover, next: Sequence, producers: Producers) -> Self {
+    /// `epoch` has a fresh random id.
+    pub fn new(
+        key: ShardKey,
+        rollover: Rollover,
+        next: Sequence,
+        producers: Producers,
+        epoch: (EpochId, Term),
+    ) -> Self {
         let queue = VecDeque::new();
         Self {
             key,
@@ -132,6 +144,8 @@ impl<T> Appender<T> {
             preamble_bytes: 0,
             in_flight: None,
             should_seal: false,
+            epoch,
+            has_epoch_begun: false,
         }
     }
 
@@ -172,6 +186,15 @@ impl<T> Appender<T> {
         self.should_seal
     }
 
+    /// Has the epoch begun without waiting for a record, if the log is of an earlier term: the other clusters learn
+    /// from it where the new source's history goes on. Returns whether it is.
+    pub fn seal_if_promoted(&mut self, log: &Log) -> bool {
+        let is_promoted =
+            self.in_flight.is_none() && self.epoch.1 > log.epochs().map(Epochs::term).unwrap_or_default();
+        self.should_seal |= is_promoted;
+        is_promoted
+    }
+
     fn is_young(&self, file: FileName, now: Time) -> bool {
         Duration::from_nanos(now.0.abs_diff(file.created.0)) < self.rollover.age
     }
@@ -182,12 +205,26 @@ impl<T> Appender<T> {
         if self.in_flight.is_some() || (self.queue.is_empty() && !should_seal) || log.broken().is_some() {
             return None;
         }
-        let (at, bytes) = (log.end(), Vec::with_capacity(self.queued_bytes.min(COMMIT_BYTES) + 4096));
-        let mut commit =
-            Commit { at, bytes, next: self.next, time: now, writer: self.writer, spans: Vec::new() };
+        let at = log.end();
+        let bytes = Vec::with_capacity(self.queued_bytes.min(COMMIT_BYTES) + 4096);
+        let mut commit = Commit {
+            at,
+            bytes,
+            next: self.next,
+            time: now,
+            writer: self.writer,
+            spans: Vec::new(),
+            epochs: None,
+        };
         let room = self.room_in_file(log, now);
         if room.is_none() {
-            commit.frame(Kind::FileStart, Body::value(&file_start::put(self.key, &self.producers)));
+            let mut epochs = log.epochs().cloned().unwrap_or_default();
+            if !self.has_epoch_begun {
+                let (id, term) = self.epoch;
+                epochs = epochs.and(Epoch { id, start: Mark { offset: at, sequence: self.next }, term });
+            }
+            commit.frame(Kind::FileStart, Body::value(&file_start::put(self.key, &self.producers, &epochs)));
+            commit.epochs = Some(epochs);
             commit.writer = None;
         }
         let preamble_bytes = commit.bytes.len();
@@ -207,7 +244,7 @@ impl<T> Appender<T> {
 
     /// `None` if it is time for a new file.
     fn room_in_file(&self, log: &Log, now: Time) -> Option<usize> {
-        let (file, _) = log.file_at(log.end()).filter(|_| !log.needs_new_file())?;
+        let (file, _) = log.file_at(log.end()).filter(|_| self.has_epoch_begun)?;
         let used = log.end().since(file.start.offset).saturating_sub(self.preamble_bytes);
 
         (self.rollover.bytes as usize).checked_sub(used).filter(|room| *room > 0 && self.is_young(file, now))
@@ -216,7 +253,8 @@ impl<T> Appender<T> {
     fn fill(&mut self, commit: &mut Commit, limit: usize) {
         let mut framed: FxHashMap<ProducerId, u64> = FxHashMap::default();
         for queued in self.queue.iter_mut().filter(|queued| queued.rejected.is_none()) {
-            let (producer, first) = (queued.producer, queued.append.first);
+            let producer = queued.producer;
+            let first = queued.append.first;
             let next = framed.get(&producer).copied().or(self.producers.next(producer)).unwrap_or(first);
             if next < first {
                 queued.rejected = Some(Rejected::OutOfOrder);
@@ -238,12 +276,24 @@ impl<T> Appender<T> {
     /// A failure rejects every waiting append, so that none overtakes an earlier one of its producer.
     pub fn committed(&mut self, log: &mut Log, done: Done) -> Result<(Vec<u8>, Mark), WriteFailed> {
         let commit = self.in_flight.take().expect("a result follows a commit");
+        assert_eq!(log.end(), commit.at, "violated: a commit is stored at the offset that it was framed for");
         let bytes = log.appended(done).inspect_err(|failed| {
             log.retract();
+            // A backup may have caught the bytes that failed, so those that replace them are of another epoch.
+            self.epoch.0 = EpochId(self.epoch.0.0.wrapping_add(1).max(1));
+            self.has_epoch_begun = false;
             self.queue.iter_mut().for_each(|queued| queued.rejected = Some(Rejected::Disk(failed.clone())));
         })?;
+        let records = commit.spans.iter().map(|(_, span)| span.run.count).sum();
+        assert_eq!(self.next + records, commit.next, "violated: sequences run on with no gap and no repeat");
         commit.spans.into_iter().for_each(|(producer, span)| self.producers.record(producer, span));
-        (self.next, self.writer) = (commit.next, commit.writer);
+        if commit.epochs.is_some() {
+            log.set_epochs(commit.epochs);
+            self.has_epoch_begun = true;
+        }
+        assert!(self.has_epoch_begun, "violated: a source writes only in an epoch of its own");
+        self.next = commit.next;
+        self.writer = commit.writer;
         Ok((bytes, Mark { offset: log.end(), sequence: self.next }))
     }
 
@@ -256,7 +306,17 @@ impl<T> Appender<T> {
         let Queued { tag, producer, append, count, rejected } = self.queue.pop_front()?;
         self.queued_bytes -= append.records.len();
         let runs = self.producers.runs(producer, append.first, count).ok_or(Rejected::OutOfOrder);
-        self.producers.settle(producer, append.settled);
+        let is_in_flight = |commit: &Commit| {
+            commit
+                .spans
+                .first()
+                .is_some_and(|(writer, span)| *writer == producer && span.first < append.first + count)
+        };
+        assert!(
+            rejected.is_some() || !self.in_flight.as_ref().is_some_and(is_in_flight),
+            "violated: a record is acknowledged only after its commit, and is stored once"
+        );
+        self.producers.trim_spans(producer, append.acked);
         Some((tag, rejected.map_or(runs, Err)))
     }
 }

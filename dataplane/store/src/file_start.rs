@@ -2,18 +2,19 @@
 
 use crate::Producers;
 use bytes::{Buf, BufMut};
-use tailcast_proto::{Malformed, ShardId, ShardKey, StreamId};
+use tailcast_proto::{Epochs, Malformed, ShardId, ShardKey, StreamId};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"tailcast");
 const VERSION: u16 = 1;
 
-pub(crate) fn put(key: ShardKey, producers: &Producers) -> Vec<u8> {
+pub(crate) fn put(key: ShardKey, producers: &Producers, epochs: &Epochs) -> Vec<u8> {
     let mut body = Vec::new();
     body.put_u64_le(MAGIC);
     body.put_u16_le(VERSION);
     body.put_u128_le(key.stream.0);
     body.put_u32_le(key.shard.0);
     producers.put(&mut body);
+    epochs.put_in_file_start(&mut body);
     body
 }
 

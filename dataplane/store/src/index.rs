@@ -48,8 +48,8 @@ impl Seek {
     fn search(&self) -> io::Result<Mark> {
         let file = File::open(&self.path)?;
         let len = file.metadata()?.len().min(self.end.since(self.start.offset) as u64);
-        let (mut scanner, mut entries) =
-            (Scanner::new(&file, self.start.offset, len), self.load().unwrap_or_default());
+        let mut scanner = Scanner::new(&file, self.start.offset, len);
+        let mut entries = self.load().unwrap_or_default();
         entries.retain(|entry| entry.mark.offset < self.start.offset + len as usize);
         let chosen = self.choose(&entries);
         let header = scanner.header(chosen.offset.since(self.start.offset) as u64)?;
@@ -78,12 +78,14 @@ impl Seek {
     /// The first frame after damage gets an entry too, so that consumers can start there.
     fn extend(&self, scanner: &mut Scanner<'_>, entries: &mut Vec<Entry>) -> io::Result<()> {
         let last = entries.last().copied().unwrap_or(Entry { mark: self.start, latest: Time(0) });
-        let (mut at, mut latest) = (last.mark.offset.since(self.start.offset) as u64, last.latest);
+        let mut at = last.mark.offset.since(self.start.offset) as u64;
+        let mut latest = last.latest;
         let mut due = at + STRIDE_BYTES as u64;
         while at < scanner.len {
             let Some(header) = scanner.header(at)? else {
                 let Some(resume) = scanner.search(at + 1, |_| true)? else { break };
-                (at, due) = (resume, resume);
+                at = resume;
+                due = resume;
                 continue;
             };
             if at >= due {
@@ -93,7 +95,8 @@ impl Seek {
                 });
                 due = at + STRIDE_BYTES as u64;
             }
-            (at, latest) = (at + header.frame_bytes() as u64, latest.max(header.stamp.time));
+            at += header.frame_bytes() as u64;
+            latest = latest.max(header.stamp.time);
         }
         Ok(())
     }
@@ -125,8 +128,8 @@ impl Seek {
     }
 
     fn save(&self, entries: &[Entry]) -> io::Result<()> {
-        let (mut bytes, temporary) =
-            (MAGIC.to_vec(), self.path.with_extension(format!("{:x}.new", fastrand::u64(..))));
+        let mut bytes = MAGIC.to_vec();
+        let temporary = self.path.with_extension(format!("{:x}.new", fastrand::u64(..)));
         let words =
             entries.iter().flat_map(|entry| [entry.mark.offset.0, entry.mark.sequence.0, entry.latest.0]);
         words.for_each(|word| bytes.put_u64_le(word));

@@ -3,9 +3,8 @@
 use crate::{Origin, file_start, scanner::Scanner};
 use std::{fs::File, io, path::Path};
 use tailcast_proto::{
-    FileName, Mark, Sequence, ShardKey,
+    FileName, Mark, Sequence, ShardKey, batch,
     frame::{self, Body, Header, Kind, Stamp},
-    pack,
 };
 
 pub enum Finding<'a> {
@@ -25,12 +24,16 @@ pub fn inspect<E: From<io::Error>>(
     key: Option<ShardKey>,
     found: &mut impl FnMut(Finding<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (file, wanted) = (File::open(path)?, next.map(|next| next.offset.since(name.start.offset) as u64));
+    let file = File::open(path)?;
+    let wanted = next.map(|next| next.offset.since(name.start.offset) as u64);
     // A replaced owner may have left bytes past the start of the next file.
     let len = file.metadata()?.len().min(wanted.unwrap_or(u64::MAX));
-    let (mut scanner, mut unpacked) = (Scanner::new(&file, name.start.offset, len), Vec::new());
+    let mut scanner = Scanner::new(&file, name.start.offset, len);
+    let mut decompressed = Vec::new();
     // The next sequence is not known after damage.
-    let (mut at, mut sequence, shown) = (0, Some(name.start.sequence), path.display());
+    let mut at = 0;
+    let mut sequence = Some(name.start.sequence);
+    let shown = path.display();
     while at < len {
         let Some(header) = scanner.frame(at)? else {
             if next.is_none() && scanner.end_of_damage(at, Origin::Source)?.is_none() {
@@ -50,13 +53,12 @@ pub fn inspect<E: From<io::Error>>(
         let body = header.body(scanner.bytes(at, header.frame_bytes())?);
         let is_in_order =
             sequence.replace(header.next_sequence()).is_none_or(|expected| expected == header.stamp.sequence);
-        match check(&header, body, key, &mut unpacked)
+        match check(&header, body, key, &mut decompressed)
             .and(is_in_order.then_some(()).ok_or("it is out of sequence".into()))
         {
             Err(why) => found(Finding::Damage(format!("{shown}, at byte {at}: {why}")))?,
-            Ok(()) if header.is_pack() => {
-                frame::checked(&unpacked).try_for_each(|(stamp, body)| found(Finding::Record(stamp, body)))?
-            }
+            Ok(()) if header.is_batch() => frame::checked(&decompressed)
+                .try_for_each(|(stamp, body)| found(Finding::Record(stamp, body)))?,
             Ok(()) if header.stamp.kind == Kind::Record => found(Finding::Record(header.stamp, body))?,
             Ok(()) => {}
         }
@@ -82,10 +84,10 @@ fn check(
     header: &Header,
     body: Body<'_>,
     key: Option<ShardKey>,
-    unpacked: &mut Vec<u8>,
+    decompressed: &mut Vec<u8>,
 ) -> Result<(), String> {
     match (header.stamp.kind, key) {
-        _ if header.is_pack() => pack::unpack(header.stamp, body, unpacked)
+        _ if header.is_batch() => batch::decompress(header.stamp, body, decompressed)
             .map_err(|_| "its records cannot be decompressed".into()),
         (Kind::FileStart, Some(key)) => file_start::get(key, body.value).map(drop),
         (kind @ Kind::Other(_), _) if !kind.is_skippable() => {

@@ -6,31 +6,37 @@
 //! the cache or the network.
 
 mod appender;
+mod cut;
 mod disk;
 mod file_start;
+mod first_file;
 mod index;
 mod inspect;
 mod lease;
 mod log;
 mod medium;
-mod mend;
 mod producers;
 mod recover;
+mod repair;
 mod retention;
 mod scanner;
+mod scrub;
 #[cfg(test)]
 mod tests;
 
 pub use appender::{Appender, Rejected, Rollover};
+pub use cut::Cut;
 pub use disk::{Disk, Done, Job, Pool, call};
+pub use first_file::lost_first_file;
 pub use index::Seek;
 pub use inspect::{Finding, inspect};
 pub use lease::Lease;
 pub use log::{Log, WriteFailed};
-pub use medium::{Medium, sync_directory};
-pub use mend::mend;
+pub use medium::{Kernel, Medium, is_full, sync_directory};
 pub use producers::Producers;
 pub use recover::{Origin, Recovered, recover, recover_on};
+pub use repair::{Repair, Unfit};
 pub use retention::{Retention, remove_before};
-pub use scanner::files_of;
+pub use scanner::{end_of_files, files_of};
+pub use scrub::{Damage, Extent, Scrub, Section, Witness};
 pub use tailcast_uring::Op;

@@ -7,7 +7,7 @@ use std::{
     ops::Range,
     path::{Path, PathBuf},
 };
-use tailcast_proto::{FileName, Mark, Offset, Time, message::Target};
+use tailcast_proto::{Epochs, FileName, Mark, Offset, Time, message::Target};
 
 /// Why an append did not become durable. It names the file and the remedy.
 #[derive(Clone, Debug)]
@@ -15,6 +15,8 @@ pub struct WriteFailed {
     text: String,
     /// Another node owns the shard now.
     pub is_fenced: bool,
+    /// The file or its directory has been removed.
+    pub is_gone: bool,
 }
 
 impl fmt::Display for WriteFailed {
@@ -37,6 +39,15 @@ pub(crate) enum Sharing {
 }
 
 #[derive(Debug)]
+enum State {
+    Idle,
+    /// An append of this many bytes is running.
+    Writing(usize),
+    /// A failed append was not undone. Only recovery can tell what the file holds.
+    Broken(WriteFailed),
+}
+
+#[derive(Debug)]
 pub struct Log {
     sharing: Sharing,
     directory: PathBuf,
@@ -45,14 +56,58 @@ pub struct Log {
     end: Offset,
     /// The last file on disk, kept open between appends.
     open: Option<File>,
-    is_writing: bool,
-    /// Set when a failed append was not undone. Only recovery can tell what the file holds.
-    broken: Option<WriteFailed>,
+    state: State,
+    /// A copy's may tell of files that are still to come. `None` if they are not known.
+    epochs: Option<Epochs>,
+    acknowledged: Offset,
+    found_end: Offset,
 }
 
 impl Log {
     pub(crate) fn new(directory: PathBuf, files: Vec<FileName>, end: Offset, sharing: Sharing) -> Self {
-        Self { sharing, directory, files, end, open: None, is_writing: false, broken: None }
+        Self {
+            sharing,
+            directory,
+            files,
+            end,
+            open: None,
+            state: State::Idle,
+            epochs: None,
+            acknowledged: Offset(0),
+            found_end: Offset(0),
+        }
+    }
+
+    pub fn epochs(&self) -> Option<&Epochs> {
+        self.epochs.as_ref()
+    }
+
+    pub fn set_epochs(&mut self, epochs: Option<Epochs>) {
+        self.epochs = epochs;
+    }
+
+    /// How far a source had acknowledged the shard under a lease, when the log was opened.
+    pub fn acknowledged(&self) -> Offset {
+        self.acknowledged
+    }
+
+    pub(crate) fn set_acknowledged(&mut self, end: Offset) {
+        self.acknowledged = end;
+    }
+
+    /// Where the files ended just before the log was opened, with any torn tail.
+    pub fn found_end(&self) -> Offset {
+        self.found_end
+    }
+
+    pub(crate) fn set_found_end(&mut self, end: Offset) {
+        self.found_end = end;
+    }
+
+    /// The last file on disk, and how long it must be.
+    pub fn last_file(&self) -> Option<(PathBuf, u64)> {
+        let last = *self.files[..self.files_on_disk()].last()?;
+        Some((self.path(last), self.end.since(last.start.offset) as u64))
     }
 
     /// For reading files that another node writes. They are made known by `announce` and `confirm`.
@@ -86,7 +141,7 @@ impl Log {
     }
 
     pub fn is_writing(&self) -> bool {
-        self.is_writing
+        matches!(self.state, State::Writing(_))
     }
 
     /// Whether other nodes may have written some of the files.
@@ -98,12 +153,8 @@ impl Log {
         if let Sharing::Leased { lease, .. } = &self.sharing { Some(lease) } else { None }
     }
 
-    pub(crate) fn needs_new_file(&self) -> bool {
-        matches!(self.sharing, Sharing::Leased { has_own_file: false, .. })
-    }
-
     pub fn broken(&self) -> Option<&WriteFailed> {
-        self.broken.as_ref()
+        if let State::Broken(failed) = &self.state { Some(failed) } else { None }
     }
 
     /// The file that holds or will hold `offset`, and its end as far as that is known.
@@ -141,21 +192,27 @@ impl Log {
     /// The start of the oldest file that `retention` keeps. The last one on disk always stays.
     pub fn kept_from(&self, retention: &Retention, now: Time) -> Offset {
         let files = &self.files[..self.files_on_disk()];
-        files
-            .get(retention.expired(files, self.end, now))
-            .map_or(self.start().offset, |file| file.start.offset)
+        let expired = retention.expired(files, self.end, now);
+        assert!(expired == 0 || expired < files.len(), "violated: retention keeps the last file");
+        files.get(expired).map_or(self.start().offset, |file| file.start.offset)
     }
 
     /// Forgets the files that end by `offset`. They stay on disk until they are removed.
     pub fn forget_before(&mut self, offset: Offset) {
-        self.files.drain(..self.files.partition_point(|file| file.start.offset <= offset).saturating_sub(1));
+        let ended = self.files.partition_point(|file| file.start.offset <= offset).saturating_sub(1);
+        self.files.drain(..ended);
+        assert!(
+            ended == 0 || self.start().offset <= offset,
+            "violated: a trim takes no byte that is to be kept"
+        );
     }
 
     /// Forgets all that it holds, and goes on with `file`, which begins after its end. No append is running.
     pub fn restart_at(&mut self, file: FileName) {
         self.files.retain(|later| later.start.offset > file.start.offset);
         self.files.insert(0, file);
-        (self.end, self.open) = (file.start.offset, None);
+        self.end = file.start.offset;
+        self.open = None;
     }
 
     /// Notes that a file begins at or after the durable end. One that is known already is ignored.
@@ -167,9 +224,21 @@ impl Log {
         }
     }
 
+    /// Frees a descriptor. The next append opens the file again.
+    pub fn close_file(&mut self) {
+        self.open = None;
+    }
+
     /// Forgets announced files.
     pub(crate) fn retract(&mut self) {
         self.files.truncate(self.files_on_disk());
+    }
+
+    /// Forgets the announced files that begin at or after `offset`.
+    pub fn retract_from(&mut self, offset: Offset) {
+        // A log that has skipped a gap starts with an announced file.
+        let kept = self.files.partition_point(|file| file.start.offset < offset.max(self.end));
+        self.files.truncate(kept.max(usize::from(self.end > Offset(0))));
     }
 
     pub(crate) fn path(&self, file: FileName) -> PathBuf {
@@ -188,18 +257,23 @@ impl Log {
     pub fn append(&mut self, bytes: Vec<u8>) -> Job {
         let (file, file_end) = self.file_at(self.end).expect("a file is announced before its bytes");
         assert!(
-            !self.is_writing
-                && self.broken.is_none()
-                && !bytes.is_empty()
-                && self.end + bytes.len() <= file_end
+            matches!(self.state, State::Idle),
+            "violated: a shard has one append at a time, and none once broken"
         );
-        self.is_writing = true;
+        assert!(
+            !bytes.is_empty() && self.end + bytes.len() <= file_end,
+            "violated: an append lies in one file"
+        );
+        self.state = State::Writing(bytes.len());
         let at = self.end.since(file.start.offset) as u64;
         let work = match &mut self.sharing {
             Sharing::Nobody => Work::Append,
             Sharing::Copiers => Work::Copy,
             Sharing::Leased { lease, has_own_file } => {
-                assert!(std::mem::replace(has_own_file, true) || at == 0, "a new owner begins a new file");
+                assert!(
+                    std::mem::replace(has_own_file, true) || at == 0,
+                    "violated: a new owner begins a new file"
+                );
                 Work::Leased {
                     staging: lease.staging(),
                     token: lease.token(self.end),
@@ -213,23 +287,40 @@ impl Log {
     /// Takes the result of `append`, and returns the bytes that are now durable. A failure under a lease ends the
     /// lease's use: the files may be another's by now, so nothing in them is undone.
     pub fn appended(&mut self, done: Done) -> Result<Vec<u8>, WriteFailed> {
-        self.is_writing = false;
+        let State::Writing(len) = std::mem::replace(&mut self.state, State::Idle) else {
+            panic!("violated: a result follows an append");
+        };
         if let Err(error) = done.result {
+            self.lease().filter(|_| crate::is_full(&error)).into_iter().for_each(Lease::await_room);
             let is_fenced = self.lease().is_some() && lease::is_fence(&error);
             let remedy = if done.left_debris {
                 "Repair the disk and restart the node"
             } else {
                 "Free space or repair the disk"
             };
-            let text = match is_fenced {
-                true => format!("another node has taken over {}", self.directory.display()),
-                false => format!("cannot write {}: {error}. {remedy}", done.job.path.display()),
+            let is_gone = !is_fenced && error.kind() == std::io::ErrorKind::NotFound;
+            let path = done.job.path.display();
+            let text = if is_fenced {
+                format!("another node has taken over {}", self.directory.display())
+            } else if is_gone {
+                format!(
+                    "cannot write {path}, since it or its directory has been removed; see `tailcast status`"
+                )
+            } else {
+                format!("cannot write {path}: {error}. {remedy}")
             };
-            let failed = WriteFailed { text, is_fenced };
-            self.broken = (done.left_debris || self.lease().is_some()).then(|| failed.clone());
+            let failed = WriteFailed { text, is_fenced, is_gone };
+            if done.left_debris || is_gone || self.lease().is_some() {
+                self.state = State::Broken(failed.clone());
+            }
             return Err(failed);
         }
-        self.end = self.end + done.job.bytes.len();
+        assert_eq!(
+            done.job.bytes.len(),
+            len,
+            "violated: the durable end moves by the bytes that were written"
+        );
+        self.end = self.end + len;
         self.open = done.job.file;
         Ok(done.job.bytes)
     }

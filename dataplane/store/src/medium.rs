@@ -1,23 +1,37 @@
 //! The calls by which recovery makes what it has found durable.
 
 use rustix::fs::{Advice, fadvise};
-use std::{fs::File, io, path::Path};
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
 
+/// What a disk writes whole or not at all.
+pub(crate) const SECTOR_BYTES: u64 = 512;
 /// The kernel drops only folios that lie wholly within a range, and none is larger than this.
 const FOLIO_BYTES: u64 = 2 << 20;
 
 /// A simulation has its own.
 pub trait Medium {
     /// Syncs the file, and has later reads of the bytes at and after `from` give what the disk holds.
-    fn settle(&mut self, file: &File, from: u64) -> io::Result<()>;
+    fn sync_and_evict(&mut self, file: &File, from: u64) -> io::Result<()>;
 
     fn sync_directory(&mut self, directory: &Path) -> io::Result<()>;
+
+    /// Whether a file never seems shorter than it is, so that waiting for more is of no use.
+    fn is_coherent(&self) -> bool {
+        false
+    }
+
+    /// Makes a new file of the first `len` bytes of another, and syncs it.
+    fn copy(&mut self, from: &Path, len: u64, to: &Path) -> io::Result<()>;
 }
 
-pub(crate) struct Kernel;
+pub struct Kernel;
 
 impl Medium for Kernel {
-    fn settle(&mut self, file: &File, from: u64) -> io::Result<()> {
+    fn sync_and_evict(&mut self, file: &File, from: u64) -> io::Result<()> {
         file.sync_data()?;
         Ok(fadvise(file, from - from % FOLIO_BYTES, None, Advice::DontNeed)?)
     }
@@ -25,6 +39,17 @@ impl Medium for Kernel {
     fn sync_directory(&mut self, directory: &Path) -> io::Result<()> {
         sync_directory(directory)
     }
+
+    fn copy(&mut self, from: &Path, len: u64, to: &Path) -> io::Result<()> {
+        let mut copy = File::create_new(to)?;
+        io::copy(&mut File::open(from)?.take(len), &mut copy)?;
+        copy.sync_data()
+    }
+}
+
+/// Whether a write failed for want of space or quota.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 pub fn sync_directory(directory: &Path) -> io::Result<()> {

@@ -61,7 +61,7 @@ impl Producers {
     }
 
     /// Drops the spans that the producer will not ask about again.
-    pub(crate) fn settle(&mut self, producer: ProducerId, below: u64) {
+    pub(crate) fn trim_spans(&mut self, producer: ProducerId, below: u64) {
         if let Some(spans) = self.0.get_mut(&producer) {
             spans.drain(..spans.partition_point(|span| span.end() <= below).min(spans.len() - 1));
         }
@@ -74,7 +74,8 @@ impl Producers {
     /// The sequences of `count` records from number `first`, if all are remembered.
     pub(crate) fn runs(&self, producer: ProducerId, first: u64, count: u64) -> Option<Vec<Run>> {
         let overlap = |span: &Span| {
-            let (from, to) = (span.first.max(first), span.end().min(first + count));
+            let from = span.first.max(first);
+            let to = span.end().min(first + count);
             (from < to).then(|| Run { sequence: span.run.sequence + (from - span.first), count: to - from })
         };
         let runs: Vec<Run> = self.0.get(&producer)?.iter().filter_map(overlap).collect();

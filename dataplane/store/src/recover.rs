@@ -9,11 +9,11 @@
 //! append may have written counts only once it has been read back from the disk.
 
 use crate::{
-    Lease, Log, Medium, Producers, file_start,
+    Lease, Log, Medium, Producers, file_start, first_file, lease,
     log::Sharing,
-    medium::Kernel,
+    medium::{Kernel, SECTOR_BYTES},
     producers::{self, Span},
-    scanner::{Scanner, files_of},
+    scanner::{Scanner, end_of_files, files_of},
 };
 use std::{
     fs::{self, File},
@@ -23,10 +23,8 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_proto::{
-    FileName, Mark, Offset, ShardKey, frame::Kind, limits::MAX_COPY_APPEND_BYTES, message::Run,
+    Epochs, FileName, Mark, Offset, ShardKey, frame::Kind, limits::MAX_COPY_APPEND_BYTES, message::Run,
 };
-
-pub(crate) const SECTOR_BYTES: u64 = 512;
 
 /// A shared file system may show a file shorter than it is for a while.
 const VISIBILITY_WAIT: Duration = Duration::from_secs(10);
@@ -49,6 +47,14 @@ pub struct Recovered {
     /// The last bytes of the log, from the start of a chunk.
     pub tail: Vec<u8>,
     pub producers: Producers,
+}
+
+/// What a file says of the shard as it was at the file's end.
+struct Ending {
+    latest: Mark,
+    producers: Producers,
+    /// `None` if the file's first frame is damaged.
+    epochs: Option<Epochs>,
 }
 
 /// Opens the shard in `directory`. All that it reports has been synced. The tail goes back to `tail_from`, but holds
@@ -80,18 +86,46 @@ pub fn recover_on(
             (Sharing::Leased { lease, has_own_file: false }, floor)
         }
     };
-    let (files, latest, producers) = again_if_short(|| scan(medium, directory, key, origin, floor))?;
-    let log = Log::new(directory.to_owned(), files, latest.offset, sharing);
+    // A former source's copy must show all that it acknowledged, but may have to get some of that back.
+    let acknowledged = if origin == Origin::Copy { lease::floor(directory)? } else { floor };
+    let found_end =
+        if origin == Origin::Copy { end_of_files(directory).unwrap_or_default() } else { Offset(0) };
+    let began = Instant::now();
+    let (mut files, Ending { latest, producers, epochs }) = again_if_short(|| {
+        let (files, ending) = scan(medium, directory, key, origin, floor)?;
+        let may_appear = Some(ending.latest.offset) < acknowledged && !medium.is_coherent();
+        match may_appear && began.elapsed() < VISIBILITY_WAIT / 2 {
+            true => Err(io::ErrorKind::UnexpectedEof.into()),
+            false => Ok((files, ending)),
+        }
+    })?;
+    // A lost file stays in the log until it is repaired, or copies would drop theirs as if retention had taken it.
+    let lost = files.first().and_then(|first| first_file::lost_first_file(directory, *first));
+    files.splice(..0, lost);
+    if !files.is_empty() || latest.offset == Offset(0) {
+        first_file::mark(directory, files.first().copied());
+    }
+    let mut log = Log::new(directory.to_owned(), files, latest.offset, sharing);
+    log.set_epochs(epochs);
+    log.set_found_end(found_end);
+    log.set_acknowledged(acknowledged.unwrap_or_default());
+    assert!(floor <= Some(log.end()), "violated: a new owner has all that was acknowledged");
     if let Some(lease) = log.lease() {
         lease.begin(directory, log.end())?;
     }
     let from = tail_from.clamp(Offset(log.end().0.saturating_sub(max_tail as u64)), log.end());
-    Ok(Recovered {
-        tail: again_if_short(|| read_tail(&log, Offset::of_chunk(from.chunk())))?,
-        log,
-        latest,
-        producers,
-    })
+    let read = || read_tail(&log, Offset::of_chunk(from.chunk()), |_| false);
+    let is_lost = |error: &io::Error| match error.kind() {
+        io::ErrorKind::NotFound => lost.is_some(),
+        kind => kind == io::ErrorKind::UnexpectedEof,
+    };
+    let may_appear = origin != Origin::Source && !medium.is_coherent();
+    let tail = match if may_appear { again_if_short(read) } else { read() } {
+        // An older file is short or gone. That is damage like any other, and the rest of the shard can be served.
+        Err(error) if is_lost(&error) => read_tail(&log, Offset::of_chunk(log.end().chunk()), is_lost),
+        tail => tail,
+    };
+    Ok(Recovered { tail: tail?, log, latest, producers })
 }
 
 fn again_if_short<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
@@ -112,26 +146,33 @@ fn scan(
     key: ShardKey,
     origin: Origin<'_>,
     floor: Option<Offset>,
-) -> io::Result<(Vec<FileName>, Mark, Producers)> {
+) -> io::Result<(Vec<FileName>, Ending)> {
     let mut files = files_of(directory)?;
-    let (mut latest, mut producers) = (Mark::default(), Producers::default());
+    let mut ending = Ending { latest: Mark::default(), producers: Producers::default(), epochs: None };
     let short = |text: String| {
         Err(io::Error::new(io::ErrorKind::UnexpectedEof, text + "; restore it from another cluster"))
     };
     while let Some(&last) = files.last() {
         let path = directory.join(last.to_string());
-        (latest, producers) = recover_file(medium, &path, last, key, origin, floor).map_err(|error| {
+        ending = recover_file(medium, &path, last, key, origin, floor).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot open {}: {error}", path.display()))
         })?;
         medium.sync_directory(directory)?;
         match origin {
-            _ if latest != last.start => break,
+            _ if ending.latest != last.start => break,
             // Under a lease a file gets its name only after its first commit is synced.
-            Origin::Leased(_) => return short(format!("{} holds no frame", path.display())),
+            Origin::Leased(_) if floor != Some(last.start.offset) => {
+                return short(format!("{} holds no frame", path.display()));
+            }
             Origin::Copy => {}
-            Origin::Source => fs::remove_file(&path)?,
+            // One that begins at the floor was left while the cluster held a copy.
+            Origin::Source | Origin::Leased(_) => fs::remove_file(&path)?,
         }
         files.pop();
+    }
+    let latest = ending.latest;
+    if latest.offset == Offset(0) {
+        ending.epochs = Some(Epochs::default());
     }
     match floor.filter(|floor| latest.offset < *floor) {
         Some(floor) => short(format!(
@@ -140,16 +181,23 @@ fn scan(
             latest.offset.0,
             floor.0
         )),
-        None => Ok((files, latest, producers)),
+        None => Ok((files, ending)),
     }
 }
 
-fn read_tail(log: &Log, start: Offset) -> io::Result<Vec<u8>> {
-    let (mut bytes, mut filled) = (vec![0; log.end().since(start)], log.start().offset.since(start));
+/// Bytes of an older file are left as zeros, which no checksum passes, if the error of reading them `is_lost`.
+fn read_tail(log: &Log, start: Offset, is_lost: impl Fn(&io::Error) -> bool) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; log.end().since(start)];
+    let mut filled = log.start().offset.since(start);
     while let Some(job) = log.read(start + filled, usize::MAX) {
         let len = job.read_len().unwrap_or_default();
-        File::open(&job.path)?.read_exact_at(&mut bytes[filled..][..len], job.at)?;
+        let read =
+            File::open(&job.path).and_then(|file| file.read_exact_at(&mut bytes[filled..][..len], job.at));
         filled += len;
+        match read {
+            Err(error) if filled < bytes.len() && is_lost(&error) => {}
+            read => read?,
+        }
     }
     Ok(bytes)
 }
@@ -161,12 +209,16 @@ fn recover_file(
     key: ShardKey,
     origin: Origin<'_>,
     floor: Option<Offset>,
-) -> io::Result<(Mark, Producers)> {
+) -> io::Result<Ending> {
     let file = File::options().read(true).write(true).open(path)?;
     let len = file.metadata()?.len();
     let mut scanner = Scanner::new(&file, name.start.offset, len);
-    let (mut at, mut next, mut last_commit) = (0, name.start.sequence, 0);
-    let (mut producers, mut writer) = (Producers::default(), None);
+    let mut at = 0;
+    let mut next = name.start.sequence;
+    let mut last_commit = 0;
+    let mut producers = Producers::default();
+    let mut epochs = None;
+    let mut writer = None;
     while at < len {
         let Some(header) = scanner.frame(at)? else {
             // Past the floor, a fenced owner may be in the middle of a write.
@@ -175,22 +227,27 @@ fn recover_file(
             }
             let Some(resume) = scanner.end_of_damage(at, origin)? else { break };
             tracing::error!(
-                "{} is damaged from byte {at} to {resume}; mend it with `tailcast repair`",
+                "{} is damaged from byte {at} to {resume}; `tailcast status` lists that until it is repaired",
                 path.display()
             );
             if let Some(header) = scanner.header(at)? {
                 next = header.next_sequence();
             }
-            (at, writer) = (resume, None);
+            at = resume;
+            writer = None;
             continue;
         };
-        let (kind, sequence) = (header.stamp.kind, header.stamp.sequence);
+        let kind = header.stamp.kind;
+        let sequence = header.stamp.sequence;
         if header.stamp.first_of_commit {
             last_commit = at;
         }
         let body = header.body(scanner.bytes(at, header.frame_bytes())?).value;
         match (kind, &mut writer) {
-            (Kind::FileStart, _) => producers = file_start::get(key, body).map_err(io::Error::other)?,
+            (Kind::FileStart, _) => {
+                producers = file_start::get(key, body).map_err(io::Error::other)?;
+                epochs = Some(Epochs::of_file_start(body));
+            }
             (Kind::Producer, _) => writer = producers::get_writer(body).ok(),
             (Kind::Record, Some((producer, number))) => {
                 let count = header.next_sequence().0 - sequence.0;
@@ -199,8 +256,10 @@ fn recover_file(
             }
             _ => {}
         }
-        (at, next) = (at + header.frame_bytes() as u64, header.next_sequence());
+        at += header.frame_bytes() as u64;
+        next = header.next_sequence();
     }
+    assert!(at <= len, "violated: recovery counts only bytes that are in the file");
     let unsure = if origin == Origin::Copy {
         len.saturating_sub(MAX_COPY_APPEND_BYTES as u64).min(at)
     } else {
@@ -211,12 +270,12 @@ fn recover_file(
         cut(&file, path, at, len)?;
     }
     // A killed process may have written without syncing.
-    medium.settle(&file, unsure)?;
+    medium.sync_and_evict(&file, unsure)?;
     if Scanner::new(&file, name.start.offset, at).checksum(unsure..at)? != cached {
         tracing::warn!("the last append to {} never reached the disk; check the disk", path.display());
         return recover_file(medium, path, name, key, origin, floor);
     }
-    Ok((Mark { offset: name.start.offset + at as usize, sequence: next }, producers))
+    Ok(Ending { latest: Mark { offset: name.start.offset + at as usize, sequence: next }, producers, epochs })
 }
 
 /// Sets the bytes from `keep` on aside.

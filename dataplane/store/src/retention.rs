@@ -1,6 +1,6 @@
 //! Which files a shard no longer needs, and removing them.
 
-use crate::sync_directory;
+use crate::{first_file, sync_directory};
 use std::{fs, io, path::Path, time::Duration};
 use tailcast_proto::{FileName, Offset, Sequence, Time};
 
@@ -21,11 +21,12 @@ impl Retention {
     pub(crate) fn expired(&self, files: &[FileName], end: Offset, now: Time) -> usize {
         let successors = files.get(1..).unwrap_or_default();
         let by_position = successors.partition_point(|next| {
-            let (offset, is_enough) =
-                (next.start.offset, |bytes| end.since(next.start.offset) as u64 >= bytes);
+            let offset = next.start.offset;
+            let is_enough = |bytes| end.since(next.start.offset) as u64 >= bytes;
             self.bytes.is_some_and(is_enough)
                 || offset <= self.upstream
-                || next.start.sequence <= self.snapshot
+                // An epoch may begin a file before there is any record, and so any snapshot.
+                || (self.snapshot > Sequence(0) && next.start.sequence <= self.snapshot)
         });
         let Some(age) = self.age else { return by_position };
         // A time in the future says nothing, and must not keep later files from expiring.
@@ -35,14 +36,16 @@ impl Retention {
     }
 }
 
-/// Removes a shard's files that begin before `start`, with their indexes. It blocks. The oldest go first, so that a crash
-/// leaves no hole.
+/// Removes a shard's files that begin before `start`, with their indexes. It blocks. The oldest go first, so that a
+/// crash leaves no hole.
 pub fn remove_before(directory: &Path, start: Offset) -> io::Result<()> {
     let mut old = Vec::new();
+    let mut first = None;
     for entry in fs::read_dir(directory)? {
         let name = entry?.file_name();
         let file =
             name.to_str().and_then(|name| FileName::parse(&format!("{}.log", name.split_once('.')?.0)));
+        first = first.or(file.filter(|file| file.start.offset == start));
         old.extend(file.is_some_and(|file| file.start.offset < start).then_some(name));
     }
     old.sort_unstable();
@@ -51,6 +54,9 @@ pub fn remove_before(directory: &Path, start: Offset) -> io::Result<()> {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => {}
         }
+    }
+    if first.is_some() {
+        first_file::mark(directory, first);
     }
     sync_directory(directory)
 }
@@ -75,7 +81,8 @@ mod tests {
 
     #[test]
     fn nothing_within_retention_goes_and_never_the_last_file() {
-        let (none, times) = (Retention::default(), [10, 20, 30, 40]);
+        let none = Retention::default();
+        let times = [10, 20, 30, 40];
         assert_eq!(
             [1, 200, 201, 400].map(|bytes| expired(Retention { bytes: Some(bytes), ..none }, &times, 50)),
             [3, 2, 1, 0]

@@ -41,7 +41,8 @@ impl<'a> Scanner<'a> {
 
     /// The header at `at`, if it is intact and the file is long enough for its frame.
     pub fn header(&mut self, at: u64) -> io::Result<Option<Header>> {
-        let (offset, rest) = (self.start + at as usize, (self.len - at) as usize);
+        let offset = self.start + at as usize;
+        let rest = (self.len - at) as usize;
         let header = self
             .bytes(at, HEADER_BYTES.min(rest))?
             .first_chunk()
@@ -77,12 +78,32 @@ impl<'a> Scanner<'a> {
     }
 }
 
-/// A shard's files, in order.
+/// Whether the file's first frame is whole.
+fn has_frame(directory: &Path, name: FileName) -> bool {
+    let look = |file: File| Scanner::new(&file, name.start.offset, file.metadata()?.len()).frame(0);
+    matches!(File::open(directory.join(name.to_string())).and_then(look), Ok(Some(_)))
+}
+
+/// A shard's files, in order. A crash may leave a copy with a file that holds no frame, and the next epoch may begin
+/// another at the same offset, which is the one that counts.
 pub fn files_of(directory: &Path) -> io::Result<Vec<FileName>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(directory)? {
         files.extend(entry?.file_name().to_str().and_then(FileName::parse));
     }
     files.sort_unstable();
+    files.dedup_by(|later, kept| {
+        let is_rival = later.start.offset == kept.start.offset;
+        if is_rival && has_frame(directory, *later) {
+            *kept = *later;
+        }
+        is_rival
+    });
     Ok(files)
+}
+
+/// Where the last file ends, whatever it holds.
+pub fn end_of_files(directory: &Path) -> io::Result<Offset> {
+    let Some(last) = files_of(directory)?.pop() else { return Ok(Offset(0)) };
+    Ok(last.start.offset + directory.join(last.to_string()).metadata()?.len() as usize)
 }

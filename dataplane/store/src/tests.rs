@@ -1,7 +1,7 @@
 use crate::*;
 use std::{fs, path::PathBuf, task::Waker, time::Duration};
 use tailcast_proto::{
-    Offset, ProducerId, Sequence, ShardId, ShardKey, StreamId, Time,
+    EpochId, Offset, ProducerId, Sequence, ShardId, ShardKey, StreamId, Time,
     frame::{Body, HEADER_BYTES},
     message::{Append, Target},
 };
@@ -22,14 +22,23 @@ struct Shard {
 fn open(directory: &tempfile::TempDir, bytes: u64, origin: Origin<'_>) -> (Log, Appender<()>) {
     let Recovered { log, latest, producers, .. } =
         recover(directory.path(), KEY, origin, Offset::MAX, 0).unwrap();
-    (log, Appender::new(KEY, Rollover { bytes, age: HOUR }, latest.sequence, producers))
+    (
+        log,
+        Appender::new(
+            KEY,
+            Rollover { bytes, age: HOUR },
+            latest.sequence,
+            producers,
+            (EpochId(fastrand::u64(1..)), Default::default()),
+        ),
+    )
 }
 
 impl Shard {
     fn new(roll_bytes: u64, uring: bool) -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let ((log, appender), disk) =
-            (open(&directory, roll_bytes, Origin::Source), Disk::new(uring, Waker::noop().clone()));
+        let (log, appender) = open(&directory, roll_bytes, Origin::Source);
+        let disk = Disk::new(uring, Waker::noop().clone());
         Self { directory, log, appender, disk, roll_bytes, now: Time(1 << 60), commits: 0 }
     }
 
@@ -61,7 +70,7 @@ impl Shard {
     fn push(&mut self, producer: u128, first: u64, values: &[&[u8]]) {
         let mut records = Vec::new();
         values.iter().for_each(|value| Body::value(value).put(&mut records));
-        let append = Append { first, settled: 0, records: records.into() };
+        let append = Append { first, acked: 0, records: records.into() };
         self.appender.push(&self.log, (), ProducerId(producer), append).unwrap();
     }
 
@@ -214,9 +223,11 @@ fn a_hole_is_a_torn_tail_unless_a_later_commit_proves_it_was_synced() {
 #[test]
 fn a_failed_write_rejects_all_that_waits_and_later_ones_succeed() {
     let mut shard = Shard::new(1 << 20, true);
-    fs::remove_dir(shard.directory.path()).unwrap();
+    fs::remove_dir_all(shard.directory.path()).unwrap();
+    fs::write(shard.directory.path(), "not a directory").unwrap();
     (0..2).for_each(|first| shard.push(1, first, &[b"a"]));
     assert!(matches!(shard.answers()[..], [Err(Rejected::Disk(_)), Err(Rejected::Disk(_))]));
+    fs::remove_file(shard.directory.path()).unwrap();
     fs::create_dir(shard.directory.path()).unwrap();
     assert_eq!(shard.append(2, 0, &[b"b"]), [0]);
 }
@@ -253,7 +264,8 @@ fn a_new_owner_waits_for_acknowledged_bytes_that_it_cannot_see_yet() {
     let mut shard = Shard::new(1 << 20, true);
     shard.take_over("old");
     shard.append(1, 0, &[b"a", b"b"]);
-    let (path, old_lease) = (shard.last_file(), shard.log.lease().unwrap().clone());
+    let path = shard.last_file();
+    let old_lease = shard.log.lease().unwrap().clone();
     let whole = fs::read(&path).unwrap();
     fs::write(&path, &whole[..whole.len() - 1]).unwrap();
     std::thread::scope(|scope| {
@@ -267,4 +279,96 @@ fn a_new_owner_waits_for_acknowledged_bytes_that_it_cannot_see_yet() {
         fs::write(&path, &whole).unwrap();
         assert_eq!(taking.join().unwrap(), Offset(whole.len() as u64));
     });
+}
+
+/// Each one's path and content.
+type Files = Vec<(PathBuf, Vec<u8>)>;
+
+/// A shard of several files, with its bytes.
+fn shard_to_damage() -> (Shard, Vec<u8>, Files) {
+    let mut shard = Shard::new(150, false);
+    for number in 0..10 {
+        shard.now.0 += 1;
+        shard.append(1, number, &[b"a record"]);
+    }
+    let files = stored_files(&shard);
+    assert!(files.len() > 2);
+    (shard, files.iter().flat_map(|(_, bytes)| bytes.clone()).collect(), files)
+}
+
+fn stored_files(shard: &Shard) -> Files {
+    let paths = files_of(shard.directory.path()).unwrap().into_iter().map(|file| shard.log.path(file));
+    paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
+}
+
+fn damage_up_to(shard: &Shard, end: Offset) -> Vec<Damage> {
+    let extent =
+        Extent { directory: shard.directory.path().into(), start: shard.log.start(), end: Some(end) };
+    let mut found = Vec::new();
+    for mut scrub in extent.sections(&files_of(&extent.directory).unwrap()).into_iter().map(Scrub::new) {
+        while !scrub.is_done() {
+            scrub.step(50).unwrap();
+            found.extend(std::iter::from_fn(|| scrub.poll_damage()));
+        }
+    }
+    found
+}
+
+/// The donor gives no more than it must.
+fn repair_from(donor: &[u8], damage: &Damage) -> Result<(), Unfit> {
+    let mut repair = Repair::new(damage);
+    while let Some(range) = repair.wanted() {
+        repair.write(&donor[range.start.0 as usize..][..repair.least_bytes()])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn any_flipped_byte_cut_or_lost_file_is_found_and_repaired() {
+    let (shard, whole, files) = shard_to_damage();
+    let assert_repaired = || {
+        let found = damage_up_to(&shard, shard.log.end());
+        assert_eq!(found.len(), 1);
+        repair_from(&whole, &found[0]).unwrap();
+        assert!(stored_files(&shard) == files, "{}", found[0]);
+    };
+    for (number, (path, bytes)) in files.iter().enumerate() {
+        for at in (0..bytes.len()).step_by(7) {
+            let mut flipped = bytes.clone();
+            flipped[at] ^= 1;
+            for damaged in [&flipped, &bytes[..at]] {
+                fs::write(path, damaged).unwrap();
+                assert_repaired();
+            }
+        }
+        if number + 1 < files.len() {
+            fs::remove_file(path).unwrap();
+            assert_repaired();
+        }
+    }
+}
+
+#[test]
+fn a_copy_may_end_within_a_frame_and_bad_bytes_are_never_written() {
+    let (shard, mut whole, files) = shard_to_damage();
+    (0..whole.len() as u64).for_each(|end| assert!(damage_up_to(&shard, Offset(end)).is_empty(), "{end}"));
+    fs::remove_file(&files[1].0).unwrap();
+    whole[files[0].1.len() + HEADER_BYTES] ^= 1;
+    let damage = &damage_up_to(&shard, shard.log.end())[0];
+    assert!(matches!(repair_from(&whole, damage), Err(Unfit::Damaged(_))) && !files[1].0.exists());
+}
+
+#[test]
+fn a_lost_oldest_file_is_not_taken_for_a_trimmed_one() {
+    let (mut shard, _, files) = shard_to_damage();
+    fs::remove_file(&files[0].0).unwrap();
+    shard.restart();
+    assert_eq!(shard.log.start().offset, Offset(0));
+    let second = Offset(files[0].1.len() as u64);
+    remove_before(shard.directory.path(), second).unwrap();
+    shard.restart();
+    assert!(shard.log.start().offset == second && damage_up_to(&shard, shard.log.end()).is_empty());
+    fs::remove_file(&files[1].0).unwrap();
+    shard.restart();
+    assert!(shard.log.start().offset == second && damage_up_to(&shard, shard.log.end())[0].is_missing);
 }

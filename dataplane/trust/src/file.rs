@@ -44,7 +44,8 @@ fn blame(path: &Path, why: &str) -> String {
 impl CredentialFile {
     pub fn open(path: &Path) -> Result<Self, String> {
         let open = || {
-            let (pem, path) = (read(path)?, std::path::absolute(path).map_err(|error| error.to_string())?);
+            let pem = read(path)?;
+            let path = std::path::absolute(path).map_err(|error| error.to_string())?;
             let credential = Credential::parse(&pem)?.into();
             Ok(Self {
                 path,
@@ -82,11 +83,13 @@ impl CredentialFile {
 impl State {
     fn renew(&mut self, pem: Vec<u8>) -> Result<(), String> {
         if pem != self.pem {
-            let (new, old) = (Credential::parse(&pem)?, &self.credential.holder);
+            let new = Credential::parse(&pem)?;
+            let old = &self.credential.holder;
             if old.cluster.is_some() && (&new.holder.cluster, &new.holder.name) != (&old.cluster, &old.name) {
                 return Err(format!("it is no longer node {}'s; put that back", old.name));
             }
-            (self.pem, self.credential) = (pem, new.into());
+            self.pem = pem;
+            self.credential = new.into();
         }
         Ok(())
     }

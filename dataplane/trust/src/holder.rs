@@ -77,7 +77,8 @@ impl Holder {
     /// Reads a DER certificate without checking who signed it. URIs that it does not know give no right.
     pub fn of(certificate: &[u8]) -> Option<Self> {
         let (_, certificate) = parse_x509_certificate(certificate).ok()?;
-        let (mut who, mut rights) = (None, Vec::new());
+        let mut who = None;
+        let mut rights = Vec::new();
         for name in &certificate.subject_alternative_name().ok()??.value.general_names {
             let GeneralName::URI(uri) = name else { continue };
             match uri.strip_prefix(PREFIX).unwrap_or_default().split(':').collect::<Vec<_>>()[..] {
@@ -92,8 +93,8 @@ impl Holder {
                 _ => {}
             }
         }
-        let (seconds, (name, cluster)) =
-            (u64::try_from(certificate.validity().not_after.timestamp()).ok()?, who?);
+        let seconds = u64::try_from(certificate.validity().not_after.timestamp()).ok()?;
+        let (name, cluster) = who?;
         Some(Self { name, cluster, rights, expires: Time(seconds.saturating_mul(1_000_000_000)) })
     }
 
@@ -119,21 +120,41 @@ impl Holder {
                 .any(|(right, pattern)| [wanted, Right::Admin].contains(right) && pattern.covers(stream))
     }
 
+    /// The command that makes this credential anew, with one more right if that is given. It lists the present rights
+    /// too, since the new file replaces the old one.
+    fn command(&self, more: Option<(Right, &str)>) -> String {
+        let name = &self.name;
+        if let (Some(cluster), None) = (&self.cluster, more) {
+            return format!(
+                "`tailcast certs node FILE --authority AUTHORITY --cluster {cluster} --node {name}`"
+            );
+        }
+        let rights = self.rights.iter().map(|(right, pattern)| (*right, pattern.0.as_str())).chain(more);
+        let flag = |(right, streams): (Right, &str)| {
+            let quote = if streams.contains('*') { "'" } else { "" };
+            format!(" --{right} {quote}{streams}{quote}")
+        };
+        let flags: String = rights.map(flag).collect();
+        format!("`tailcast certs client FILE --authority AUTHORITY --name {name}{flags}`")
+    }
+
     /// An error names what is lacking, and the remedy.
     pub fn check(&self, need: Need<'_>, now: Time) -> Result<(), String> {
         let lacks = match need {
             _ if now > self.expires => {
-                format!("expired at {}; renew it with `tailcast certs`", self.expiry())
+                format!("expired at {}; renew it with {}", self.expiry(), self.command(None))
             }
             Need::Right(right, stream) if !self.has(right, stream) => {
-                format!(
-                    "lacks the {right} right to stream {stream}; get one from `tailcast certs client --{right} {stream}`"
-                )
+                let command = self.command(Some((right, stream.as_str())));
+                format!("lacks the {right} right to stream {stream}; get one from {command}")
             }
             Need::AnyRight(stream)
                 if !self.has(Right::Consume, stream) && !self.has(Right::Produce, stream) =>
             {
-                format!("has no right to stream {stream}; get one from `tailcast certs client`")
+                let command = self.command(Some((Right::Consume, stream.as_str())));
+                format!(
+                    "has no right to stream {stream}; get one from {command}, or the same with --produce or --admin"
+                )
             }
             Need::AnyNode if self.cluster.is_none() => "is not a node's, and only nodes may ask this".into(),
             Need::NodeOf(cluster) if self.cluster.as_ref() != Some(cluster) => {
@@ -143,8 +164,8 @@ impl Holder {
                 if self.cluster.as_ref() != Some(cluster)
                     && !self.rights.contains(&(Right::Admin, Pattern("*".into()))) =>
             {
-                "lacks the admin right to every stream; get one from `tailcast certs client --admin '*'`"
-                    .into()
+                let command = self.command(Some((Right::Admin, "*")));
+                format!("lacks the admin right to every stream; get one from {command}")
             }
             _ => return Ok(()),
         };

@@ -48,7 +48,8 @@ impl Secret {
     }
 
     pub fn tickets(&self, stream: StreamId, now: Time) -> Tickets {
-        let (hour, stream) = (Self::hour(now), stream.0.to_le_bytes());
+        let hour = Self::hour(now);
+        let stream = stream.0.to_le_bytes();
         let ticket = |hour: u64| {
             let tag = hmac::sign(&self.0, &[&b"ticket"[..], &stream, &hour.to_le_bytes()].concat());
             Ticket(std::array::from_fn(|at| tag.as_ref()[at]))

@@ -1,16 +1,18 @@
 //! Chunk reads from a real node over a DPDK port, against dpdk-testpmd sending frames of the same size over the
 //! same kind of port. Each has one core to send and one to receive. Run it in an empty network namespace.
 
+mod link;
 mod reader;
 mod testpmd;
 
 use crate::{
-    Run,
     lab::{self, Process},
     report::{Aim, Figure, OURS},
+    run::Run,
 };
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use link::{FRAME_BYTES, MTU, SENDER_ADDRESS};
 use reader::Reader;
 use rustix::process::{Pid, Signal, kill_process};
 use std::{
@@ -19,18 +21,14 @@ use std::{
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
-use tailcast_api::Caller;
-use tailcast_proto::{datagram::PIECE_OVERHEAD, limits::CHUNK_BYTES};
+use tailcast_api::AdminClient;
+use tailcast_proto::limits::CHUNK_BYTES;
 
-/// Ethernet, IPv4 and UDP headers, and one whole chunk.
-const FRAME_BYTES: usize = 42 + PIECE_OVERHEAD + CHUNK_BYTES;
 /// One that fits the processor's cache, and one that does not. testpmd has none: it never touches a payload.
 const WORKING_SETS_MIB: [usize; 2] = [8, 256];
 const STREAM_BYTES: usize = WORKING_SETS_MIB[1] << 20;
-const MTU: u16 = 8000;
+
 const SERVER: &str = "127.0.0.1:7400";
-const SENDER_ADDRESS: &str = "127.200.0.1/24";
-const RECEIVER_ADDRESS: &str = "127.200.0.2/24";
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Driver {
@@ -81,7 +79,7 @@ async fn start_node(tailcast: &Path, directory: &Path, device: &str, core: usize
             .spawn()?,
     );
     let began = Instant::now();
-    while Caller::new(SERVER)?.status().await.is_err() {
+    while AdminClient::new(SERVER)?.status().await.is_err() {
         ensure!(
             began.elapsed() < Duration::from_secs(20),
             "the node did not start: {}",
@@ -114,7 +112,7 @@ pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
     let period = Duration::from_secs(run.effort.pick(1, 1, 2));
     let mut figures = WORKING_SETS_MIB.map(|mib| {
         let (id, title) = (format!("dpdk-reads-{name}-{mib}"), format!("DPDK reads, {name}, {mib} MiB"));
-        Figure::new(&id, &title, "k frames/s", &method).aim(&["testpmd"], Aim::AtLeast(0.85))
+        Figure::new(&id, &title, "k frames/s", &method).aim(&["testpmd"], Aim::AtLeast(0.9))
     });
     for _ in 0..run.effort.rounds() {
         for (figure, mib) in figures.iter_mut().zip(WORKING_SETS_MIB) {

@@ -1,6 +1,6 @@
 //! The load: a producer and a software RMA reader on a DPDK port of their own, speaking the real wire protocols.
 
-use super::{MTU, RECEIVER_ADDRESS};
+use super::link::{MTU, RECEIVER_ADDRESS};
 use crate::lab::RECORD_BYTES;
 use anyhow::{Context, Result, bail, ensure};
 use std::{
@@ -16,7 +16,7 @@ use tailcast_proto::{
     limits::{CHUNK_BYTES, MIN_DATAGRAM_BYTES},
     message::{Append, Message},
 };
-use tailcast_quic::{Hub, Remote};
+use tailcast_quic::{Endpoint, Remote};
 
 /// Requests in flight. Their 512 frames fit the smallest ring on the way.
 const WINDOW: usize = 8;
@@ -57,25 +57,26 @@ impl Reader {
     /// Appends at least `bytes`, one append at a time.
     pub fn fill(&mut self, bytes: usize) -> Result<()> {
         const RECORDS: usize = 2000;
-        let (mut hub, began, mut records) =
-            (Hub::new(None, self.port.max_datagram())?, Instant::now(), Vec::new());
+        let (mut endpoint, began, mut records) =
+            (Endpoint::new(None, self.port.max_datagram())?, Instant::now(), Vec::new());
         (0..RECORDS).for_each(|fill| Body::value(&[fill as u8; RECORD_BYTES]).put(&mut records));
         let channel =
-            hub.open(began, &self.node, &Message::Produce { key: self.key, producer: ProducerId(1) });
+            endpoint.open(began, &self.node, &Message::Produce { key: self.key, producer: ProducerId(1) });
         for first in (0..bytes.div_ceil(RECORD_BYTES + HEADER_BYTES) as u64).step_by(RECORDS) {
-            hub.write(
+            endpoint.write(
                 channel,
-                Message::Append(Append { first, settled: first, records: records.clone().into() }).encode(),
+                Message::Append(Append { first, acked: first, records: records.clone().into() }).encode(),
             );
             loop {
                 let now = Instant::now();
                 ensure!(now - began < FILL_TIMEOUT, "the node does not answer");
-                self.port
-                    .receive(now, &mut |route, datagram| hub.handle_datagram(now, route.remote, datagram));
-                hub.advance(now);
-                while hub.next_event().is_some() {}
-                let answer = hub.read(channel);
-                hub.transmit(now, &mut *self.port);
+                self.port.receive(now, &mut |route, datagram| {
+                    endpoint.handle_datagram(now, route.remote, datagram)
+                });
+                endpoint.advance(now);
+                while endpoint.next_event().is_some() {}
+                let answer = endpoint.read(channel);
+                endpoint.transmit(now, &mut *self.port);
                 self.port.flush();
                 match answer {
                     Ok(None) => {}

@@ -1,7 +1,7 @@
 //! The baseline: one testpmd in `txonly` mode, and the rate at which another in `rxonly` mode receives from it.
 
-use super::{FRAME_BYTES, Process};
-use crate::report::median;
+use super::link::FRAME_BYTES;
+use crate::{lab::Process, report::median};
 use anyhow::{Context, Result, ensure};
 use std::{
     io::{BufRead, BufReader},

@@ -13,8 +13,8 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 });
 
 #[inline]
-fn rest(id: u64) -> &'static [u8] {
-    &NOISE[(id.wrapping_mul(977) % VARIANTS as u64) as usize..][..RECORD_BYTES - HEAD_BYTES]
+fn rest(id: u64, len: usize) -> &'static [u8] {
+    &NOISE[(id.wrapping_mul(977) % VARIANTS as u64) as usize..][..len - HEAD_BYTES]
 }
 
 #[inline]
@@ -24,17 +24,27 @@ fn id(shard: u32, sequence: u64) -> u64 {
 
 /// `due` is in nanoseconds since 1970.
 pub fn put(out: &mut Vec<u8>, shard: u32, sequence: u64, due: u64) {
+    put_sized(out, RECORD_BYTES, (shard, sequence), due);
+}
+
+/// `len` is from 16 to [`RECORD_BYTES`].
+pub fn put_sized(out: &mut Vec<u8>, len: usize, (shard, sequence): (u32, u64), due: u64) {
     out.extend([due, id(shard, sequence)].map(u64::to_le_bytes).as_flattened());
-    out.extend(rest(id(shard, sequence)));
+    out.extend(rest(id(shard, sequence), len));
 }
 
 /// Returns when it was due.
 #[inline]
 pub fn check(record: &[u8], shard: u32, sequence: u64) -> Result<u64> {
-    let (head, id) =
-        (record.first_chunk::<HEAD_BYTES>().unwrap_or(&[0; _]).as_chunks().0, id(shard, sequence));
+    check_sized(record, RECORD_BYTES, (shard, sequence))
+}
+
+#[inline(always)]
+pub fn check_sized(record: &[u8], len: usize, (shard, sequence): (u32, u64)) -> Result<u64> {
+    let head = record.first_chunk::<HEAD_BYTES>().unwrap_or(&[0; _]).as_chunks().0;
+    let id = id(shard, sequence);
     ensure!(
-        head[1] == id.to_le_bytes() && record.get(HEAD_BYTES..) == Some(rest(id)),
+        head[1] == id.to_le_bytes() && record.get(HEAD_BYTES..) == Some(rest(id, len)),
         "record {sequence} of shard {shard} is wrong"
     );
     Ok(u64::from_le_bytes(head[0]))

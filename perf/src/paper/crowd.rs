@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use std::{
     cell::RefCell,
     io,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
     rc::Rc,
     time::Duration,
@@ -20,6 +20,11 @@ use tokio::task::{JoinSet, LocalSet};
 
 /// After the last record was due.
 const DRAIN: Duration = Duration::from_secs(120);
+
+pub fn client(server: &str, credential: Option<&Path>) -> Result<Client> {
+    let client = Client::new(server)?.retry_for(Duration::from_secs(120));
+    Ok(credential.iter().try_fold(client, Client::credential)?)
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Orders {
@@ -102,7 +107,7 @@ fn run_thread(orders: Orders) -> Result<Seen> {
         slowest_open_ms: 0.0,
         too_late: 0,
     }));
-    let (client, orders) = (super::client(&orders.server, orders.credential.as_deref())?, Rc::new(orders));
+    let (client, orders) = (client(&orders.server, orders.credential.as_deref())?, Rc::new(orders));
     LocalSet::new().block_on(
         &tokio::runtime::Builder::new_current_thread().enable_all().build()?,
         async {

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
     process::Command,
 };
-use tailcast_api::{Caller, NodeStatus};
+use tailcast_api::{AdminClient, NodeStatus};
 use tailcast_client::Via;
 use tailcast_proto::Name;
 use tailcast_trust::CredentialFile;
@@ -92,10 +92,10 @@ impl Inventory {
         &self.clusters[self.clusters.len() - 1]
     }
 
-    pub fn caller(&self, cluster: &Cluster) -> Result<Caller> {
+    pub fn caller(&self, cluster: &Cluster) -> Result<AdminClient> {
         let file =
             self.credential.as_deref().map(CredentialFile::open).transpose().map_err(anyhow::Error::msg)?;
-        Ok(Caller::new(&cluster.server)?.with_credential(file.map(Into::into)))
+        Ok(AdminClient::new(&cluster.server)?.with_credential(file.map(Into::into)))
     }
 }
 

@@ -9,9 +9,10 @@ pub use scenario::Scenario;
 pub use tuning::Tuning;
 
 use crate::{
-    Run, lab,
+    lab,
     load::{self, Pace, RECORD_BYTES, p99_ms},
     report::{Aim, Figure},
+    run::Run,
 };
 use anyhow::{Context, Result, ensure};
 use crowd::{Orders, Seen};
@@ -22,19 +23,14 @@ use std::{
     path::Path,
     time::{Duration, Instant},
 };
-use tailcast_api::{Caller, NewStream, Order, Settings};
-use tailcast_client::Client;
+use tailcast_api::{AdminClient, NewStream, Order, Settings};
+
 use tailcast_proto::placement::Duty;
 
 /// Seconds of load before the event.
-const SETTLE: u64 = 2;
+const WARM_UP: u64 = 2;
 /// Seconds of the stream that the cache is given room for.
 const CACHED_SECONDS: f64 = 8.0;
-
-fn client(server: &str, credential: Option<&Path>) -> Result<Client> {
-    let client = Client::new(server)?.retry_for(Duration::from_secs(120));
-    Ok(credential.iter().try_fold(client, Client::credential)?)
-}
 
 struct Experiment {
     site: Inventory,
@@ -55,21 +51,21 @@ impl Experiment {
     /// The seconds whose records count.
     fn judged(&self, tuning: Tuning) -> Range<u64> {
         match (tuning, self.shape.event) {
-            (Tuning::Paper, _) => SETTLE..SETTLE + self.phase,
-            (_, Event::RampThenHold(_)) => SETTLE + self.phase..SETTLE + 2 * self.phase,
-            (_, Event::Ramp(_)) => SETTLE..SETTLE + 2 * self.phase,
-            _ => SETTLE..SETTLE + self.phase,
+            (Tuning::Paper, _) => WARM_UP..WARM_UP + self.phase,
+            (_, Event::RampThenHold(_)) => WARM_UP + self.phase..WARM_UP + 2 * self.phase,
+            (_, Event::Ramp(_)) => WARM_UP..WARM_UP + 2 * self.phase,
+            _ => WARM_UP..WARM_UP + self.phase,
         }
     }
 
     fn opens_at(&self, tuning: Tuning, number: u32) -> Option<f64> {
         match self.shape.event {
             _ if tuning == Tuning::Paper => None,
-            Event::Jump => Some(SETTLE as f64),
+            Event::Jump => Some(WARM_UP as f64),
             Event::Ramp(first) | Event::RampThenHold(first) => {
                 let (first, all) = (self.scaled(first), self.scaled(self.shape.consumers));
                 Some(
-                    SETTLE as f64
+                    WARM_UP as f64
                         + self.phase as f64 * f64::from(number.checked_sub(first)?) / f64::from(all - first),
                 )
             }
@@ -108,12 +104,12 @@ impl Experiment {
     }
 
     async fn produce(&self, stream: &str, tuning: Tuning, pace: Pace) -> Result<()> {
-        let client = client(&self.site.clusters[0].server, self.site.credential.as_deref())?;
+        let client = crowd::client(&self.site.clusters[0].server, self.site.credential.as_deref())?;
         let client = tuning.client(client.linger(Duration::from_millis(self.site.linger_ms)));
         let (producer, mut record, mut held) = (client.producer(stream).await?, Vec::new(), Vec::new());
         let is_paused = tuning == Tuning::Tailcast && self.shape.event == Event::Pause;
-        let pause = pace.at(SETTLE as f64)
-            ..pace.at(SETTLE as f64 + if is_paused { self.phase as f64 / 2.0 } else { 0.0 });
+        let pause = pace.at(WARM_UP as f64)
+            ..pace.at(WARM_UP as f64 + if is_paused { self.phase as f64 / 2.0 } else { 0.0 });
         pace.run(async |numbers| {
             let is_holding = pause.contains(&pace.due(numbers.start));
             for number in
@@ -157,13 +153,13 @@ impl Experiment {
             lab::await_current(&leaf, &stream).await?;
             // The seconds after the judged ones keep the end of the load from flattering them.
             let seconds =
-                if tuning == Tuning::Paper { SETTLE + self.phase } else { SETTLE + 2 * self.phase } + 1;
+                if tuning == Tuning::Paper { WARM_UP + self.phase } else { WARM_UP + 2 * self.phase } + 1;
             let lead = 1e9 + 2e5 * f64::from(self.scaled(self.shape.consumers));
             let pace = Pace { begin: load::now() + lead as u64, per_second: self.per_second(), seconds };
             let crowds = self.start_crowds(&name, tuning, pace)?;
             let (kill, doomed) = (site.kill.clone(), victims.clone());
             let killing = tokio::spawn(async move {
-                load::sleep_until(pace.at(SETTLE as f64)).await;
+                load::sleep_until(pace.at(WARM_UP as f64)).await;
                 for_nodes(&kill, &doomed).await
             });
             self.produce(&name, tuning, pace).await?;
@@ -182,7 +178,7 @@ impl Experiment {
 }
 
 /// Sends the spares back, and waits until the leaf is as it was.
-async fn restore(leaf: &Caller, size: usize) -> Result<()> {
+async fn restore(leaf: &AdminClient, size: usize) -> Result<()> {
     let began = Instant::now();
     loop {
         let nodes = leaf.nodes().await?;

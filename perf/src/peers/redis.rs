@@ -14,7 +14,7 @@ use tokio::{io::AsyncWriteExt, net::tcp::OwnedWriteHalf};
 const SETTINGS: &str = "--bind 127.0.0.1 --appendonly yes --appendfsync always --auto-aof-rewrite-percentage 0 \
                         --stream-node-max-bytes 65536 --stream-node-max-entries 0";
 
-/// Batches of 60 were no faster.
+/// Records that one `XREAD` asks for. It is large, so that round trips do not limit Redis.
 const BATCH: u64 = 500;
 
 pub struct Redis(Server);

@@ -8,11 +8,12 @@ use crate::{
 };
 use anyhow::{Context, Result};
 use async_trait::async_trait;
-use tailcast_api::{Caller, NewStream, Settings};
+use tailcast_api::{AdminClient, NewStream, Settings};
 use tailcast_client::{Client, Consumer, Producer, Receipt, Via};
 use tokio::sync::mpsc;
 
-/// Producers write to a lab's first cluster, and consumers read in its last.
+/// Producers write to a lab's first cluster, and consumers read in its last. Over the network they share nothing, like
+/// those of the peers.
 pub struct Tailcast<'a> {
     pub lab: &'a Lab,
     pub via: Via,
@@ -38,12 +39,12 @@ impl Contender for Tailcast<'_> {
             cache_bytes: None,
             settings: Settings { to, ..self.tuning.settings() },
         };
-        let made = Caller::new(&source.server)?.create(&stream).await?;
-        lab::await_current(&Caller::new(&leaf.server)?, &made).await
+        let made = AdminClient::new(&source.server)?.create(&stream).await?;
+        lab::await_current(&AdminClient::new(&leaf.server)?, &made).await
     }
 
     async fn delete(&self, stream: &str) -> Result<()> {
-        Ok(Caller::new(&self.lab.first().server)?.delete(&stream.parse()?).await.map(drop)?)
+        Ok(AdminClient::new(&self.lab.first().server)?.delete(&stream.parse()?).await.map(drop)?)
     }
 
     async fn producer(&self, stream: &str) -> Result<(Box<dyn Sender>, Box<dyn Acks>)> {
@@ -55,7 +56,7 @@ impl Contender for Tailcast<'_> {
     async fn consumer(&self, stream: &str) -> Result<Box<dyn Receiver>> {
         Ok(Box::new(
             Client::new(&self.lab.last().server)?
-                .consumer(stream, self.tuning.options().via(self.via))
+                .consumer(stream, self.tuning.options().via(self.via).share(self.via != Via::Network))
                 .await?,
         ))
     }

@@ -6,8 +6,8 @@ mod plot;
 pub use figure::{Aim, Figure, OURS, median};
 
 use crate::{
-    Run,
     load::{Timeline, p99_ms},
+    run::Run,
 };
 use anyhow::{Result, ensure};
 use hdrhistogram::serialization::{V2DeflateSerializer, interval_log::IntervalLogWriterBuilder};
@@ -104,7 +104,7 @@ impl Run {
         let is_missed = |figure: &&Figure| figure.targets.iter().any(|target| !figure.judge(target).1);
         let missed: Vec<&str> = figures.iter().filter(is_missed).map(|figure| figure.name.as_str()).collect();
         ensure!(
-            missed.is_empty() || self.effort == crate::Effort::Smoke,
+            missed.is_empty() || self.effort == crate::run::Effort::Smoke,
             "these miss their targets: {}",
             missed.join(", ")
         );

@@ -1,8 +1,8 @@
 //! Probing, configuring and starting a device.
 
-use crate::{Error, Queue, af_packet, eal, memif};
+use crate::{Error, Queue, af_packet, dma::DmaMap, eal, loans::Loans, memif};
 use dpdk_sys as sys;
-use std::{ffi::CStr, ffi::c_int, ptr};
+use std::{ffi::CStr, ffi::c_int, ptr, sync::Arc};
 
 const DESCRIPTORS: u16 = 512;
 const POOL_CACHE: u32 = 128;
@@ -10,6 +10,28 @@ const POOL_CACHE: u32 = 128;
 const LINK_OVERHEAD: usize = 26;
 /// Drivers that report a 1,518-byte limit while carrying any frame that fits their buffers.
 const UNLIMITED_DRIVERS: [&str; 2] = ["net_af_packet", "net_memif"];
+
+/// With a smaller MTU a chunk takes several frames, and lending it would save little. Frames of several segments would
+/// still cost some drivers their vector code.
+const LEAST_MTU_FOR_LOANS: u16 = 4200;
+
+/// How a driver can send memory that is not DPDK's.
+enum LoanAccess {
+    None,
+    /// It copies each segment of a frame with the processor.
+    Processor,
+    Dma(Arc<DmaMap>),
+}
+
+impl LoanAccess {
+    fn for_queue(&self) -> Option<Loans> {
+        match self {
+            Self::None => None,
+            Self::Processor => Some(Loans::new(None)),
+            Self::Dma(map) => Some(Loans::new(Some(map.clone()))),
+        }
+    }
+}
 
 /// What to start.
 #[derive(Clone, Debug)]
@@ -56,9 +78,12 @@ fn start(config: &DeviceConfig) -> Result<Device, Error> {
              bound to vfio-pci, and that its driver (librte-net-*) is installed"
         )));
     }
-    configure(port, config)?;
+    let memif_room = memif::names(&device).then(|| memif::room_for_loans(&device));
+    let may_lend = config.mtu >= LEAST_MTU_FOR_LOANS && memif_room != Some(None);
+    let access = configure(port, config, may_lend)?;
     // Drivers round a buffer's size down, e1000 to a power of two, and split a frame that does not fit the rest.
-    let room = frame.next_power_of_two().max(2048);
+    let room =
+        frame.next_power_of_two().max(2048).max(memif_room.flatten().filter(|_| may_lend).unwrap_or(0));
     let (pool, pool_bytes) = set_up_queues(port, config.queues, room)?;
     let mut mac = sys::rte_ether_addr::default();
     // SAFETY: `port` is configured, every queue is set up, and `mac` is writable.
@@ -68,9 +93,8 @@ fn start(config: &DeviceConfig) -> Result<Device, Error> {
     }
     let mut sockets = af_packet::sockets().into_iter();
     // SAFETY: the device is started, each queue index is handed out once, and the pool's buffers hold `room`.
-    let queues =
-        (0..config.queues).map(|queue| unsafe { Queue::new(port, queue, pool, room, sockets.next()) });
-    Ok(Device { mac: mac.addr_bytes, queues: queues.collect(), pool_bytes })
+    let queue = |queue| unsafe { Queue::new(port, queue, pool, room, sockets.next(), access.for_queue()) };
+    Ok(Device { mac: mac.addr_bytes, queues: (0..config.queues).map(queue).collect(), pool_bytes })
 }
 
 fn eal_args(config: &DeviceConfig, device: &str) -> Vec<String> {
@@ -84,7 +108,7 @@ fn eal_args(config: &DeviceConfig, device: &str) -> Vec<String> {
     args.into_iter().map(String::from).chain(config.eal_args.iter().cloned()).collect()
 }
 
-fn configure(port: u16, config: &DeviceConfig) -> Result<(), Error> {
+fn configure(port: u16, config: &DeviceConfig, may_lend: bool) -> Result<LoanAccess, Error> {
     let mut info = sys::rte_eth_dev_info::default();
     // SAFETY: `port` is valid. On success `driver_name` points at the driver's static name.
     let driver = unsafe {
@@ -114,16 +138,30 @@ fn configure(port: u16, config: &DeviceConfig) -> Result<(), Error> {
         conf.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;
         conf.rx_adv_conf.rss_conf.rss_hf = hashes;
     }
+    // SAFETY: these return constants, once the EAL is running.
+    let (segments, is_virtual) = unsafe { (sys::tailcast_tx_multi_segs(), sys::tailcast_iova_is_virtual()) };
+    let access = match () {
+        _ if info.tx_offload_capa & segments == 0 || !may_lend => LoanAccess::None,
+        _ if UNLIMITED_DRIVERS.contains(&driver.as_ref()) => LoanAccess::Processor,
+        _ if is_virtual && !config.device.starts_with("net_") => {
+            // SAFETY: the device is probed, and its addresses are virtual.
+            LoanAccess::Dma(unsafe { DmaMap::new(info.device) }.into())
+        }
+        _ => LoanAccess::None,
+    };
+    conf.txmode.offloads = if matches!(access, LoanAccess::None) { 0 } else { segments };
     // SAFETY: `port` is valid and DPDK copies `conf`.
     check(&format!("take an MTU of {} and {} queues", config.mtu, config.queues), unsafe {
         sys::rte_eth_dev_configure(port, config.queues, config.queues, &conf)
-    })
+    })?;
+    Ok(access)
 }
 
 fn set_up_queues(port: u16, queues: u16, room: usize) -> Result<(*mut sys::rte_mempool, u64), Error> {
     let size = u16::try_from(room + sys::RTE_PKTMBUF_HEADROOM as usize)
         .map_err(|_| Error(format!("frames of {room} bytes do not fit a DPDK buffer; use smaller frames")))?;
-    let (mut rx, mut tx) = (DESCRIPTORS, DESCRIPTORS);
+    let mut rx = DESCRIPTORS;
+    let mut tx = DESCRIPTORS;
     // SAFETY: `port` is configured with `queues` queue pairs. Null selects the driver's default queue settings,
     // and the pool is checked before use and never freed.
     unsafe {
@@ -133,7 +171,8 @@ fn set_up_queues(port: u16, queues: u16, room: usize) -> Result<(*mut sys::rte_m
         let bytes = u64::from(count) * u64::from(size);
         let pool = sys::rte_pktmbuf_pool_create(c"tailcast".as_ptr(), count, POOL_CACHE, 0, size, socket);
         if pool.is_null() {
-            let (cause, mib) = (eal::last_error(), bytes >> 20);
+            let cause = eal::last_error();
+            let mib = bytes >> 20;
             return Err(Error(format!(
                 "no room for {mib} MiB of packet buffers ({cause}); raise vm.nr_hugepages"
             )));

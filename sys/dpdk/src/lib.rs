@@ -6,7 +6,9 @@
 mod af_packet;
 mod arguments;
 mod device;
+mod dma;
 mod eal;
+mod loans;
 mod memif;
 mod queue;
 

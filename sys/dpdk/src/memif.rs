@@ -19,6 +19,13 @@ pub(crate) fn complete(device: &str, frame: usize) -> Result<String, Error> {
     }
 }
 
+/// How large DPDK's buffers must be for the driver to take a frame of several segments, if it can. With buffers no
+/// larger than the ring's it would chain a ring buffer for each segment, and in zero-copy mode it sends only DPDK's.
+pub(crate) fn room_for_loans(device: &str) -> Option<usize> {
+    let ring_buffer: usize = given(device, "bsize")?.parse().ok()?;
+    (given(device, "zero-copy") != Some("yes") && ring_buffer <= 32 << 10).then_some(ring_buffer + 64)
+}
+
 #[cfg(test)]
 mod tests {
     use super::complete;

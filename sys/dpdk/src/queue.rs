@@ -1,10 +1,14 @@
 //! One receive and transmit queue pair, used by one thread at a time.
 
+use crate::loans::Loans;
 use dpdk_sys as sys;
 use std::{
+    ops::Range,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
     ptr, slice,
 };
+
+use tailcast_hugepages::Loan;
 
 const BURST: usize = 32;
 
@@ -19,6 +23,8 @@ pub struct Queue {
     /// The buffer that `buffer` lends, or null.
     lent: *mut sys::rte_mbuf,
     doorbell: Option<OwnedFd>,
+    /// `None` if the driver sends only its own buffers.
+    loans: Option<Loans>,
 }
 
 // SAFETY: DPDK lets any one thread use a queue pair, which `&mut self` ensures, and the pool is thread-safe.
@@ -26,15 +32,26 @@ unsafe impl Send for Queue {}
 
 impl Queue {
     /// # Safety
-    /// `port` is started, no other `Queue` has this `index`, and buffers from `pool` hold `room` bytes.
+    /// `port` is started, no other `Queue` has this `index`, and buffers from `pool` hold `room` bytes. With
+    /// `loans`, the queue takes frames of several segments.
     pub(crate) unsafe fn new(
         port: u16,
         index: u16,
         pool: *mut sys::rte_mempool,
         room: usize,
         doorbell: Option<OwnedFd>,
+        loans: Option<Loans>,
     ) -> Self {
-        Self { port, index, pool, room, outgoing: Vec::with_capacity(BURST), lent: ptr::null_mut(), doorbell }
+        Self {
+            port,
+            index,
+            pool,
+            room,
+            outgoing: Vec::with_capacity(BURST),
+            lent: ptr::null_mut(),
+            doorbell,
+            loans,
+        }
     }
 
     /// Gives the calling thread its own cache of buffers. Without one the queue works, more slowly.
@@ -91,6 +108,44 @@ impl Queue {
         self.outgoing.push(std::mem::replace(&mut self.lent, ptr::null_mut()));
     }
 
+    pub fn takes_loans(&self) -> bool {
+        self.loans.is_some()
+    }
+
+    /// Queues a frame of the first `len` bytes of the lent buffer, then a part of `loan` where it lies, and then
+    /// `trailer`. If it cannot, it returns false and does nothing.
+    #[inline]
+    pub fn commit_with_loan(
+        &mut self,
+        len: usize,
+        (loan, part): (&Loan, Range<usize>),
+        trailer: &[u8],
+    ) -> bool {
+        let body = &loan[part];
+        assert!(
+            !self.lent.is_null() && len + body.len() + trailer.len() <= self.room,
+            "a frame fits a buffer"
+        );
+        let Some(attached) = self.loans.as_mut().and_then(|loans| loans.hold(loan)) else { return false };
+        // SAFETY: `lent` is a live buffer, and each length fits one. The device can read `body`, which stays as it is
+        // for as long as `loans` counts a frame that is attached to it.
+        let is_chained = unsafe {
+            sys::tailcast_mbuf_chain(
+                self.lent,
+                len as u16,
+                body.as_ptr(),
+                body.len() as u16,
+                trailer.as_ptr(),
+                trailer.len() as u16,
+                attached.as_ptr(),
+            )
+        };
+        if is_chained {
+            self.outgoing.push(std::mem::replace(&mut self.lent, ptr::null_mut()));
+        }
+        is_chained
+    }
+
     /// Hands queued frames to the device. Returns false if it left some for a later call.
     pub fn flush(&mut self) -> bool {
         if !self.outgoing.is_empty() {
@@ -100,6 +155,7 @@ impl Queue {
                 unsafe { sys::rte_eth_tx_burst(self.port, self.index, self.outgoing.as_mut_ptr(), count) };
             self.outgoing.drain(..usize::from(taken));
         }
+        self.loans.iter_mut().for_each(Loans::release);
         self.outgoing.is_empty()
     }
 }

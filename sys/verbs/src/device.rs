@@ -49,7 +49,8 @@ impl Device {
             Choice::Off => return Err(io::Error::other("RDMA is switched off")),
             Choice::Named { device, port, gid_index } => (Some(device), *port, *gid_index),
         };
-        let (verbs, mut count) = (library()?, 0);
+        let verbs = library()?;
+        let mut count = 0;
         let named = wanted.map_or(String::new(), |name| format!(" {name:?}"));
         let mut result =
             Err(io::Error::other(format!("this host has no RDMA device{named}; see `rdma link`")));

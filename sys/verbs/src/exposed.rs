@@ -10,6 +10,19 @@ pub struct Exposed {
     domain: Domain,
 }
 
+/// More memory that the same connections may read, by a key of its own, until this is dropped.
+pub struct Extension {
+    registration: Owned<abi::Registration>,
+    _memory: Arc<Exposed>,
+}
+
+impl Extension {
+    pub fn key(&self) -> u32 {
+        // SAFETY: the registration is alive.
+        unsafe { (*self.registration.pointer).rkey }
+    }
+}
+
 /// One peer's connection, which ends when this is dropped.
 pub struct Responder {
     queue_pair: QueuePair,
@@ -28,6 +41,13 @@ impl Exposed {
     pub fn key(&self) -> u32 {
         // SAFETY: the registration is alive.
         unsafe { (*self.registration.pointer).rkey }
+    }
+
+    /// As `new`, in the same protection domain.
+    pub fn extend(self: &Arc<Self>, base: usize, len: usize) -> io::Result<Extension> {
+        // SAFETY: as in `new`, since the extension keeps the domain.
+        let registration = unsafe { self.domain.register(base, len, abi::ACCESS_REMOTE_READ) }?;
+        Ok(Extension { registration, _memory: self.clone() })
     }
 
     pub fn accept(self: &Arc<Self>, peer: &Endpoint) -> io::Result<Responder> {

@@ -14,6 +14,6 @@ mod requester;
 
 pub use choice::Choice;
 pub use device::Device;
-pub use exposed::{Exposed, Responder};
+pub use exposed::{Exposed, Extension, Responder};
 pub use queue_pair::Endpoint;
 pub use requester::{Requester, Transfer, Verb};

@@ -45,7 +45,8 @@ impl QueuePair {
         depth: usize,
         channel: Option<&Owned<abi::Channel>>,
     ) -> io::Result<Self> {
-        let (verbs, port) = (domain.device.verbs, &domain.device.port);
+        let verbs = domain.device.verbs;
+        let port = &domain.device.port;
         // SAFETY: the queue pair is dropped before its completion queue, and the caller sees to the rest.
         unsafe {
             let completions = domain.completions(depth, channel)?;
@@ -67,7 +68,8 @@ impl QueuePair {
                 (verbs.create_qp)(domain.handle.pointer, &mut new),
                 verbs.destroy_qp,
             )?;
-            let (queue_pair, first_packet) = ((*handle.pointer).qp_num, fastrand::u32(..NUMBERS));
+            let queue_pair = (*handle.pointer).qp_num;
+            let first_packet = fastrand::u32(..NUMBERS);
             let endpoint = Endpoint {
                 gid: port.gid,
                 lid: port.lid,
@@ -85,7 +87,8 @@ impl QueuePair {
         if peer.mtu == 0 || peer.reads == 0 || peer.queue_pair.max(peer.first_packet) >= NUMBERS {
             return Err(io::Error::other("the peer's RDMA endpoint is malformed"));
         }
-        let (port, reads) = (&domain.device.port, self.endpoint.reads.min(peer.reads));
+        let port = &domain.device.port;
+        let reads = self.endpoint.reads.min(peer.reads);
         let dgid = [peer.gid.to_bits() >> 64, peer.gid.to_bits()].map(|word| (word as u64).to_be());
         let is_other_subnet = peer.gid.segments()[..4] != port.gid.segments()[..4];
         let mut change = abi::Change {

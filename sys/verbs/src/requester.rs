@@ -71,7 +71,9 @@ pub struct Requester {
 impl Requester {
     /// A batch has up to `depth` transfers.
     pub fn new(device: &Arc<Device>, depth: usize, buffer_bytes: usize) -> io::Result<Self> {
-        let (domain, verbs, page) = (Domain::new(device)?, device.verbs, rustix::param::page_size());
+        let domain = Domain::new(device)?;
+        let verbs = device.verbs;
+        let page = rustix::param::page_size();
         let mut memory = vec![0u8; buffer_bytes + page];
         let address = memory.as_mut_ptr().expose_provenance();
         let start = address.next_multiple_of(page) - address;
@@ -82,8 +84,8 @@ impl Requester {
             let channel = (verbs.create_comp_channel)(device.context.pointer);
             let channel = Owned::new("make a completion channel", channel, verbs.destroy_comp_channel)?;
             rustix::io::ioctl_fionbio(BorrowedFd::borrow_raw((*channel.pointer).fd), true)?;
-            let (queue_pair, buffer) =
-                (QueuePair::new(&domain, depth, Some(&channel))?, start..start + buffer_bytes);
+            let queue_pair = QueuePair::new(&domain, depth, Some(&channel))?;
+            let buffer = start..start + buffer_bytes;
             let events = AsyncFd::register_with_interest((*channel.pointer).fd, Interest::READABLE)?;
             Ok(Self {
                 events,
@@ -156,7 +158,8 @@ impl Requester {
         };
         let mut spans: Vec<abi::Span> = transfers.iter().map(span).collect();
         let mut works = Vec::<abi::Work>::with_capacity(transfers.len());
-        let (first, first_span) = (works.as_mut_ptr(), spans.as_mut_ptr());
+        let first = works.as_mut_ptr();
+        let first_span = spans.as_mut_ptr();
         for (index, transfer) in transfers.iter().enumerate() {
             let is_last = index + 1 == transfers.len();
             works.push(abi::Work {
@@ -179,10 +182,11 @@ impl Requester {
     }
 
     fn take_completion(&self) -> io::Result<bool> {
-        let (verbs, queue) = (self.domain.device.verbs, self.queue_pair.completions.pointer);
+        let verbs = self.domain.device.verbs;
+        let queue = self.queue_pair.completions.pointer;
         let operations = self.context().ops__req_notify_cq.zip(self.context().ops__poll_cq);
-        let ((arm, poll), mut completion) =
-            (operations.ok_or(io::ErrorKind::Unsupported)?, abi::Completion::default());
+        let (arm, poll) = operations.ok_or(io::ErrorKind::Unsupported)?;
+        let mut completion = abi::Completion::default();
         // SAFETY: the channel and its one queue are alive, and each status has a static name. An event is acknowledged
         // at once, or destroying the queue would wait for that.
         unsafe {

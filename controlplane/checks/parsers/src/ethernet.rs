@@ -60,7 +60,8 @@ pub fn check(bytes: &[u8]) {
             seal(&mut frame[IP_END..], 2);
         }
     }
-    let ((arrive, incoming), (sent, lengths)) = (channel(), channel());
+    let (arrive, incoming) = channel();
+    let (sent, lengths) = channel();
     let address = "127.9.0.2/24".parse().expect("a subnet");
     let interface = Interface { address, gateway: None, mtu: 1500, first_port: 7400, any_loop: |_| true };
     let wire = Wire { incoming, sent, buffer: [0; FRAME_BYTES] };
@@ -75,7 +76,9 @@ pub fn check(bytes: &[u8]) {
 
 /// UDP, an echo request and an ARP request.
 pub fn samples() -> Vec<Vec<u8>> {
-    let (ends, them, us) = ([[2; 6], [4; 6]].concat(), [127, 9, 0, 1], [127, 9, 0, 2]);
+    let ends = [[2; 6], [4; 6]].concat();
+    let them = [127, 9, 0, 1];
+    let us = [127, 9, 0, 2];
     let ip = |protocol: u8, payload: &[u8]| {
         [
             &ends[..],

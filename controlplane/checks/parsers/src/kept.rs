@@ -1,6 +1,6 @@
 //! What is kept beside a shard's files: a checkpoint, a certificate and an index. All get the same bytes.
 
-use crate::{KEY, scratch};
+use crate::fixtures::{KEY, scratch};
 use std::{fs, path::Path, sync::LazyLock};
 use tailcast_client::Checkpoint;
 use tailcast_proto::{
@@ -63,7 +63,8 @@ fn checkpoint(path: &Path, bytes: &[u8]) {
 /// Whatever the index says, a seek ends at a frame that is not past its target.
 fn index(directory: &Path, bytes: &[u8]) {
     let name = FileName { start: Mark::default(), created: Time(0) }.to_string();
-    let (path, checksum) = (directory.join(&name), crc32c::crc32c(&[name.as_bytes(), bytes].concat()));
+    let path = directory.join(&name);
+    let checksum = crc32c::crc32c(&[name.as_bytes(), bytes].concat());
     fs::write(&path, &*FRAMES).expect("room for a file");
     let log = recover(directory, KEY, Origin::Copy, Offset::MAX, 0).expect("the file is whole").log;
     for number in [0, RECORDS / 2, RECORDS - 1] {

@@ -4,21 +4,13 @@
 //! The checks put checksums right, so that mutations reach the code behind them.
 
 pub mod ethernet;
+mod fixtures;
 pub mod kept;
 pub mod shard;
 pub mod typed;
 pub mod wire;
 
 use fastrand::Rng;
-use tailcast_proto::{ShardId, ShardKey, StreamId};
-use tempfile::TempDir;
-
-const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
-
-/// In memory if it can be, so that syncs take no time.
-fn scratch() -> TempDir {
-    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).expect("a directory")
-}
 
 /// Each sample, and then `count` with a few bytes changed, cut, repeated or spliced. They are the same in every run.
 pub fn mutations(samples: &[Vec<u8>], count: usize) -> impl Iterator<Item = Vec<u8>> {
@@ -26,8 +18,10 @@ pub fn mutations(samples: &[Vec<u8>], count: usize) -> impl Iterator<Item = Vec<
     let mutation = move || {
         let mut bytes = samples[rng.usize(..samples.len())].clone();
         for _ in 0..rng.usize(1..=4) {
-            let (at, other) = (rng.usize(..=bytes.len()), &samples[rng.usize(..samples.len())]);
-            let (span, len) = (at..bytes.len().min(at + rng.usize(..=8)), [1, 2, 4, 8][rng.usize(..4)]);
+            let at = rng.usize(..=bytes.len());
+            let other = &samples[rng.usize(..samples.len())];
+            let span = at..bytes.len().min(at + rng.usize(..=8));
+            let len = [1, 2, 4, 8][rng.usize(..4)];
             match rng.u8(..6) {
                 0 => bytes.truncate(at),
                 1 => drop(bytes.splice(span, other[rng.usize(..=other.len())..].iter().copied().take(32))),

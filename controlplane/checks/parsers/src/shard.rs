@@ -3,7 +3,7 @@
 //! The input is pieces, each a kind (u8), a length (u8) and bytes. Kind 0 is raw bytes. Any other is a frame of that
 //! kind with good checksums, whose bytes are its sequence (u64) and its body.
 
-use crate::{KEY, scratch};
+use crate::fixtures::{KEY, scratch};
 use std::{fs, io};
 use tailcast_proto::{
     FileName, Mark, Offset, Sequence, Time,
@@ -19,7 +19,8 @@ fn file_of(mut input: &[u8]) -> Vec<u8> {
         (piece, input) = rest.split_at(rest.len().min(len.into()));
         match piece.split_first_chunk() {
             Some((sequence, body)) if kind != 0 => {
-                let (at, sequence) = (Offset(file.len() as u64), Sequence(u64::from_le_bytes(*sequence)));
+                let at = Offset(file.len() as u64);
+                let sequence = Sequence(u64::from_le_bytes(*sequence));
                 let stamp =
                     Stamp { kind: Kind::Other(kind), first_of_commit: len % 2 == 0, sequence, time: Time(0) };
                 frame::put(&mut file, at, stamp, Body::value(body));
@@ -32,7 +33,8 @@ fn file_of(mut input: &[u8]) -> Vec<u8> {
 
 pub fn check(input: &[u8]) {
     let directory = scratch();
-    let (name, bytes) = (FileName { start: Mark::default(), created: Time(0) }, file_of(input));
+    let name = FileName { start: Mark::default(), created: Time(0) };
+    let bytes = file_of(input);
     let path = directory.path().join(name.to_string());
     fs::write(&path, &bytes).expect("room for a file");
     inspect(&path, name, None, Some(KEY), &mut |_| io::Result::Ok(())).expect("the file can be read");

@@ -25,11 +25,12 @@ cost = 7
 delay = '1500us'
 "#;
 const JSON: &str = r#"{"key":"aw==","value":null,"encoding":"base64","shard":1}"#;
+const CSV: &str = "\u{feff}key;note\r\n1;\"a \"\"b\"\"\nc\"\r\n;\r\n2;d";
 
 pub fn samples() -> Vec<Vec<u8>> {
     let binary = [&[0u32, 1, 2].map(u32::to_le_bytes).concat()[..], b"kvv"].concat().repeat(2);
     let utf16 = AGENT.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    [CONFIG, AGENT, TOPOLOGY, JSON, "k=v\r\n\n=\n"]
+    [CONFIG, AGENT, TOPOLOGY, JSON, CSV, "k=v\r\n\n=\n"]
         .map(Vec::from)
         .into_iter()
         .chain([binary, utf16])

@@ -1,18 +1,18 @@
-//! Messages, datagrams, packs, shipped events, names, and a cache as RDMA copies it. All get the same bytes, and what
+//! Messages, datagrams, compressed batches, shipped events, names, and a cache as RDMA copies it. All get the same bytes, and what
 //! one accepts must read back the same once it is written again.
 
-use crate::KEY;
+use crate::fixtures::KEY;
 use bytes::BytesMut;
 use tailcast_cache::{Layout, Lookup, Outcome, grant};
 use tailcast_proto::{
-    FileName, Head, Mark, Name, Offset, ProducerId, Pulse, Sequence, Time,
+    FileName, Head, Heartbeat, Mark, Name, Offset, ProducerId, Sequence, Time,
     agent::{MAX_FILL_BYTES, Want},
+    batch::{Compression, compress, decompress},
     datagram::{Ask, Chunks, Page, Probe, Reply, Request, seal_piece},
     files::Event,
     frame::{self, Body, Form, Kind, Stamp},
     limits::{CHUNK_BYTES, MIN_DATAGRAM_BYTES},
     message::{Append, ChunkList, Follow, Message, Run},
-    pack::{Compression, pack, unpack},
 };
 
 const STAMP: Stamp =
@@ -73,7 +73,7 @@ fn datagram(bytes: &[u8]) {
 fn records(mut bytes: &[u8]) {
     let mut unpacked = Vec::new();
     while let Ok(body) = Body::get(&mut bytes) {
-        if matches!(body.form, Form::Pack(_)) && unpack(STAMP, body, &mut unpacked).is_ok() {
+        if matches!(body.form, Form::Batch(_)) && decompress(STAMP, body, &mut unpacked).is_ok() {
             assert_eq!(frame::checked(&unpacked).count() as u64, body.records());
         }
     }
@@ -85,10 +85,10 @@ fn memory(bytes: &[u8]) {
     let Some(layout) = bytes.first_chunk().and_then(|header| Layout::parse(header, REGION_BYTES)) else {
         return;
     };
-    let (mut lookup, mut rest) = (
-        Lookup::chunk(&layout, KEY.shard, Offset(1)..Offset(9), None),
-        bytes[Layout::HEADER_BYTES..].iter().cycle(),
-    );
+    let segment_bytes = layout.has_segments().then_some(REGION_BYTES);
+    let mut lookup =
+        Lookup::chunk(&layout, segment_bytes, KEY.shard, Offset(1)..Offset(9), None).expect("a table");
+    let mut rest = bytes[Layout::HEADER_BYTES..].iter().cycle();
     for _ in 0..1000 {
         let reads = lookup.reads();
         assert!(reads.iter().all(|range| range.end <= REGION_BYTES));
@@ -102,15 +102,18 @@ fn memory(bytes: &[u8]) {
 }
 
 pub fn samples() -> Vec<Vec<u8>> {
-    let (mut records, mut chunks) = (Vec::new(), ChunkList::default());
+    let mut records = Vec::new();
+    let mut chunks = ChunkList::default();
     [Body::value(&[1; 200]), Body::keyed(b"key", None)].iter().for_each(|body| body.put(&mut records));
     chunks.push(KEY.shard, 3, b"prefix");
-    let (from, to, file) = (Offset(5), Offset(9000), FileName { start: Mark::default(), created: Time(9) });
+    let from = Offset(5);
+    let to = Offset(9000);
+    let file = FileName { start: Mark::default(), created: Time(9) };
     let messages = [
         Message::Produce { key: KEY, producer: ProducerId(2) },
-        Message::Append(Append { first: 4, settled: 1, records: records.clone().into() }),
-        Message::Follow(Follow { key: KEY, from, jump_after: 1, version: 2, is_fed: true }),
-        Message::Following(Pulse { version: 1, source: None, start: from, durable_len: to }),
+        Message::Append(Append { first: 4, acked: 1, records: records.clone().into() }),
+        Message::Follow(Follow { key: KEY, from, jump_after: 1, version: 2, is_fed: true, has_epochs: true }),
+        Message::Following(Heartbeat { version: 1, source: None, start: from, durable_len: to }),
         Message::Read { key: KEY, from, to, is_copy: false },
         Message::Chunks { upto: to, chunks },
         Message::Head(Head::default()),
@@ -132,7 +135,8 @@ pub fn samples() -> Vec<Vec<u8>> {
     let others = [
         written(&|out| Page([Some(Head::default()); 16]).encode(1, out)),
         written(&|out| seal_piece(out, 1, from..Offset(20), None, true)),
-        Event::Data { life: 1, offset: 2, print: [3, 4], log: "a", origin: "b", bytes: b"c" }.encode(),
+        Event::Data { generation: 1, offset: 2, fingerprint: [3, 4], log: "a", origin: "b", bytes: b"c" }
+            .encode(),
         [
             &Event::Listing(Vec::new()).encode()[..6],
             br#"{"id":1,"origin":"a","path":"b/c","is_logged":true,"inode":1,"len":2,"print":[3,4]}]"#,
@@ -150,7 +154,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         .chain(
             [Compression::Lz4, Compression::Zstd]
                 .into_iter()
-                .flat_map(|compression| pack(compression, &records, 2)),
+                .flat_map(|compression| compress(compression, &records, 2)),
         )
         .chain(others)
         .collect()

@@ -7,17 +7,18 @@ use bytes::{Bytes, BytesMut};
 use stateright::{Model, Property};
 use std::{
     cell::RefCell,
+    collections::HashMap,
+    ops::Range,
     path::PathBuf,
     sync::{Arc, LazyLock},
     time::{Duration, Instant},
 };
-use tailcast_cache::{LaneWriter, Layout};
+use tailcast_cache::{CacheReader, LaneWriter};
 use tailcast_copy::{Replicator, Shard};
-use tailcast_hugepages::{Backing, Region};
 use tailcast_proto::{
     Head, Mark, Offset, ShardId, ShardKey, StreamId,
     limits::CHUNK_BYTES,
-    message::Message,
+    message::{ChunkList, Message},
     placement::{Duty, Member, Placement, Replicas, Role},
 };
 use tailcast_store::Log;
@@ -28,7 +29,6 @@ const OWNERS: usize = 2;
 const CHUNKS: usize = 2;
 /// Where each piece of the shard ends: in a chunk, across a boundary, and as a suffix of the next chunk.
 const ENDS: [usize; 3] = [100, CHUNK_BYTES + 100, CHUNK_BYTES + 200];
-const LONGER_THAN_ANY_LIFETIME: Duration = Duration::from_secs(48 * 3600);
 
 static SOURCE: LazyLock<Vec<u8>> =
     LazyLock::new(|| (0..CHUNKS * CHUNK_BYTES).map(|at| (at % 251) as u8).collect());
@@ -75,46 +75,97 @@ pub enum Step {
     Evict { node: usize },
 }
 
-/// A table for each node, and a spare.
+/// What is written to a node's table.
+#[derive(Clone, Hash, PartialEq, Eq)]
+enum Write {
+    Append(Range<usize>),
+    Chunks(Bytes),
+}
+
+/// Real tables, and what came of each write to one. A table takes long to make, and the writes are few.
 struct Tables {
-    lanes: [LaneWriter; NODES + 1],
     now: Instant,
+    spare: LaneWriter,
+    to_read: HashMap<[usize; CHUNKS], LaneWriter>,
+    /// The lengths afterwards, and whether a byte is wrong.
+    writes: HashMap<([usize; CHUNKS], Write), ([usize; CHUNKS], bool)>,
+    merges: HashMap<[Head; 2], Option<Head>>,
+}
+
+fn table(held: [usize; CHUNKS], now: Instant) -> LaneWriter {
+    let mut lane = LaneWriter::private(KEY.stream, 1, Duration::MAX).expect("memory for a table");
+    for (chunk, len) in held.into_iter().enumerate().filter(|(_, len)| *len > 0) {
+        lane.put_chunk(KEY.shard, chunk as u64, &SOURCE[chunk * CHUNK_BYTES..][..len], now);
+    }
+    lane
 }
 
 impl Tables {
     fn new() -> Self {
-        let (layout, now) = (Layout::fit(KEY.stream, 1, 1, 0), Instant::now());
-        let lane = |_| {
-            let region = Region::create(Backing::Ordinary, layout.bytes()).expect("memory for a table");
-            LaneWriter::for_region(region.memory(), layout, Duration::from_secs(60), now).remove(0)
-        };
-        Self { lanes: std::array::from_fn(lane), now }
+        let now = Instant::now();
+        let spare = table([0; CHUNKS], now);
+        Self { now, spare, to_read: HashMap::new(), writes: HashMap::new(), merges: HashMap::new() }
     }
 
-    /// Time that only moved on would overflow, so the tables are emptied at a later time and filled at the first.
-    fn load(&mut self, node: usize, state: &State) {
-        let lane = &mut self.lanes[node];
-        lane.expire(self.now + LONGER_THAN_ANY_LIFETIME);
-        for (chunk, len) in state.held[node].into_iter().enumerate().filter(|(_, len)| *len > 0) {
-            lane.put_chunk(KEY.shard, chunk as u64, &SOURCE[chunk * CHUNK_BYTES..][..len], self.now);
-        }
-        lane.put_head(KEY.shard, state.head, self.now);
+    fn reader(&mut self, held: [usize; CHUNKS]) -> &CacheReader {
+        self.to_read.entry(held).or_insert_with(|| table(held, self.now)).reader()
     }
 
-    fn read_back(&self, node: usize, state: &mut State) {
-        let mut bytes = [0; CHUNK_BYTES];
-        for chunk in 0..CHUNKS {
-            let len = self.lanes[node].reader().chunk_prefix(KEY.shard, chunk as u64, &mut bytes);
-            state.has_wrong_byte |= bytes[..len] != SOURCE[chunk * CHUNK_BYTES..][..len];
+    fn merge(&mut self, heads: [Head; 2]) -> Option<Head> {
+        *self.merges.entry(heads).or_insert_with(|| {
+            let mut lane = table([0; CHUNKS], self.now);
+            heads.into_iter().for_each(|head| _ = lane.put_head(KEY.shard, head));
+            lane.reader().head(KEY.shard)
+        })
+    }
+
+    fn write(&mut self, node: usize, write: Write, state: &mut State) {
+        let key = (state.held[node], write);
+        let known = self.writes.get(&key).copied();
+        let (lengths, is_wrong) = known.unwrap_or_else(|| self.run(key.0, &key.1));
+        self.writes.insert(key, (lengths, is_wrong));
+        state.has_wrong_byte |= is_wrong;
+        for (chunk, len) in lengths.into_iter().enumerate() {
             state.has_gone_back |= len < std::mem::replace(&mut state.held[node][chunk], len);
             state.reached[node][chunk] = state.reached[node][chunk].max(len);
         }
     }
 
+    fn run(&mut self, held: [usize; CHUNKS], write: &Write) -> ([usize; CHUNKS], bool) {
+        let now = self.now;
+        let mut lane = table(held, now);
+        match write {
+            Write::Append(range) => {
+                let from = Offset(range.start as u64);
+                self.shard(range.start).chunker.write(&mut lane, from, &SOURCE[range.clone()], now);
+            }
+            Write::Chunks(message) => {
+                for (shard, chunk, prefix) in decode(message).1.iter().flatten() {
+                    lane.put_chunk(shard, chunk, prefix, now);
+                }
+            }
+        }
+        let mut is_wrong = false;
+        let lengths = std::array::from_fn(|chunk| {
+            let mut bytes = [0; CHUNK_BYTES];
+            let len = lane.reader().chunk_prefix(KEY.shard, chunk as u64, &mut bytes);
+            is_wrong |= bytes[..len] != SOURCE[chunk * CHUNK_BYTES..][..len];
+            len
+        });
+        (lengths, is_wrong)
+    }
+
     fn shard(&mut self, end: usize) -> Shard {
         let mut log = Log::of_another(PathBuf::new());
         log.confirm(Offset(end as u64));
-        Shard::new(KEY, log, Mark::default(), &SOURCE[..end], &mut self.lanes[NODES], self.now)
+        Shard::new(KEY, log, Mark::default(), &SOURCE[..end], &mut self.spare, self.now)
+    }
+}
+
+fn decode(message: &Bytes) -> (Offset, ChunkList) {
+    match Message::take(&mut BytesMut::from(&message[..])) {
+        Ok(Some(Message::Chunks { upto, chunks })) => (upto, chunks),
+        other => panic!("violated: a replicator has sent {other:?}"),
     }
 }
 
@@ -127,48 +178,30 @@ impl Cache {
     }
 
     fn apply(&self, tables: &mut Tables, state: &mut State, step: Step) -> Option<()> {
-        let now = tables.now;
         match step {
             Step::Append { owner } => {
                 let from = state.owners[owner].end;
                 let to = ENDS[..self.pieces].iter().copied().find(|end| *end > from)?;
-                tables.load(owner, state);
-                tables.shard(from).shadow.write(
-                    &mut tables.lanes[owner],
-                    Offset(from as u64),
-                    &SOURCE[from..to],
-                    now,
-                );
-                tables.read_back(owner, state);
+                tables.write(owner, Write::Append(from..to), state);
                 state.owners[owner].end = to;
             }
             Step::Publish { owner } => {
                 let Owner { end, replicator, .. } = &mut state.owners[owner];
                 let head = replicator.head(&tables.shard(*end), 0);
-                tables.load(OWNERS, state);
-                tables.lanes[OWNERS].put_head(KEY.shard, head, now);
-                let merged = tables.lanes[OWNERS].reader().head(KEY.shard)?;
+                let merged = tables.merge([state.head, head])?;
                 state.has_gone_back |=
                     merged.cache_len < std::mem::replace(&mut state.head, merged).cache_len;
             }
             Step::Send { owner, to } if state.owners[owner].in_flight[to].is_none() => {
-                tables.load(owner, state);
                 let Owner { end, replicator, in_flight } = &mut state.owners[owner];
                 let message =
-                    replicator.next_chunks(to, &tables.shard(*end), tables.lanes[owner].reader())?;
+                    replicator.next_chunks(to, &tables.shard(*end), tables.reader(state.held[owner]))?;
                 in_flight[to] = Some(message.encode());
             }
             Step::Store { owner, to } => {
-                let mut inbox = BytesMut::from(state.owners[owner].in_flight[to].take()?);
-                let Ok(Some(Message::Chunks { upto, chunks })) = Message::take(&mut inbox) else {
-                    return None;
-                };
-                tables.load(to, state);
-                for (shard, chunk, prefix) in chunks.iter().flatten() {
-                    tables.lanes[to].put_chunk(shard, chunk, prefix, now);
-                }
-                tables.read_back(to, state);
-                state.owners[owner].replicator.stored(to, upto);
+                let message = state.owners[owner].in_flight[to].take()?;
+                state.owners[owner].replicator.stored(to, decode(&message).0);
+                tables.write(to, Write::Chunks(message), state);
             }
             Step::Break { owner, to } if state.faults < self.faults => {
                 state.owners[owner].in_flight[to].take()?;
@@ -176,7 +209,8 @@ impl Cache {
                 state.faults += 1;
             }
             Step::Evict { node } if state.faults < self.faults && state.held[node] != [0; CHUNKS] => {
-                (state.held[node], state.faults) = ([0; CHUNKS], state.faults + 1);
+                state.held[node] = [0; CHUNKS];
+                state.faults += 1;
                 state.has_passed_over |= node < OWNERS;
             }
             _ => return None,

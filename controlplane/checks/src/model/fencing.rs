@@ -13,7 +13,9 @@ use std::{
     path::Path,
     time::Duration,
 };
-use tailcast_proto::{Offset, ProducerId, ShardId, ShardKey, StreamId, Time, frame::Body, message::Append};
+use tailcast_proto::{
+    EpochId, Offset, ProducerId, ShardId, ShardKey, StreamId, Term, Time, frame::Body, message::Append,
+};
 use tailcast_store::{Appender, Disk, Log, Origin, Rollover, call, recover};
 
 const KEY: ShardKey = ShardKey { stream: StreamId(1), shard: ShardId(0) };
@@ -60,16 +62,23 @@ impl Owner {
     fn take(shard: &Path, number: usize) -> Result<Self> {
         let found = recover(shard, KEY, Origin::Leased(&number.to_string()), Offset::MAX, 0)?;
         let rollover = Rollover { bytes: 1 << 20, age: Duration::MAX };
-        let appender = Appender::new(KEY, rollover, found.latest.sequence, found.producers);
+        let appender = Appender::new(
+            KEY,
+            rollover,
+            found.latest.sequence,
+            found.producers,
+            (EpochId(number as u64 + 1), Term::default()),
+        );
         Ok(Self { log: found.log, appender, disk: Disk::stepped(), sent: 0 })
     }
 
     /// Makes its next system call. Returns whether that ended a commit.
     fn advance(&mut self, number: usize, facts: &mut Facts) -> bool {
         if self.disk.held() == 0 {
-            let (value, mut body) = (format!("{number}/{}", self.sent).into_bytes(), Vec::new());
+            let value = format!("{number}/{}", self.sent).into_bytes();
+            let mut body = Vec::new();
             Body::value(&value).put(&mut body);
-            let append = Append { first: self.sent, settled: 0, records: body.into() };
+            let append = Append { first: self.sent, acked: 0, records: body.into() };
             self.appender
                 .push(&self.log, value, ProducerId(number as u128), append)
                 .expect("the log is whole");
@@ -100,7 +109,8 @@ fn hash_tree(directory: &Path, hasher: &mut FxHasher) -> Result<()> {
 
 impl Fencing {
     fn play(&self, moves: &[usize]) -> Result<Facts> {
-        let (shard, mut owners) = (scratch()?, Vec::<Owner>::new());
+        let shard = scratch()?;
+        let mut owners = Vec::<Owner>::new();
         let mut facts = Facts::default();
         for &number in moves {
             match owners.get_mut(number) {
@@ -117,7 +127,8 @@ impl Fencing {
                 }
             }
         }
-        let (bytes, mut hasher) = (stored(shard.path())?, FxHasher::default());
+        let bytes = stored(shard.path())?;
+        let mut hasher = FxHasher::default();
         hash_tree(shard.path(), &mut hasher)?;
         let values = records(&bytes);
         facts.acknowledged.sort_unstable();
@@ -157,7 +168,8 @@ impl Model for Fencing {
                 !state.facts.has_lost_one
             }),
             Property::always("the last owner stores all of its records", |fencing: &Self, state: &State| {
-                let (last, facts) = (format!("{}/", fencing.owners - 1), &state.facts);
+                let last = format!("{}/", fencing.owners - 1);
+                let facts = &state.facts;
                 let own = facts.acknowledged.iter().filter(|(_, value)| value.starts_with(last.as_bytes()));
                 facts.is_over.get(fencing.owners - 1) != Some(&true) || own.count() as u64 == fencing.commits
             }),

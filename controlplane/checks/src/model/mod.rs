@@ -3,10 +3,12 @@
 mod cache;
 mod fencing;
 mod paper;
+mod promotion;
 
 pub use cache::Cache;
 pub use fencing::Fencing;
 pub use paper::Paper;
+pub use promotion::Promotion;
 
 use anyhow::{Result, bail};
 use stateright::{Checker, Expectation, HasDiscoveries, Model};
@@ -19,7 +21,8 @@ where
     M::State: Clone + Hash + PartialEq + Send + Sync,
     M::Action: Clone + Debug + PartialEq,
 {
-    let (properties, threads) = (model.properties(), thread::available_parallelism().map_or(1, NonZero::get));
+    let properties = model.properties();
+    let threads = thread::available_parallelism().map_or(1, NonZero::get);
     let checker =
         model.checker().threads(threads).finish_when(HasDiscoveries::AnyFailures).spawn_dfs().join();
     for property in properties.iter().filter(|property| property.expectation == Expectation::Always) {

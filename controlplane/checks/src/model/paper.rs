@@ -104,7 +104,8 @@ impl Model for Paper {
                 }
             }
             Step::Announce(writer) if state.announced[writer] < state.written[writer] => {
-                (state.announced[writer], state.cached_len) = (state.written[writer], state.written[writer]);
+                state.announced[writer] = state.written[writer];
+                state.cached_len = state.written[writer];
             }
             Step::AppendToFile if self.has_file && state.file_len < self.bytes() => state.file_len += 1,
             Step::LearnCachedLength if state.known_len < state.cached_len => {

@@ -58,10 +58,18 @@ impl Storage {
     /// Also returns the file's length.
     fn inode(&mut self, file: &File) -> io::Result<(&mut Inode, usize)> {
         let metadata = file.metadata()?;
-        let (inode, len) = (self.inodes.entry(metadata.ino()).or_default(), metadata.len() as usize);
+        let inode = self.inodes.entry(metadata.ino()).or_default();
+        let len = metadata.len() as usize;
         inode.durable.truncate(len);
         inode.dirty.iter_mut().for_each(|(_, range)| *range = range.start.min(len)..range.end.min(len));
         Ok((inode, len))
+    }
+
+    /// Makes a file whose bytes and name are on the disk.
+    pub fn put(&mut self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        fs::write(path, bytes)?;
+        *self.inode(&File::open(path)?)?.0 = Inode { durable: bytes.into(), dirty: Vec::new() };
+        Ok(())
     }
 
     /// Of all that was not synced, any names and any sectors may have reached the disk.
@@ -73,8 +81,10 @@ impl Storage {
         for shard in shards {
             for name in files_of(shard)? {
                 let path = shard.join(name.to_string());
-                let (cached, (inode, len)) = (fs::read(&path)?, self.inode(&File::open(&path)?)?);
-                let (synced, luck) = (inode.durable.len(), [0, 50, 90, 100][rng.usize(..4)]);
+                let cached = fs::read(&path)?;
+                let (inode, len) = self.inode(&File::open(&path)?)?;
+                let synced = inode.durable.len();
+                let luck = [0, 50, 90, 100][rng.usize(..4)];
                 inode.durable.resize(len, 0);
                 for (_, range) in inode.dirty.drain(..) {
                     for sector in (range.start / SECTOR_BYTES..range.end.div_ceil(SECTOR_BYTES))
@@ -120,7 +130,8 @@ impl Mount<'_> {
 
     /// Files are opened for writing only, so their bytes are read through /proc.
     fn sync(&mut self, file: &File) -> io::Result<()> {
-        let (node, fails) = (self.node, self.has(Trouble::FailingSyncs));
+        let node = self.node;
+        let fails = self.has(Trouble::FailingSyncs);
         let (inode, _) = self.storage.inode(file)?;
         if fails {
             inode.dirty.retain(|(writer, _)| *writer != node);
@@ -143,7 +154,7 @@ impl Mount<'_> {
 }
 
 impl Medium for Mount<'_> {
-    fn settle(&mut self, file: &File, from: u64) -> io::Result<()> {
+    fn sync_and_evict(&mut self, file: &File, from: u64) -> io::Result<()> {
         self.sync(file)?;
         let (inode, len) = self.storage.inode(file)?;
         inode.durable.resize(len, 0);
@@ -152,5 +163,18 @@ impl Medium for Mount<'_> {
 
     fn sync_directory(&mut self, directory: &Path) -> io::Result<()> {
         self.name_all(directory.metadata()?.ino())
+    }
+
+    fn is_coherent(&self) -> bool {
+        true
+    }
+
+    fn copy(&mut self, from: &Path, len: u64, to: &Path) -> io::Result<()> {
+        if self.has(Trouble::Full) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        let mut bytes = fs::read(from)?;
+        bytes.truncate(len as usize);
+        self.storage.put(to, &bytes)
     }
 }

@@ -1,112 +1,102 @@
 //! What goes wrong, and how it ends.
 
 use super::{
+    backup::walk,
     disk::Trouble,
+    event::{Event, Fault},
     network::Weather,
-    world::{Event, World},
+    operator,
+    settings::Losses,
+    world::World,
 };
 use anyhow::Result;
 use std::time::Duration;
 
 const YEAR_NANOS: i64 = 365 * 86_400 * 1_000_000_000;
 
-#[derive(Clone, Copy, Debug)]
-pub enum Fault {
-    Kill(usize),
-    /// Of a whole cluster and its storage.
-    PowerCut(usize),
-    Pause(usize),
-    Isolate(usize),
-    Disk(usize, Trouble),
-    ClockStep(usize, i64),
-    Partition([usize; 2]),
-    Weather(Weather),
-    DropJumbos,
+/// Half of them strike a source.
+fn draw_fault(world: &mut World) -> Fault {
+    let rng = &mut world.rng;
+    let any = rng.usize(..world.clusters.len());
+    let stream = &world.clusters[any].catalog[rng.usize(..world.settings.streams)];
+    let cluster = if rng.bool() { world.trees.number(&stream.source) } else { any };
+    let host = rng.usize(world.clusters[cluster].hosts.clone());
+    let may_lose = match world.settings.losses {
+        Losses::None => false,
+        Losses::OneCluster => !world.has_lost_a_cluster,
+        Losses::Any => !world.clusters[cluster].is_lost,
+    };
+    match rng.u8(..if may_lose { 18 } else { 14 }) {
+        14..=16 => Fault::Restore(cluster),
+        17 => Fault::Destroy(cluster),
+        0 | 1 => Fault::Kill(host),
+        2 | 3 => Fault::PowerCut(cluster),
+        4 => Fault::Pause(host),
+        5 => Fault::Isolate(host),
+        6 => Fault::Disk(host, Trouble::Full),
+        7 | 8 => Fault::Disk(host, Trouble::FailingSyncs),
+        9 => Fault::Disk(host, Trouble::Slow),
+        10 => Fault::ClockStep(host, rng.i64(-YEAR_NANOS..YEAR_NANOS) >> rng.u32(..30)),
+        11 => {
+            let parent = world.trees.parent(&stream.tree, cluster);
+            Fault::Partition([cluster, parent.unwrap_or_else(|| rng.usize(..world.clusters.len()))])
+        }
+        12 => Fault::Weather(Weather::draw(rng)),
+        _ => Fault::DropJumbos,
+    }
 }
 
-impl Fault {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Kill(_) => "kills",
-            Self::PowerCut(_) => "power cuts",
-            Self::Pause(_) => "pauses",
-            Self::Isolate(_) => "isolated nodes",
-            Self::Disk(_, Trouble::Full) => "full disks",
-            Self::Disk(_, Trouble::FailingSyncs) => "disks that fail syncs",
-            Self::Disk(_, Trouble::Slow) => "slow disks",
-            Self::ClockStep(..) => "clock steps",
-            Self::Partition(_) => "partitions",
-            Self::Weather(_) => "spells of loss, duplication and reordering",
-            Self::DropJumbos => "paths that drop jumbo frames",
-        }
-    }
+pub fn strike(world: &mut World) -> Result<()> {
+    let fault = draw_fault(world);
+    // The longest outlasts a connection's idle timeout.
+    let longest = [100, 1000, 1000, 1000, 3000, 3000, 12_000][world.rng.usize(..7)];
+    let lasts = world.up_to(Duration::from_millis(longest));
+    world.note(fault.name(), format_args!("{fault:?} for {lasts:?}"));
+    set(world, fault, true)?;
+    world.faults += 1;
+    world.after(lasts, Event::EndFault(fault));
+    Ok(())
 }
 
-impl World {
-    /// Half of them strike a source.
-    fn draw_fault(&mut self) -> Fault {
-        let rng = &mut self.rng;
-        let among = if rng.bool() { self.settings.streams } else { self.clusters.len() };
-        let cluster = rng.usize(..among);
-        let host = rng.usize(self.clusters[cluster].hosts.clone());
-        match rng.u8(..14) {
-            0 | 1 => Fault::Kill(host),
-            2 | 3 => Fault::PowerCut(cluster),
-            4 => Fault::Pause(host),
-            5 => Fault::Isolate(host),
-            6 => Fault::Disk(host, Trouble::Full),
-            7 | 8 => Fault::Disk(host, Trouble::FailingSyncs),
-            9 => Fault::Disk(host, Trouble::Slow),
-            10 => Fault::ClockStep(host, rng.i64(-YEAR_NANOS..YEAR_NANOS) >> rng.u32(..30)),
-            11 => {
-                let parent = self.trees.parent(&self.trees.current[0].1, cluster);
-                Fault::Partition([cluster, parent.unwrap_or_else(|| rng.usize(..self.clusters.len()))])
+pub fn set(world: &mut World, fault: Fault, is_on: bool) -> Result<()> {
+    match fault {
+        Fault::Kill(host) if is_on => world.nodes[host].process = None,
+        Fault::Kill(host) => world.start(host)?,
+        Fault::PowerCut(cluster) => {
+            world.clusters[cluster]
+                .hosts
+                .clone()
+                .try_for_each(|host| set(world, Fault::Kill(host), is_on))?;
+            if is_on {
+                let cluster = &mut world.clusters[cluster];
+                let mut shards = walk(cluster.root())?;
+                shards.retain(|path| path.is_dir() && !path.starts_with(cluster.root().join("aside")));
+                cluster.storage.cut_power(&shards, &mut world.rng)?;
             }
-            12 => Fault::Weather(Weather::draw(rng)),
-            _ => Fault::DropJumbos,
         }
-    }
-
-    pub fn strike(&mut self) -> Result<()> {
-        let fault = self.draw_fault();
-        // The longest outlasts a connection's idle timeout.
-        let longest = [100, 1000, 1000, 1000, 3000, 3000, 12_000][self.rng.usize(..7)];
-        let lasts = self.up_to(Duration::from_millis(longest));
-        self.note(fault.name(), format_args!("{fault:?} for {lasts:?}"));
-        self.set(fault, true)?;
-        self.faults += 1;
-        self.after(lasts, Event::Mend(fault));
-        Ok(())
-    }
-
-    pub fn set(&mut self, fault: Fault, is_on: bool) -> Result<()> {
-        match fault {
-            Fault::Kill(host) if is_on => self.nodes[host].process = None,
-            Fault::Kill(host) => self.start(host)?,
-            Fault::PowerCut(cluster) => {
-                self.clusters[cluster]
-                    .hosts
-                    .clone()
-                    .try_for_each(|host| self.set(Fault::Kill(host), is_on))?;
-                if is_on {
-                    let cluster = &mut self.clusters[cluster];
-                    let shards: Vec<_> = self.settings.keys().map(|key| cluster.directory(key)).collect();
-                    cluster.storage.cut_power(&shards, &mut self.rng)?;
-                }
+        Fault::Restore(cluster) | Fault::Destroy(cluster) => {
+            world.has_lost_a_cluster = true;
+            world.clusters[cluster].is_lost = true;
+            if !is_on {
+                operator::replace_storage(world, cluster, matches!(fault, Fault::Restore(_)))?;
             }
-            Fault::Pause(host) => {
-                self.nodes[host].is_paused = is_on;
-                self.wake(host, Duration::ZERO);
-            }
-            Fault::Isolate(host) => self.nodes[host].is_isolated = is_on,
-            Fault::Disk(host, trouble) => self.nodes[host].trouble = is_on.then_some(trouble),
-            Fault::ClockStep(host, nanos) => self.nodes[host].clock_error = if is_on { nanos } else { 0 },
-            Fault::Partition(ends) if is_on => self.partitions.push(ends),
-            Fault::Partition(ends) => self.partitions.retain(|other| *other != ends),
-            Fault::Weather(weather) => self.weather = if is_on { weather } else { Weather::CALM },
-            // Half of these paths never heal.
-            Fault::DropJumbos => self.drops_jumbos = is_on || self.rng.bool(),
+            world.clusters[cluster]
+                .hosts
+                .clone()
+                .try_for_each(|host| set(world, Fault::Kill(host), is_on))?;
         }
-        Ok(())
+        Fault::Pause(host) => {
+            world.nodes[host].is_paused = is_on;
+            world.wake(host, Duration::ZERO);
+        }
+        Fault::Isolate(host) => world.nodes[host].is_isolated = is_on,
+        Fault::Disk(host, trouble) => world.nodes[host].trouble = is_on.then_some(trouble),
+        Fault::ClockStep(host, nanos) => world.nodes[host].clock_error = if is_on { nanos } else { 0 },
+        Fault::Partition(ends) if is_on => world.partitions.push(ends),
+        Fault::Partition(ends) => world.partitions.retain(|other| *other != ends),
+        Fault::Weather(weather) => world.weather = if is_on { weather } else { Weather::CALM },
+        // Half of these paths never heal.
+        Fault::DropJumbos => world.drops_jumbos = is_on || world.rng.bool(),
     }
+    Ok(())
 }

@@ -1,16 +1,25 @@
 //! What producers were told and what consumers saw of one shard, and whether the two agree.
 
-use crate::shard_files::records;
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
-use std::collections::BTreeMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use std::{collections::BTreeMap, hash::BuildHasher};
+use tailcast_proto::{
+    EpochId, Epochs, Mark, Offset,
+    frame::{Header, Kind},
+};
+
+/// A producer, and its number for a record.
+type Record = (u64, u64);
 
 #[derive(Default)]
 pub struct History {
-    /// The bytes that anyone has seen, in any cluster.
-    pub seen: Vec<u8>,
-    /// The producer and the number of each sequence.
-    acknowledged: BTreeMap<u64, (u64, u64)>,
+    /// The hash of each frame that anyone has seen, in any cluster.
+    frames: FxHashMap<(EpochId, Offset), u64>,
+    /// By epoch and sequence.
+    records: FxHashMap<(EpochId, u64), Record>,
+    /// With their sequences.
+    acknowledged: Vec<(u64, Record)>,
 }
 
 /// Mostly short, sometimes of many chunks, and sometimes zeros like a sector that was never written.
@@ -24,44 +33,108 @@ pub fn value(producer: u64, number: u64) -> Vec<u8> {
     [&producer.to_le_bytes()[..], &number.to_le_bytes(), &bytes].concat()
 }
 
+fn record_of(bytes: &[u8]) -> Option<Record> {
+    let (producer, rest) = bytes.split_first_chunk()?;
+    let record = (u64::from_le_bytes(*producer), u64::from_le_bytes(*rest.first_chunk()?));
+    (value(record.0, record.1) == bytes).then_some(record)
+}
+
 impl History {
-    /// Consumers read from the start, so `at` is never past what has been seen.
-    pub fn see(&mut self, at: usize, bytes: &[u8]) -> Result<()> {
-        let (old, new) = bytes.split_at(bytes.len().min(self.seen.len() - at));
-        ensure!(
-            self.seen[at..].starts_with(old),
-            "violated: the bytes from {at} on have changed since they were seen"
-        );
-        self.seen.extend(new);
-        Ok(())
+    pub fn acknowledge(&mut self, sequence: u64, producer: u64, number: u64) {
+        self.acknowledged.push((sequence, (producer, number)));
     }
 
-    pub fn acknowledge(&mut self, sequence: u64, producer: u64, number: u64) -> Result<()> {
-        let earlier = self.acknowledged.insert(sequence, (producer, number));
-        ensure!(earlier.is_none(), "violated: sequence {sequence} was acknowledged for two records");
-        Ok(())
-    }
-
-    /// Once every record is acknowledged: whether all have been seen, each once, in order and where it was said to be.
-    pub fn is_complete(&self) -> Result<bool> {
-        let (values, mut next) = (records(&self.seen), BTreeMap::<u64, u64>::new());
-        for (sequence, got) in (0..).zip(&values) {
-            let told = self.acknowledged.get(&sequence).filter(|(producer, number)| {
-                next.insert(*producer, number + 1).unwrap_or(0) == *number
-                    && value(*producer, *number) == **got
-            });
-            ensure!(
-                told.is_some(),
-                "violated: record {sequence} is not the one that was acknowledged, or is out of order"
-            );
-        }
-        Ok(values.len() == self.acknowledged.len())
+    /// The acknowledged records that are not where they were said to be in the history that `last` has read. Of a
+    /// record that retention took before anyone saw it, only the sequence can be checked.
+    pub fn lost(&self, last: &Cursor) -> Vec<u64> {
+        let is_kept = |(sequence, record): &&(u64, Record)| {
+            let epoch = last.epochs.as_slice().iter().rfind(|epoch| epoch.start.sequence.0 <= *sequence);
+            let seen = epoch.and_then(|epoch| self.records.get(&(epoch.id, *sequence)));
+            *sequence < last.next.sequence.0 && seen.is_none_or(|seen| seen == record)
+        };
+        self.acknowledged.iter().filter(|told| !is_kept(told)).map(|(sequence, _)| *sequence).collect()
     }
 }
 
-impl std::fmt::Display for History {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (acknowledged, seen) = (self.acknowledged.len(), records(&self.seen).len());
-        write!(f, "{acknowledged} records acknowledged and {seen} seen, in {} bytes", self.seen.len())
+/// Reads a shard's bytes from the start of a file on, and checks that they are of one history.
+#[derive(Clone, Default)]
+pub struct Cursor {
+    epochs: Epochs,
+    /// The frame that `partial` begins.
+    next: Mark,
+    partial: Vec<u8>,
+    /// The last of each producer.
+    numbers: BTreeMap<u64, u64>,
+}
+
+impl Cursor {
+    pub fn at(start: Mark) -> Self {
+        Self { next: start, ..Self::default() }
+    }
+
+    /// Of the next byte.
+    pub fn offset(&self) -> Offset {
+        self.next.offset + self.partial.len()
+    }
+
+    /// The whole frames that it has read, if any.
+    pub fn history(&self) -> Option<tailcast_proto::History> {
+        let history = tailcast_proto::History { epochs: self.epochs.clone(), end: self.next.offset };
+        (!self.epochs.as_slice().is_empty()).then_some(history)
+    }
+
+    pub fn drop_partial(&mut self) {
+        self.partial.clear();
+    }
+
+    pub fn read(&mut self, bytes: &[u8], history: &mut History) -> Result<()> {
+        let mut buffer = std::mem::take(&mut self.partial);
+        buffer.extend(bytes);
+        let mut rest = &buffer[..];
+        while let Some(raw) = rest.first_chunk() {
+            let at = self.next;
+            let Ok(header) = Header::parse(at.offset, raw) else {
+                bail!("violated: no frame begins at {at:?}")
+            };
+            let Some(frame) = rest.split_off(..header.frame_bytes()) else { break };
+            ensure!(
+                header.verifies(frame) && header.stamp.sequence == at.sequence,
+                "violated: the frame at {at:?} is wrong"
+            );
+            self.read_frame(&header, frame, history)?;
+            self.next = Mark { offset: at.offset + frame.len(), sequence: header.next_sequence() };
+        }
+        self.partial = rest.into();
+        Ok(())
+    }
+
+    fn read_frame(&mut self, header: &Header, frame: &[u8], history: &mut History) -> Result<()> {
+        let at = self.next;
+        let body = header.body(frame).value;
+        if header.stamp.kind == Kind::FileStart {
+            let epochs = Epochs::of_file_start(body);
+            let is_first = self.epochs.as_slice().is_empty();
+            ensure!(
+                is_first || epochs.before(at.offset) == self.epochs.as_slice(),
+                "violated: two histories are mixed before {at:?}"
+            );
+            self.epochs = epochs;
+        }
+        let epoch = self.epochs.last_id();
+        let hash = FxBuildHasher.hash_one(frame);
+        let seen = *history.frames.entry((epoch, at.offset)).or_insert(hash);
+        ensure!(seen == hash, "violated: the frame at {at:?} has changed since it was seen");
+        if header.stamp.kind == Kind::Record {
+            let Some((producer, number)) = record_of(body) else {
+                bail!("violated: no one has sent the record at {at:?}")
+            };
+            let last = self.numbers.insert(producer, number);
+            ensure!(
+                last.is_none_or(|last| last + 1 == number),
+                "violated: the record at {at:?} is out of order"
+            );
+            history.records.insert((epoch, at.sequence.0), (producer, number));
+        }
+        Ok(())
     }
 }

@@ -8,24 +8,27 @@ use super::{
 use anyhow::{Result, anyhow};
 use fastrand::Rng;
 use std::{
+    collections::{BTreeMap, BTreeSet},
     rc::Rc,
-    sync::{Arc, LazyLock},
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
-use tailcast_api::{NodeAccess, Operation, Part, Tree};
-use tailcast_cache::{LaneWriter, Layout};
-use tailcast_engine::{Cluster, Command, Policy, Setup, SharedCache, Stepped, Upstream};
-use tailcast_hugepages::{Backing, Region};
+use tailcast_api::{Definition, NodeAccess, Part, StreamHistory};
+use tailcast_cache::LaneWriter;
+use tailcast_engine::{Command, Setup, SharedCache, Stepped};
 use tailcast_net::poll::Polling;
 use tailcast_proto::{
-    ShardId, ShardKey, StreamId,
-    placement::{Duty, Placement, Replicas, Role},
+    Name, ShardKey, StreamId, Term,
+    placement::{Duty, Replicas, Role},
 };
 use tailcast_quic::{
     Remote,
     settings::{Identity, SERVER_NAME},
 };
-use tailcast_schedule::{Holdings, Schedule};
+use tailcast_schedule::{Holdings, Owners, Schedule, Shards, View, policy, recovery::own_history};
 
 const REPLICAS: Replicas = Replicas { data: 3, metadata: 3 };
 const RATE: u64 = 50 << 20;
@@ -41,25 +44,7 @@ static IDENTITY: LazyLock<Identity> = LazyLock::new(|| {
     }
 });
 
-/// What all nodes of a run are set to.
-#[derive(Clone, Copy)]
-pub struct Settings {
-    pub streams: usize,
-    pub shards: u32,
-    pub policy: Policy,
-    pub chunk_lifetime: Duration,
-}
-
-impl Settings {
-    pub fn keys(&self) -> impl Iterator<Item = ShardKey> + use<> {
-        let shards = self.shards;
-        (0..self.streams as u128).flat_map(move |stream| {
-            (0..shards).map(move |shard| ShardKey { stream: StreamId(stream), shard: ShardId(shard) })
-        })
-    }
-}
-
-/// A stream's number, which is also its source cluster's.
+/// A stream's number, which is also its first source cluster's.
 pub fn number(stream: StreamId) -> usize {
     stream.0 as usize
 }
@@ -103,35 +88,53 @@ impl Node {
 }
 
 pub struct Served {
+    /// The catalog's, as far as this node has read that.
+    pub definition: Rc<Definition>,
     pub cache: Arc<SharedCache>,
     pub holdings: Holdings,
-    pub tree: Rc<(u64, Tree)>,
-    pub upstreams: Vec<Upstream>,
+    /// By shard: the loop of the parent cluster that sends it, as far as this node has heard.
+    pub feeds: Vec<Option<Remote>>,
+    /// While the stream is being closed: whether the loop has let go of it.
+    is_detached: Option<Arc<AtomicBool>>,
+}
+
+impl Served {
+    pub fn is_open(&self) -> bool {
+        self.is_detached.is_none()
+    }
+}
+
+/// What a node remembers of one recovery.
+pub struct Gathering {
+    pub term: Term,
+    pub began: Duration,
+    pub heard: BTreeMap<Name, (Duration, StreamHistory)>,
 }
 
 pub struct Process {
-    pub access: NodeAccess,
     pub engine: Stepped,
     pub served: Vec<Served>,
-    pub view: Vec<NodeAccess>,
-    pub placement: Arc<Placement>,
-    pub schedule: Schedule,
-}
-
-fn cluster(view: &[NodeAccess], instance: u64) -> Arc<Cluster> {
-    Arc::new(Cluster {
-        placement: tailcast_api::placement(view, REPLICAS).into(),
-        nodes: view.iter().map(|node| (node.loops.clone(), node.certificate[..].into())).collect(),
-        me: view.iter().position(|node| node.instance == instance),
-    })
+    /// The streams and the clusters that the start check has yet to compare.
+    pub unchecked: BTreeSet<(usize, usize)>,
+    /// Since when it holds appends for that.
+    pub holds_since: Option<Duration>,
+    /// By stream.
+    pub gatherings: BTreeMap<usize, Gathering>,
+    cluster: Name,
+    chunk_lifetime: Duration,
+    access: NodeAccess,
+    owners: Owners,
+    /// Advances with each change to `owners`.
+    generation: u64,
 }
 
 impl Process {
+    /// It serves no stream yet.
     pub fn start(
         host: usize,
+        cluster: Name,
         wire: Wire,
-        settings: Settings,
-        trees: &[Rc<(u64, Tree)>],
+        chunk_lifetime: Duration,
         rng: &mut Rng,
         now: Instant,
     ) -> Result<Self> {
@@ -152,94 +155,142 @@ impl Process {
             certificate: IDENTITY.certificate.clone(),
             socket: None,
             has_rdma: false,
+            has_epochs: true,
         };
-        let alone = cluster(&[], 0);
+        let alone = Arc::new(View::new(Vec::new(), REPLICAS, access.instance));
         let setup = Setup {
             index: 0,
-            sleepers: Vec::new(),
+            sleeper: None,
             core: 0,
             polling: Polling::Busy,
             port: Box::new(wire),
             identity: IDENTITY.clone(),
             guard: None,
             try_io_uring: false,
-            cluster: alone.clone(),
-            rates: tailcast_engine::Rates { disk_read: RATE, repair: RATE, catch_up: RATE },
+            cluster: alone.for_loops(),
+            rates: tailcast_engine::Rates { disk_read: RATE, refill: RATE, catch_up: RATE },
         };
-        let (engine, placement) = (Stepped::new(setup, seed(rng), now)?, alone.placement.clone());
-        let mut process = Self {
-            access,
+        let engine = Stepped::new(setup, seed(rng), now)?;
+        let owners = Owners::new(alone, Arc::default());
+        let process = Self {
             engine,
             served: Vec::new(),
-            view: Vec::new(),
-            placement,
-            schedule: Schedule::default(),
+            unchecked: BTreeSet::new(),
+            holds_since: None,
+            gatherings: BTreeMap::new(),
+            cluster,
+            chunk_lifetime,
+            access,
+            owners,
+            generation: 0,
         };
-        for (stream, tree) in (0..).map(StreamId).zip(trees.iter().cloned()) {
-            let layout = Layout::fit(stream, settings.shards, 1, 0);
-            let region = Region::create(Backing::Ordinary, layout.bytes())?;
-            let lane =
-                LaneWriter::for_region(region.memory(), layout, settings.chunk_lifetime, now).remove(0);
-            let cache = Arc::new(SharedCache::new(lane.reader().clone()));
-            process.send(Command::Attach {
-                name: trees::name("s", number(stream)),
-                cache: cache.clone(),
-                lane: Some(lane.into()),
-                policy: settings.policy,
-            })?;
-            let upstreams = vec![Upstream::default(); settings.shards as usize];
-            process.served.push(Served {
-                cache,
-                holdings: Holdings::new(settings.shards, now),
-                tree,
-                upstreams,
-            });
-        }
-        Ok(process)
+        process.send(Command::HoldAppends(true)).map(|()| process)
+    }
+
+    pub fn open(&self, definition: Rc<Definition>, now: Instant) -> Result<Served> {
+        let lane = LaneWriter::private(definition.id, definition.shards, self.chunk_lifetime)?;
+        let cache = Arc::new(SharedCache::new(
+            lane.lender().clone(),
+            self.access.instance,
+            definition.local.incarnation,
+        ));
+        self.send(Command::Attach {
+            name: definition.name.clone(),
+            cache: cache.clone(),
+            lane: Some(lane.into()),
+            policy: policy(&definition, &self.cluster),
+        })?;
+        Ok(Served {
+            cache,
+            holdings: Holdings::new(Shards::of(&definition, &self.cluster), now),
+            feeds: vec![None; definition.shards as usize],
+            is_detached: None,
+            definition,
+        })
+    }
+
+    /// Comes one step closer to the catalog's definition. Returns whether it has opened the stream anew.
+    pub fn apply(&mut self, definition: &Rc<Definition>, now: Instant) -> Result<bool> {
+        let stream = definition.id;
+        let served = &mut self.served[number(stream)];
+        let command = match &served.is_detached {
+            Some(is_detached) if is_detached.load(Ordering::Relaxed) => {
+                self.served[number(stream)] = self.open(definition.clone(), now)?;
+                return Ok(true);
+            }
+            Some(_) => return Ok(false),
+            None if Rc::ptr_eq(&served.definition, definition) => return Ok(false),
+            None if served.cache.incarnation == definition.local.incarnation => {
+                if served.definition.tree != definition.tree {
+                    served.feeds.fill(None);
+                }
+                served.definition = definition.clone();
+                served.holdings.forget_plan();
+                Command::Policy { stream, policy: policy(definition, &self.cluster) }
+            }
+            None => {
+                let is_detached = served.is_detached.insert(Arc::default()).clone();
+                Command::Detach {
+                    stream,
+                    reply: Box::new(move |()| is_detached.store(true, Ordering::Relaxed)),
+                }
+            }
+        };
+        self.send(command).map(|()| false)
+    }
+
+    /// Its own shards.
+    pub fn history(&self, stream: usize) -> StreamHistory {
+        let definition = &self.served[stream].definition;
+        own_history(definition, self.owners.view(), &self.engine.states(definition.id))
     }
 
     pub fn send(&self, command: Command) -> Result<()> {
         self.engine.send(command).map_err(|_| anyhow!("a loop takes no commands"))
     }
 
-    pub fn see(&mut self, view: Vec<NodeAccess>) -> Result<()> {
-        if view == self.view {
-            return Ok(());
-        }
-        let (cluster, is_first) = (cluster(&view, self.access.instance), self.view.is_empty());
-        (self.placement, self.view) = (cluster.placement.clone(), view);
-        self.send(Command::Place(cluster))?;
-        if is_first { self.send(Command::Repair) } else { Ok(()) }
+    pub fn access(&self) -> &NodeAccess {
+        &self.access
     }
 
-    /// The node that owns the shard in its cluster, as far as this one knows.
-    pub fn owner(&self, key: ShardKey, is_source: bool) -> Option<&NodeAccess> {
-        let scheduled = self.schedule.get(&writer_of(key));
-        let role = if is_source { Role::Ingest } else { Role::Writer };
-        let given = scheduled.and_then(|given| self.view.iter().find(|node| node.instance == given.node));
-        given.or_else(|| self.view.get(self.placement.owner(key, role)?))
+    pub fn owners(&self) -> &Owners {
+        &self.owners
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub fn set_view(&mut self, nodes: Vec<NodeAccess>) -> Result<()> {
+        let old = self.owners.view().nodes();
+        if nodes == old {
+            return Ok(());
+        }
+        let is_first = old.is_empty();
+        let view = Arc::new(View::new(nodes, REPLICAS, self.access.instance));
+        self.send(Command::Place(view.for_loops()))?;
+        self.owners = Owners::new(view, self.owners.schedule().clone());
+        self.generation += 1;
+        if is_first { self.send(Command::Refill) } else { Ok(()) }
+    }
+
+    pub fn set_schedule(&mut self, schedule: Arc<Schedule>) {
+        if schedule != *self.owners.schedule() {
+            self.owners = Owners::new(self.owners.view().clone(), schedule);
+            self.generation += 1;
+        }
+    }
+
+    /// The loop that writes the shard in its cluster, as far as this node knows.
+    pub fn writer(&self, key: ShardKey) -> Option<Remote> {
+        let writers = self.owners.writers(self.served[number(key.stream)].holdings.shards());
+        Some(self.owners.view().remote(writers[key.shard.index()]?))
     }
 
     pub fn parts(&self) -> impl Iterator<Item = Part> {
-        self.served.iter().map(|Served { cache, holdings, .. }| {
-            let (cache, id) = (&cache.reader, cache.reader.layout().stream);
-            let shards = (0..cache.layout().shards).map(ShardId);
-            Part {
-                id,
-                owned: Vec::new(),
-                cached: shards.clone().map(|shard| cache.head(shard).map(|head| head.cache_len.0)).collect(),
-                running: holdings.writers(id, true).collect(),
-                lost: holdings.writers(id, false).collect(),
-                epoch: shards.map(|shard| cache.lease(shard).greatest().epoch).max().unwrap_or(0),
-            }
-        })
+        self.served
+            .iter()
+            .filter(|served| served.is_open())
+            .map(|served| served.holdings.part(&self.owners, &served.cache, Vec::new()))
     }
-}
-
-pub fn writer_of(key: ShardKey) -> Operation {
-    Operation { stream: key.stream, shard: key.shard.0, child: None }
-}
-
-pub fn remote(node: &NodeAccess) -> Remote {
-    Remote { address: node.loops[0], certificate: node.certificate[..].into() }
 }

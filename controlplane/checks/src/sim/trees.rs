@@ -1,9 +1,12 @@
 //! The clusters' places, and each stream's tree as the production planner makes it.
 
 use fastrand::Rng;
-use std::{collections::BTreeSet, rc::Rc, time::Duration};
-use tailcast_api::{Link, Topology, Tree};
-use tailcast_proto::Name;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+use tailcast_api::{Definition, Link, Topology, Tree};
+use tailcast_proto::{Name, StreamId, Term};
 use tailcast_tree::{Graph, Wish};
 
 pub struct Trees {
@@ -12,9 +15,7 @@ pub struct Trees {
     /// In milliseconds along a line.
     places: Vec<u64>,
     graph: Graph,
-    /// By stream, each with its version.
-    pub current: Vec<Rc<(u64, Tree)>>,
-    planned_for: BTreeSet<[Name; 2]>,
+    planned_for: BTreeMap<(StreamId, Term), BTreeSet<[Name; 2]>>,
 }
 
 pub fn name(prefix: &str, number: usize) -> Name {
@@ -22,7 +23,7 @@ pub fn name(prefix: &str, number: usize) -> Name {
 }
 
 impl Trees {
-    pub fn new(clusters: usize, streams: usize, rng: &mut Rng) -> Self {
+    pub fn new(clusters: usize, rng: &mut Rng) -> Self {
         let names: Vec<Name> = (0..clusters).map(|cluster| name("c", cluster)).collect();
         let places: Vec<u64> = names.iter().map(|_| rng.u64(..50)).collect();
         let link = |(a, b): (usize, usize)| {
@@ -38,14 +39,15 @@ impl Trees {
             links: (0..clusters).flat_map(|a| (0..a).map(move |b| (a, b))).map(link).collect(),
             ..Topology::default()
         });
-        let plan = |source: &Name| Rc::new((1, graph.plan(&Wish::new(source.clone(), names.clone()))));
-        Self {
-            current: names[..streams].iter().map(plan).collect(),
-            names,
-            places,
-            graph,
-            planned_for: BTreeSet::new(),
-        }
+        Self { names, places, graph, planned_for: BTreeMap::new() }
+    }
+
+    pub fn names(&self) -> &[Name] {
+        &self.names
+    }
+
+    pub fn number(&self, cluster: &Name) -> usize {
+        self.names.partition_point(|other| other < cluster)
     }
 
     /// One way.
@@ -60,32 +62,29 @@ impl Trees {
         self.names.binary_search(tree.parents.get(&self.names[cluster])?).ok()
     }
 
-    pub fn is_joining(&self, tree: &Tree, cluster: usize) -> bool {
-        tree.joining.contains_key(&self.names[cluster])
+    pub fn first(&self, source: &Name) -> Tree {
+        self.graph.plan(&Wish::new(source.clone(), self.names.clone()))
     }
 
     /// Plans around the links that are down. A joining cluster counts as caught up by the next plan, true or not.
-    /// Returns how many trees have changed.
-    pub fn replan(&mut self, down: impl Iterator<Item = [usize; 2]>) -> u64 {
-        let down_links: BTreeSet<_> = down.map(|ends| ends.map(|end| self.names[end].clone())).collect();
-        let is_news = std::mem::replace(&mut self.planned_for, down_links.clone()) != down_links;
-        let mut changed = 0;
-        for (source, current) in self.names.iter().zip(&mut self.current) {
-            let (version, running) = &**current;
-            if !is_news && running.joining.is_empty() {
-                continue;
-            }
-            let tree = self.graph.plan(&Wish {
-                down_links: down_links.clone(),
-                caught_up: running.joining.keys().cloned().collect(),
-                running: Some(running.clone()),
-                version: version + 1,
-                ..Wish::new(source.clone(), self.names.clone())
-            });
-            if tree != *running {
-                (*current, changed) = (Rc::new((version + 1, tree)), changed + 1);
-            }
+    /// `None` if the tree stays.
+    pub fn replan(&mut self, stream: &Definition, down: &[[usize; 2]]) -> Option<Definition> {
+        let down_links: BTreeSet<_> =
+            down.iter().map(|ends| ends.map(|end| self.names[end].clone())).collect();
+        let last = self.planned_for.insert((stream.id, stream.term()), down_links.clone());
+        if last.unwrap_or_default() == down_links
+            && stream.tree.joining.is_empty()
+            && stream.tree.down.is_empty()
+        {
+            return None;
         }
-        changed
+        let tree = self.graph.plan(&Wish {
+            down_links,
+            caught_up: stream.tree.joining.keys().cloned().collect(),
+            running: Some(stream.tree.clone()),
+            version: stream.version + 1,
+            ..Wish::new(stream.source.clone(), self.names.clone())
+        });
+        (tree != stream.tree).then(|| Definition { version: stream.version + 1, tree, ..stream.clone() })
     }
 }

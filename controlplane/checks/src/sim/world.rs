@@ -1,68 +1,69 @@
-//! The clock, the queue of events, and the verdict.
+//! The state of a run: the clock, the queue of events, the machines and the network between them.
 
 use super::{
-    Shape, Tally,
-    clients::Clients,
-    disk::{Mount, Storage, Trouble},
-    faults::Fault,
+    backup::Backup,
+    disk::Storage,
+    event::Event,
     history::History,
     network::{self, STANDARD, Weather, Wire},
-    node::{Node, Process, Settings},
+    node::{Node, Process, number},
+    settings::Settings,
+    shape::Shape,
+    tally::Tally,
     trees::Trees,
 };
-use crate::shard_files::{scratch, stored};
-use anyhow::{Context, Result, bail, ensure};
+use crate::shard_files::scratch;
+use anyhow::{Context, Result};
 use fastrand::Rng;
-use rustc_hash::FxHasher;
 use std::{
     collections::BTreeMap,
-    fmt, fs,
-    hash::{Hash, Hasher},
+    fmt, fs, io,
     ops::Range,
-    path::PathBuf,
+    path::Path,
+    rc::Rc,
     time::{Duration, Instant},
 };
-use tailcast_engine::Policy;
-use tailcast_proto::{ShardKey, Time};
-use tailcast_store::{Retention, Rollover};
+use tailcast_api::{Definition, Local, StreamHistory};
+use tailcast_proto::{Name, ShardId, ShardKey, Time};
+use tailcast_quic::Remote;
+use tailcast_schedule::{ShardDirectory, StorageKind, recovery::merge_histories};
 use tempfile::TempDir;
 
 /// Records are produced and faults begin for this long.
-const STORM: Duration = Duration::from_secs(6);
-/// After the last fault has ended, all must be well within this.
-const RECOVERY: Duration = Duration::from_secs(40);
-/// The most between two rounds of a node's control plane or of a cluster's clients.
-const ROUND: Duration = Duration::from_millis(200);
+pub const STORM: Duration = Duration::from_secs(6);
 const TURN: Duration = Duration::from_micros(5);
-const PLAN_EVERY: Duration = Duration::from_millis(700);
-/// For the last syncs.
-const GRACE: Duration = Duration::from_secs(3);
-const FIRST_TIME: u64 = 1_800_000_000_000_000_000;
-
-/// Hosts are the nodes, and then one for the clients of each cluster.
-pub enum Event {
-    Arrive { from: usize, to: usize, bytes: Vec<u8> },
-    Turn(usize),
-    Disk(usize),
-    Round(usize),
-    Plan,
-    Strike,
-    Mend(Fault),
-}
+const FIRST_TIME: Duration = Duration::from_secs(1_800_000_000);
 
 pub struct Cluster {
+    pub name: Name,
     pub hosts: Range<usize>,
     pub storage: Storage,
+    /// By stream.
+    pub catalog: Vec<Rc<Definition>>,
+    pub backups: Vec<Backup>,
+    /// Its storage is lost, and none of its nodes can start until it is restored or replaced.
+    pub is_lost: bool,
     root: TempDir,
 }
 
 impl Cluster {
-    pub fn is_shared(&self) -> bool {
-        self.hosts.len() > 1
+    pub fn storage_kind(&self) -> StorageKind {
+        if self.hosts.len() > 1 { StorageKind::Shared } else { StorageKind::Sole }
     }
 
-    pub fn directory(&self, key: ShardKey) -> PathBuf {
-        self.root.path().join(format!("{}-{}", key.stream.0, key.shard.0))
+    pub fn root(&self) -> &Path {
+        self.root.path()
+    }
+
+    pub fn directory(&self, stream: &Definition, shard: ShardId) -> ShardDirectory {
+        let directory = self.root().join(stream.name.as_str());
+        ShardDirectory::new(directory, &self.root().join("aside"), stream, shard, self.storage_kind())
+    }
+
+    /// Those of the shards that have had no cut.
+    pub fn make_directories(&self, stream: &Definition) -> io::Result<()> {
+        let mut uncut = (0..stream.shards).filter(|shard| !stream.local.cuts.contains_key(shard));
+        uncut.try_for_each(|shard| fs::create_dir_all(self.directory(stream, ShardId(shard)).path()))
     }
 }
 
@@ -80,48 +81,55 @@ pub struct World {
     pub partitions: Vec<[usize; 2]>,
     /// Those that have not ended.
     pub faults: usize,
-    clients: Vec<Option<Clients>>,
+    pub has_lost_a_cluster: bool,
+    /// Producers append again until then, though the storm is over.
+    pub appends_until: Duration,
     wires: Vec<Wire>,
     /// By host: when its next turn is queued for.
     turns: Vec<Option<Duration>>,
     events: BTreeMap<(Duration, u64), Event>,
     queued: u64,
     began: Instant,
-    digest: FxHasher,
     trace: bool,
 }
 
 impl World {
-    pub fn new(shape: &Shape, mut rng: Rng, trace: bool) -> Result<Self> {
-        let rollover = Rollover {
-            bytes: [300, 20_000, 1 << 30][rng.usize(..3)],
-            age: Duration::from_secs([1, 3600][rng.usize(..2)]),
-        };
-        let settings = Settings {
-            streams: shape.streams,
-            shards: shape.shards,
-            policy: Policy { rollover, retention: Retention::default(), skips_gaps: false, copy_every_ms: 0 },
-            chunk_lifetime: Duration::from_millis([300, 2000, 60_000][rng.usize(..3)]),
-        };
-        let (keys, mut clusters, mut nodes) = (settings.keys().collect::<Vec<_>>(), Vec::new(), Vec::new());
+    /// `wires` has one for each node, and then one for the clients of each cluster.
+    pub fn new(
+        shape: &Shape,
+        settings: Settings,
+        wires: Vec<Wire>,
+        mut rng: Rng,
+        trace: bool,
+    ) -> Result<Self> {
+        let keys = settings.keys().collect::<Vec<_>>();
+        let trees = Trees::new(shape.clusters.len(), &mut rng);
+        let mut catalog = Vec::new();
+        for stream in 0..settings.streams {
+            let definition = settings.definition(stream, trees.names())?;
+            catalog.push(Rc::new(Definition { tree: trees.first(&definition.source), ..definition }));
+        }
+        let mut clusters = Vec::new();
+        let mut nodes = Vec::new();
         for (number, size) in shape.clusters.iter().enumerate() {
-            let cluster = Cluster {
+            let mut cluster = Cluster {
+                name: trees.names()[number].clone(),
                 hosts: nodes.len()..nodes.len() + size,
                 storage: Storage::default(),
+                catalog: catalog.clone(),
+                backups: Vec::new(),
+                is_lost: false,
                 root: scratch()?,
             };
-            keys.iter().try_for_each(|key| fs::create_dir(cluster.directory(*key)))?;
+            catalog.iter().try_for_each(|stream| cluster.make_directories(stream))?;
+            cluster.backups.push(Backup::take(&catalog, cluster.root())?);
             nodes.extend(cluster.hosts.clone().map(|_| Node::new(number)));
             clusters.push(cluster);
         }
-        let wires: Vec<Wire> = (0..nodes.len() + clusters.len()).map(Wire::new).collect();
-        let clients = wires[nodes.len()..]
-            .iter()
-            .enumerate()
-            .map(|(cluster, wire)| Clients::new(cluster, wire.clone(), &keys, &mut rng).map(Some));
         Ok(Self {
-            clients: clients.collect::<Result<_>>()?,
-            trees: Trees::new(clusters.len(), shape.streams, &mut rng),
+            trees,
+            has_lost_a_cluster: false,
+            appends_until: Duration::ZERO,
             histories: keys.into_iter().map(|key| (key, History::default())).collect(),
             turns: vec![None; wires.len()],
             rng,
@@ -138,7 +146,6 @@ impl World {
             events: BTreeMap::new(),
             queued: 0,
             began: Instant::now(),
-            digest: FxHasher::default(),
             trace,
         })
     }
@@ -171,7 +178,7 @@ impl World {
         self.events.insert((self.now + delay, self.queued), event);
     }
 
-    fn within(&mut self, most: Duration, event: Event) {
+    pub fn within(&mut self, most: Duration, event: Event) {
         let delay = self.up_to(most);
         self.after(delay, event);
     }
@@ -185,170 +192,123 @@ impl World {
     }
 
     pub fn start(&mut self, host: usize) -> Result<()> {
-        if self.nodes[host].process.is_none() {
-            let (wire, now) = (Wire::new(host), self.instant());
-            self.wires[host] = wire.clone();
-            self.nodes[host].process =
-                Some(Process::start(host, wire, self.settings, &self.trees.current, &mut self.rng, now)?);
+        let cluster = &self.clusters[self.nodes[host].cluster];
+        if self.nodes[host].process.is_some() || cluster.is_lost {
+            return Ok(());
         }
+        let wire = Wire::new(host);
+        let now = self.instant();
+        self.wires[host] = wire.clone();
+        let mut process = Process::start(
+            host,
+            cluster.name.clone(),
+            wire,
+            self.settings.chunk_lifetime,
+            &mut self.rng,
+            now,
+        )?;
+        process.holds_since = Some(self.now);
+        for (stream, definition) in cluster.catalog.iter().enumerate() {
+            if definition.is_written_by(&cluster.name) {
+                let others = (0..self.clusters.len()).filter(|other| *other != self.nodes[host].cluster);
+                process.unchecked.extend(others.map(|other| (stream, other)));
+            } else {
+                cluster.make_directories(definition)?;
+            }
+            process.served.push(process.open(definition.clone(), now)?);
+        }
+        self.nodes[host].process = Some(process);
         Ok(())
     }
 
-    pub fn run(mut self) -> Result<Tally> {
-        let sizes: Vec<usize> = self.clusters.iter().map(|cluster| cluster.hosts.len()).collect();
-        self.note("runs", format_args!("clusters of {sizes:?} nodes, {:?}", self.trees.current[0].1.hops()));
-        (0..self.nodes.len()).try_for_each(|host| self.start(host))?;
-        (0..self.wires.len()).for_each(|host| self.within(ROUND, Event::Round(host)));
-        self.after(PLAN_EVERY, Event::Plan);
-        self.within(STORM / 10, Event::Strike);
-        while self.is_stormy() || self.faults > 0 {
-            self.run_for(ROUND)?;
-        }
-        let deadline = self.now + RECOVERY;
-        while let Some(missing) = self.missing()? {
-            ensure!(self.now < deadline, "violated: {missing}, {RECOVERY:?} after the last fault");
-            self.run_for(ROUND)?;
-        }
-        self.run_for(GRACE)?;
-        (0..self.clusters.len()).try_for_each(|cluster| self.set(Fault::PowerCut(cluster), true))?;
-        if let Some(missing) = self.missing()? {
-            bail!("violated: {missing} after the last power cut");
-        }
-        self.tally.count("simulated seconds", self.now.as_secs());
-        Ok(Tally { digest: self.digest.finish(), ..self.tally })
+    pub fn process(&mut self, host: usize) -> Result<&mut Process> {
+        self.nodes[host].process.as_mut().context("only a running node has rounds")
     }
 
-    fn missing(&self) -> Result<Option<String>> {
-        let clients = || self.clients.iter().flatten();
-        if let Some(missing) = clients()
-            .find_map(Clients::unacknowledged)
-            .or_else(|| clients().find_map(|clients| clients.undelivered(self)))
-        {
-            return Ok(Some(missing));
-        }
-        for (key, history) in &self.histories {
-            if !history.is_complete()? {
-                let stored = self.clusters.iter().map(|cluster| Ok(stored(&cluster.directory(*key))?.len()));
-                let stored = stored.collect::<Result<Vec<_>>>()?;
-                return Ok(Some(format!("{key:?} has {history}, and the clusters store {stored:?} bytes")));
-            }
-            for (number, cluster) in self.clusters.iter().enumerate() {
-                let bytes = stored(&cluster.directory(*key))?;
-                if !bytes.starts_with(&history.seen) {
-                    let same = bytes.iter().zip(&history.seen).take_while(|(a, b)| a == b).count();
-                    return Ok(Some(format!(
-                        "cluster {number} lacks {key:?} from byte {same} of its {}",
-                        bytes.len()
-                    )));
-                }
-            }
-        }
-        Ok(None)
+    /// Itself, and the nodes of its cluster that answer it.
+    pub fn peers(&self, host: usize) -> impl Iterator<Item = &Process> {
+        let me = &self.nodes[host];
+        self.clusters[me.cluster].hosts.clone().filter_map(move |other| match other == host {
+            true => me.process.as_ref(),
+            false => self.nodes[other].answering().filter(|_| !me.is_isolated),
+        })
     }
 
-    fn run_for(&mut self, span: Duration) -> Result<()> {
-        let until = self.now + span;
-        while let Some(entry) = self.events.first_entry().filter(|entry| entry.key().0 <= until) {
-            self.now = entry.key().0;
-            let event = entry.remove();
-            self.happen(event).with_context(|| format!("at {:?}", self.now))?;
-        }
-        self.now = until;
-        Ok(())
+    /// A random one of the cluster's nodes that answer.
+    pub fn any_node(&mut self, cluster: usize) -> Option<usize> {
+        let hosts = self.clusters[cluster].hosts.clone();
+        self.rng.choice(Vec::from_iter(hosts.filter(|host| self.nodes[*host].answering().is_some())))
     }
 
-    fn happen(&mut self, event: Event) -> Result<()> {
-        match event {
-            Event::Arrive { from, to, bytes } => {
-                (self.now, to, bytes.len()).hash(&mut self.digest);
-                self.wires[to].arrive(from, bytes);
-                self.wake(to, Duration::ZERO);
-            }
-            Event::Turn(host) if self.turns[host] == Some(self.now) => {
-                self.turns[host] = None;
-                self.turn(host, false)?;
-            }
-            Event::Disk(host) => self.step_disk(host),
-            Event::Round(host) => {
-                self.within(ROUND, Event::Round(host));
-                self.turn(host, true)?;
-            }
-            Event::Plan => {
-                self.after(PLAN_EVERY, Event::Plan);
-                let changed = self.trees.replan(self.partitions.iter().copied());
-                self.tally.count("new trees", changed);
-            }
-            Event::Strike if self.is_stormy() => {
-                self.within(STORM / (6 + self.clusters.len() as u32 / 2), Event::Strike);
-                self.strike()?;
-            }
-            Event::Mend(fault) => {
-                self.faults -= 1;
-                self.set(fault, false)?;
-            }
-            Event::Turn(_) | Event::Strike => {}
-        }
-        Ok(())
+    pub fn is_cut(&self, a: usize, b: usize) -> bool {
+        a != b && self.partitions.iter().any(|ends| [[a, b], [b, a]].contains(ends))
     }
 
-    fn turn(&mut self, host: usize, is_round: bool) -> Result<()> {
-        let next = match host.checked_sub(self.nodes.len()) {
-            Some(cluster) => {
-                let mut clients = self.clients[cluster].take().context("clients turn one at a time")?;
-                let next = clients.turn(self, is_round)?;
-                self.clients[cluster] = Some(clients);
-                next
-            }
-            None => self.turn_node(host, is_round)?,
-        };
-        next.into_iter().for_each(|next| self.wake(host, next.saturating_duration_since(self.instant())));
+    /// A running node's answer to which history its cluster has.
+    pub fn history_at(&self, host: usize, stream: usize) -> Option<StreamHistory> {
+        let process = self.nodes[host].process.as_ref()?;
+        let mut all = process.history(stream);
+        for peer in self.peers(host).filter(|peer| peer.access() != process.access()) {
+            merge_histories(&mut all, peer.history(stream));
+        }
+        Some(all)
+    }
+
+    /// By the node's own clock.
+    pub fn time_at(&self, host: usize) -> Time {
+        Time(((FIRST_TIME + self.now).as_nanos() as u64).saturating_add_signed(self.nodes[host].clock_error))
+    }
+
+    /// Adds to the cluster's catalog.
+    pub fn record(&mut self, cluster: usize, kind: &'static str, stream: Definition) {
+        let Definition { source, generation, version, local, .. } = &stream;
+        let recovery = local
+            .recovery
+            .as_ref()
+            .map(|it| (&it.required, &it.floors, Vec::from_iter(it.donors.values().map(|it| &it.cluster))));
+        let Local { incarnation, cuts, .. } = local;
+        self.note(kind, format_args!("cluster {cluster}, {kind}: {source} {generation}.{version} {incarnation} {recovery:?} {cuts:?}"));
+        let at = number(stream.id);
+        self.clusters[cluster].catalog[at] = Rc::new(stream);
+    }
+
+    /// Where a random node of the cluster says that the shard is written.
+    pub fn look_up(&mut self, cluster: usize, key: ShardKey) -> Option<Remote> {
+        self.nodes[self.rng.usize(self.clusters[cluster].hosts.clone())].answering()?.writer(key)
+    }
+
+    /// Moves the clock to the next event, or to `until` if there is none before it.
+    pub fn next_event(&mut self, until: Duration) -> Option<Event> {
+        let entry = self.events.first_entry().filter(|entry| entry.key().0 <= until);
+        self.now = entry.as_ref().map_or(until, |entry| entry.key().0);
+        entry.map(|entry| entry.remove())
+    }
+
+    /// Whether the host's turn is now. An earlier one may have replaced it.
+    pub fn take_turn(&mut self, host: usize) -> bool {
+        self.turns[host].take_if(|queued| *queued == self.now).is_some()
+    }
+
+    pub fn deliver(&mut self, from: usize, to: usize, bytes: Vec<u8>) {
+        self.wires[to].arrive(from, bytes);
+        self.wake(to, Duration::ZERO);
+    }
+
+    /// Puts what the host has sent on its way.
+    pub fn transmit(&mut self, host: usize) {
         for (to, bytes) in self.wires[host].take_sent() {
             self.carry(host, network::host_at(to), bytes);
-        }
-        Ok(())
-    }
-
-    fn turn_node(&mut self, host: usize, is_round: bool) -> Result<Option<Instant>> {
-        if self.nodes[host].is_paused || self.nodes[host].process.is_none() {
-            return Ok(None);
-        }
-        if is_round {
-            self.conduct(host)?;
-        }
-        let (now, node) = (self.instant(), &mut self.nodes[host]);
-        let time = Time((FIRST_TIME + self.now.as_nanos() as u64).saturating_add_signed(node.clock_error));
-        let Some(Process { engine, .. }) = &mut node.process else { return Ok(None) };
-        let next = engine.turn(now, time);
-        if engine.disk_jobs() > 0 && !std::mem::replace(&mut node.has_disk_event, true) {
-            let most = if node.trouble == Some(Trouble::Slow) { 600 } else { 8 };
-            self.within(Duration::from_millis(most), Event::Disk(host));
-        }
-        Ok(Some(next))
-    }
-
-    fn step_disk(&mut self, host: usize) {
-        let node = &mut self.nodes[host];
-        node.has_disk_event = false;
-        if let Some(Process { engine, .. }) = node.process.as_mut().filter(|_| !node.is_paused)
-            && engine.disk_jobs() > 0
-        {
-            let (job, storage) =
-                (self.rng.usize(..engine.disk_jobs()), &mut self.clusters[node.cluster].storage);
-            engine.step_disk(job, |op| {
-                Mount { storage, node: host, trouble: node.trouble, rng: &mut self.rng }.call(op)
-            });
-            self.wake(host, Duration::ZERO);
         }
     }
 
     fn carry(&mut self, from: usize, to: usize, bytes: Vec<u8>) {
         let cluster_of =
             |host: usize| self.nodes.get(host).map_or_else(|| host - self.nodes.len(), |node| node.cluster);
-        let (a, b) = (cluster_of(from), cluster_of(to));
+        let a = cluster_of(from);
+        let b = cluster_of(to);
         let is_isolated =
             [from, to].iter().any(|host| self.nodes.get(*host).is_some_and(|node| node.is_isolated));
-        let is_cut = a != b && self.partitions.iter().any(|ends| [[a, b], [b, a]].contains(ends));
-        if is_isolated || is_cut || (self.drops_jumbos && bytes.len() > STANDARD) {
+        if is_isolated || self.is_cut(a, b) || (self.drops_jumbos && bytes.len() > STANDARD) {
             return;
         }
         self.tally.count("datagrams", 1);

@@ -3,7 +3,6 @@
 mod plan;
 
 use super::output;
-use crate::units::parse_duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use futures_util::future::try_join_all;
@@ -14,8 +13,10 @@ use std::{
     process::{Child, Command, Stdio},
     time::{Duration, Instant},
 };
-use tailcast_api::{Caller, NodeStatus, Order, Status};
+use tailcast_api::{AdminClient, NodeStatus, Order, Status};
+use tailcast_config::units::parse_duration;
 use tailcast_proto::Name;
+use tailcast_records::stdout;
 
 #[derive(Args)]
 pub struct Rollout {
@@ -37,7 +38,7 @@ pub struct Rollout {
 }
 
 struct Cluster<'a> {
-    caller: &'a Caller,
+    admin: &'a AdminClient,
     nodes: &'a [NodeStatus],
     ignores_problems: bool,
 }
@@ -46,7 +47,7 @@ impl Cluster<'_> {
     /// The nodes' runs if all is well and none of those is `old`, and else what is not.
     async fn check(&self, old: &[u64]) -> Result<Vec<u64>> {
         let asking = self.nodes.iter().map(async |node| {
-            let own = if self.nodes.len() == 1 { self.caller.clone() } else { self.caller.at(node.server) };
+            let own = if self.nodes.len() == 1 { self.admin.clone() } else { self.admin.at(node.server) };
             own.status().await.with_context(|| format!("node {} does not answer", node.name))
         });
         let statuses = try_join_all(asking).await?;
@@ -57,7 +58,7 @@ impl Cluster<'_> {
             problem.map_or(Ok(()), |problem| Err(anyhow::anyhow!("node {node}: {problem}")))?;
         }
         // A node knows only the shards that it has, so one that nobody has taken yet shows here alone.
-        let streams = self.caller.streams().await?;
+        let streams = self.admin.streams().await?;
         if let Some(stream) = streams.iter().find(|stream| !self.ignores_problems && stream.problem.is_some())
         {
             bail!("stream {}: {}", stream.definition.name, stream.problem.as_deref().unwrap_or_default());
@@ -87,11 +88,11 @@ fn start(command: &[OsString], node: &NodeStatus) -> Result<Child> {
 }
 
 /// Problems that follow a change of the cluster pass within this.
-const SETTLE: Duration = Duration::from_secs(10);
+const FIRST_WAIT: Duration = Duration::from_secs(10);
 
-pub async fn run(caller: &Caller, rollout: Rollout) -> Result<()> {
-    let mut nodes = caller.nodes().await?;
-    caller.learn(nodes.iter().map(|node| node.server).filter(|_| nodes.len() > 1));
+pub async fn run(admin: &AdminClient, rollout: Rollout) -> Result<()> {
+    let mut nodes = admin.nodes().await?;
+    admin.learn(nodes.iter().map(|node| node.server).filter(|_| nodes.len() > 1));
     let say = |text: String| drop(writeln!(io::stderr(), "{text}"));
     // A restart would put such a node to work again.
     for drained in nodes.extract_if(.., |node| node.order == Order::Drain) {
@@ -110,12 +111,12 @@ pub async fn run(caller: &Caller, rollout: Rollout) -> Result<()> {
         return steps
             .chunks(1)
             .try_for_each(|step| writeln!(io::stdout(), "{}", names(step)))
-            .map_err(output::failed);
+            .map_err(stdout::failed);
     }
-    let cluster = Cluster { caller, nodes: &nodes, ignores_problems: rollout.force };
-    let runs = cluster.await_whole(&[], SETTLE.min(rollout.wait)).await;
+    let cluster = Cluster { admin, nodes: &nodes, ignores_problems: rollout.force };
+    let runs = cluster.await_whole(&[], FIRST_WAIT.min(rollout.wait)).await;
     let mut runs =
-        runs.context("the cluster is not well, so nothing was restarted; mend it, or use --force")?;
+        runs.context("the cluster is not well, so nothing was restarted; fix it, or use --force")?;
     for (at, step) in steps.iter().enumerate() {
         say(format!("step {} of {}: {}", at + 1, steps.len(), names(&steps[at..=at])));
         let stopped = || format!("the rollout has stopped; go on with `--only {}`", names(&steps[at..]));

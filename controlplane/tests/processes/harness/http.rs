@@ -8,8 +8,17 @@ use std::{
 
 /// The status and the body.
 pub fn http(method: &str, server: &str, path: &str) -> (u16, String) {
+    http_with(method, server, path, "")
+}
+
+/// The same for a request with a JSON body.
+pub fn http_with(method: &str, server: &str, path: &str, body: &str) -> (u16, String) {
     let (mut socket, mut answer) = (TcpStream::connect(server).unwrap(), String::new());
-    socket.write_all(format!("{method} {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
+    let headers = match body.len() {
+        0 => String::new(),
+        len => format!("Content-Type: application/json\r\nContent-Length: {len}\r\n"),
+    };
+    socket.write_all(format!("{method} {path} HTTP/1.0\r\n{headers}\r\n{body}").as_bytes()).unwrap();
     socket.read_to_string(&mut answer).unwrap();
     (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.to_owned())
 }

@@ -1,6 +1,6 @@
 //! A lab that `scripts/lab` runs.
 
-use super::{Process, assert_same, count, process::BINARY, tailcast, wait_for};
+use super::{Process, assert_same, count, process::BINARY, tailcast_at, wait_for};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
 use serde_json::Value;
@@ -10,12 +10,14 @@ use std::{
     path::{Path, PathBuf},
     process::Command,
 };
-use tailcast_api::Caller;
+use tailcast_api::AdminClient;
 use tailcast_trust::CredentialFile;
 use tempfile::TempDir;
 
 pub struct Lab {
     pub directory: TempDir,
+    /// What nodes and agents are started from, and what runs the commands.
+    binary: PathBuf,
 }
 
 #[derive(Clone, Deserialize)]
@@ -26,14 +28,28 @@ pub struct Node {
     pub config: PathBuf,
     pub data: PathBuf,
     pub storage: PathBuf,
+    /// What runs the commands that are addressed to it.
+    #[serde(skip)]
+    command_line: PathBuf,
 }
 
 impl Lab {
     /// `options` are those of `scripts/lab up`.
     pub fn up(options: &str) -> Self {
-        let lab = Self { directory: tempfile::Builder::new().prefix("tailcast \"lab\" ").tempdir().unwrap() };
+        Self::up_with(Path::new(BINARY), options)
+    }
+
+    /// The same with another binary, such as an earlier release's.
+    pub fn up_with(binary: &Path, options: &str) -> Self {
+        let directory = tempfile::Builder::new().prefix("tailcast \"lab\" ").tempdir().unwrap();
+        let lab = Self { directory, binary: binary.into() };
         lab.script("up", options).succeeds();
         lab
+    }
+
+    /// Running nodes keep their binary until they are restarted.
+    pub fn switch_to(&mut self, binary: &Path) {
+        self.binary = binary.into();
     }
 
     /// Runs a command of `scripts/lab`, such as `cut a b`.
@@ -50,7 +66,7 @@ impl Lab {
     fn command(&self, verb: &str, options: &str) -> Command {
         let mut script = Command::new(super::in_tree("scripts/lab"));
         script
-            .env("TAILCAST_BIN", BINARY)
+            .env("TAILCAST_BIN", &self.binary)
             .arg(verb)
             .arg(self.directory.path())
             .args(options.split_whitespace());
@@ -64,7 +80,8 @@ impl Lab {
     pub fn nodes(&self) -> Vec<Node> {
         let mut json: Value =
             serde_json::from_slice(&fs::read(self.directory.path().join("lab.json")).unwrap()).unwrap();
-        serde_json::from_value(json["nodes"].take()).unwrap()
+        let nodes: Vec<Node> = serde_json::from_value(json["nodes"].take()).unwrap();
+        nodes.iter().map(|node| node.addressed_by(&self.binary)).collect()
     }
 
     /// A node by its name, or the first of a cluster.
@@ -169,8 +186,13 @@ impl Lab {
     #[track_caller]
     pub fn assert_same_files(&self) {
         let nodes = self.nodes();
+        let by_shard = |node: &Node| -> BTreeMap<PathBuf, Vec<u8>> {
+            let plain =
+                |path: &Path| path.parent().unwrap().with_extension("").join(path.file_name().unwrap());
+            node.files().into_iter().map(|(path, bytes)| (plain(&path), bytes)).collect()
+        };
         for node in &nodes[1..] {
-            wait_for("identical files", || node.files() == nodes[0].files());
+            wait_for("identical files", || by_shard(node) == by_shard(&nodes[0]));
         }
     }
 }
@@ -190,13 +212,25 @@ impl Drop for Lab {
 }
 
 impl Node {
+    /// The same node, with its commands run by `binary`.
+    pub fn addressed_by(&self, binary: &Path) -> Self {
+        Self { command_line: binary.into(), ..self.clone() }
+    }
+
+    /// Asks the kernel, so that no mistake in a test or a script can hide which release is on trial.
+    #[track_caller]
+    pub fn assert_runs(&self, binary: &Path) {
+        let running = fs::read_link(format!("/proc/{}/exe", self.pid)).unwrap();
+        assert_eq!(running, binary.canonicalize().unwrap(), "the binary of node {}", self.name);
+    }
+
     /// The admin credential of its lab, if that has one.
     pub fn credential(&self) -> Option<PathBuf> {
         Some(self.config.parent()?.with_file_name("admin.pem")).filter(|path| path.exists())
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = tailcast(arguments);
+        let mut command = tailcast_at(&self.command_line, arguments);
         command
             .env("TAILCAST_SERVER", &self.server)
             .envs(self.credential().map(|path| ("TAILCAST_CREDENTIAL", path)));
@@ -212,8 +246,8 @@ impl Node {
         Process::start(self.command(arguments).arg(path))
     }
 
-    pub fn caller(&self, credential: Option<&Path>) -> Caller {
-        Caller::new(&self.server)
+    pub fn admin(&self, credential: Option<&Path>) -> AdminClient {
+        AdminClient::new(&self.server)
             .unwrap()
             .with_credential(credential.map(|path| CredentialFile::open(path).unwrap().into()))
     }
@@ -300,7 +334,8 @@ impl Node {
         });
     }
 
-    /// The shard files by their path in the data directory, so in order within a shard.
+    /// The shard files by their path in the data directory, so in order within a shard. On shared storage a shard's
+    /// directory may also have an incarnation in its name.
     pub fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
         let list = |directory: &Path| {
             fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
@@ -316,8 +351,8 @@ impl Node {
     }
 
     pub fn access(&self, stream: &str) -> tailcast_api::Access {
-        let (caller, runtime) =
-            (self.caller(self.credential().as_deref()), tokio::runtime::Runtime::new().unwrap());
-        runtime.block_on(caller.access(&stream.parse().unwrap(), None)).unwrap()
+        let (admin, runtime) =
+            (self.admin(self.credential().as_deref()), tokio::runtime::Runtime::new().unwrap());
+        runtime.block_on(admin.access(&stream.parse().unwrap(), None)).unwrap()
     }
 }

@@ -14,7 +14,12 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_tailcast");
 
 /// `arguments` are separated by spaces.
 pub fn tailcast(arguments: &str) -> Command {
-    let mut command = Command::new(BINARY);
+    tailcast_at(Path::new(BINARY), arguments)
+}
+
+/// The same with another binary, such as an earlier release's.
+pub fn tailcast_at(binary: &Path, arguments: &str) -> Command {
+    let mut command = Command::new(binary);
     command
         .args(arguments.split_whitespace())
         .env_remove("TAILCAST_SERVER")
@@ -83,7 +88,7 @@ impl Process {
     #[track_caller]
     pub fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
         wait_for(what, || {
-            let (has_ended, is_there) = (self.child.try_wait().unwrap().is_some(), holds(self));
+            let (has_ended, is_there) = (self.has_ended(), holds(self));
             assert!(is_there || !has_ended, "it ended early: {}", self.errors());
             is_there
         });
@@ -96,11 +101,15 @@ impl Process {
         });
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// Closes the input and waits for the exit status.
     #[track_caller]
     pub fn status(&mut self) -> Option<i32> {
         self.child.stdin = None;
-        wait_for("a process to end", || self.child.try_wait().unwrap().is_some());
+        wait_for("a process to end", || self.has_ended());
         self.child.wait().unwrap().code()
     }
 

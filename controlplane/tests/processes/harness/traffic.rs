@@ -26,7 +26,7 @@ fn record(number: u64) -> [u8; 1000] {
 }
 
 pub fn client(node: &Node) -> Client {
-    let client = Client::new(&node.server).unwrap().retry_for(super::PATIENCE);
+    let client = Client::new(&node.server).unwrap().retry_for(super::TEST_TIMEOUT);
     node.credential().into_iter().fold(client, |client, path| client.credential(path).unwrap())
 }
 

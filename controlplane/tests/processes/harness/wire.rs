@@ -1,15 +1,15 @@
 //! Speaks the channel protocol to a node directly, for what the client library would never send.
 
-use super::{PATIENCE, wait_for};
+use super::{TEST_TIMEOUT, wait_for};
 use std::{collections::HashSet, path::Path, time::Instant};
 use tailcast_api::{Access, NodeAccess};
 use tailcast_net::{KernelPort, Port};
 use tailcast_proto::message::{Message, Refusal};
-use tailcast_quic::{ChannelId, Event, Hub, Remote};
+use tailcast_quic::{ChannelId, Endpoint, Event, Remote};
 use tailcast_trust::CredentialFile;
 
 pub struct Wire {
-    hub: Hub,
+    endpoint: Endpoint,
     port: KernelPort,
     remote: Remote,
     channel: ChannelId,
@@ -31,30 +31,30 @@ impl Wire {
 
     pub fn with(credential: Option<&Path>, remote: Remote, first: &Message) -> Self {
         let port = KernelPort::bind(([127, 0, 0, 1], 0).into(), 1500).unwrap();
-        let mut hub = Hub::new(None, port.max_datagram()).unwrap();
+        let mut endpoint = Endpoint::new(None, port.max_datagram()).unwrap();
         credential
             .into_iter()
-            .for_each(|path| hub.trust(CredentialFile::open(path).unwrap().current()).unwrap());
-        let channel = hub.open(Instant::now(), &remote, first);
-        Self { hub, port, remote, channel }
+            .for_each(|path| endpoint.trust(CredentialFile::open(path).unwrap().current()).unwrap());
+        let channel = endpoint.open(Instant::now(), &remote, first);
+        Self { endpoint, port, remote, channel }
     }
 
     /// Opens `count` more channels, and returns how many the node refuses as busy. It reads no more than the first
     /// message of the others, and leaves them open.
     pub fn flood(&mut self, first: &Message, count: usize) -> usize {
         let mut waiting: HashSet<ChannelId> =
-            (0..count).map(|_| self.hub.open(Instant::now(), &self.remote, first)).collect();
+            (0..count).map(|_| self.endpoint.open(Instant::now(), &self.remote, first)).collect();
         let (began, mut busy) = (Instant::now(), 0);
         while !waiting.is_empty() {
-            assert!(began.elapsed() < PATIENCE, "{} channels have no answer", waiting.len());
+            assert!(began.elapsed() < TEST_TIMEOUT, "{} channels have no answer", waiting.len());
             self.turn();
-            while let Some(Event::Ready(channel) | Event::Opened(channel)) = self.hub.next_event() {
+            while let Some(channel) = self.endpoint.next_event().map(Event::channel) {
                 if waiting.contains(&channel)
-                    && let Some(answer) = self.hub.read(channel).unwrap()
+                    && let Some(answer) = self.endpoint.read(channel).unwrap()
                 {
                     waiting.remove(&channel);
                     if let Message::Refused { why: Refusal::Busy, .. } = answer {
-                        self.hub.close(channel);
+                        self.endpoint.close(channel);
                         busy += 1;
                     }
                 }
@@ -64,15 +64,16 @@ impl Wire {
     }
 
     pub fn tell(&mut self, bytes: impl Into<Vec<u8>>) {
-        self.hub.write(self.channel, bytes.into().into());
+        self.endpoint.write(self.channel, bytes.into().into());
         self.turn();
     }
 
     fn turn(&mut self) {
         let now = Instant::now();
-        self.port.receive(now, &mut |route, datagram| self.hub.handle_datagram(now, route.remote, datagram));
-        self.hub.advance(now);
-        self.hub.transmit(now, &mut self.port);
+        self.port
+            .receive(now, &mut |route, datagram| self.endpoint.handle_datagram(now, route.remote, datagram));
+        self.endpoint.advance(now);
+        self.endpoint.transmit(now, &mut self.port);
         self.port.flush();
     }
 
@@ -81,7 +82,7 @@ impl Wire {
         let mut answer = Ok(None);
         wait_for("an answer", || {
             self.turn();
-            answer = self.hub.read(self.channel);
+            answer = self.endpoint.read(self.channel);
             answer != Ok(None)
         });
         answer.unwrap_or_default()

@@ -1,6 +1,6 @@
 //! A consumer's place in each of its shards, and the file that keeps it.
 
-use super::cursor::Skip;
+use super::cursor::{Bookmark, Skip};
 use crate::{Error, ErrorKind};
 use serde::{Deserialize, Serialize};
 use std::{
@@ -10,9 +10,10 @@ use std::{
     path::Path,
 };
 use tailcast_api::Definition;
-use tailcast_proto::{Mark, Name, Offset, Sequence, ShardId, StreamId, Time};
+use tailcast_proto::{Epoch, EpochId, History, Mark, Name, Offset, Sequence, ShardId, StreamId, Term, Time};
 
 const FORMAT: u32 = 1;
+const HISTORIES_FORMAT: u32 = 1;
 const MAX_BYTES: u64 = 256 << 20;
 
 /// A frame boundary, and what is still to be passed over after it.
@@ -32,10 +33,19 @@ enum SavedSkip {
     OlderThan(u64),
 }
 
-/// Where a consumer has got to in each of its streams. It is valid in every cluster, for one life of each.
+/// Where a consumer has got to in each of its streams, and which history it has read. It is valid in every cluster,
+/// until a stream is deleted or loses records that the consumer has read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
-    streams: BTreeMap<Name, (StreamId, BTreeMap<u32, Place>)>,
+    streams: BTreeMap<Name, Stream>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Stream {
+    id: StreamId,
+    shards: BTreeMap<u32, Place>,
+    /// Of the shards whose epochs are known.
+    histories: BTreeMap<u32, History>,
 }
 
 /// One line of the file.
@@ -46,10 +56,67 @@ struct Saved {
     id: StreamId,
     shards: BTreeMap<u32, Place>,
     checksum: u32,
+    /// It has its own format and checksum, so that earlier releases can pass over it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    histories: Option<SavedHistories>,
 }
 
-fn checksum(id: StreamId, shards: &BTreeMap<u32, Place>) -> u32 {
+#[derive(Serialize, Deserialize)]
+struct SavedHistories {
+    format: u32,
+    shards: BTreeMap<u32, SavedHistory>,
+    checksum: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedHistory {
+    end: Offset,
+    /// The id, the first offset and sequence, and the term's two numbers.
+    epochs: Vec<(EpochId, Offset, Sequence, u32, u32)>,
+}
+
+impl From<&History> for SavedHistory {
+    fn from(history: &History) -> Self {
+        let row =
+            |&Epoch { id, start, term }| (id, start.offset, start.sequence, term.generation, term.tie_break);
+        Self { end: history.end, epochs: history.epochs.as_slice().iter().map(row).collect() }
+    }
+}
+
+impl From<SavedHistory> for History {
+    fn from(saved: SavedHistory) -> Self {
+        let epoch = |(id, offset, sequence, generation, tie_break)| Epoch {
+            id,
+            start: Mark { offset, sequence },
+            term: Term { generation, tie_break },
+        };
+        Self { end: saved.end, epochs: saved.epochs.into_iter().map(epoch).collect() }
+    }
+}
+
+fn checksum(id: StreamId, shards: &impl Serialize) -> u32 {
     tailcast_proto::checksum::of(&serde_json::to_vec(&(id, shards)).unwrap_or_default())
+}
+
+impl Saved {
+    fn of(name: &Name, Stream { id, shards, histories }: &Stream) -> Self {
+        let histories = (!histories.is_empty()).then(|| {
+            let shards = histories.iter().map(|(shard, history)| (*shard, history.into())).collect();
+            SavedHistories { format: HISTORIES_FORMAT, checksum: checksum(*id, &shards), shards }
+        });
+        let checksum = checksum(*id, shards);
+        Self { format: FORMAT, stream: name.clone(), id: *id, shards: shards.clone(), checksum, histories }
+    }
+
+    /// `None` if it fails a checksum.
+    fn check(self) -> Option<(Name, Stream)> {
+        let Self { id, shards, .. } = self;
+        let is_sound = checksum(id, &shards) == self.checksum
+            && self.histories.as_ref().is_none_or(|saved| checksum(id, &saved.shards) == saved.checksum);
+        let histories = self.histories.into_iter().flat_map(|saved| saved.shards);
+        let histories = histories.map(|(shard, saved)| (shard, saved.into())).collect();
+        is_sound.then_some((self.stream, Stream { id, shards, histories }))
+    }
 }
 
 impl Checkpoint {
@@ -58,28 +125,34 @@ impl Checkpoint {
     }
 
     /// It keeps what it says of other streams and shards.
-    pub(super) fn set(&mut self, stream: &Definition, places: impl Iterator<Item = (ShardId, Mark, Skip)>) {
-        let (_, shards) = self.streams.entry(stream.name.clone()).or_insert((stream.id, BTreeMap::new()));
-        shards.extend(places.map(|(shard, Mark { offset, sequence }, skip)| {
+    pub(super) fn set(&mut self, stream: &Definition, bookmarks: impl Iterator<Item = Bookmark>) {
+        let empty = Stream { id: stream.id, shards: BTreeMap::new(), histories: BTreeMap::new() };
+        let Stream { shards, histories, .. } = self.streams.entry(stream.name.clone()).or_insert(empty);
+        for Bookmark { shard, mark, skip, history } in bookmarks {
             let skip = match skip {
                 Skip::Nothing => None,
                 Skip::EndingBy(offset) => Some(SavedSkip::EndingBy(offset.0)),
                 Skip::Before(sequence) => Some(SavedSkip::Before(sequence.0)),
                 Skip::OlderThan(time) => Some(SavedSkip::OlderThan(time.0)),
             };
-            (shard.0, Place { offset: offset.0, sequence: sequence.0, skip })
-        }));
+            shards.insert(shard.0, Place { offset: mark.offset.0, sequence: mark.sequence.0, skip });
+            match history {
+                Some(history) => histories.insert(shard.0, history),
+                None => histories.remove(&shard.0),
+            };
+        }
     }
 
-    pub(super) fn place(&self, stream: StreamId, shard: ShardId) -> Option<(Mark, Skip)> {
-        let Place { offset, sequence, skip } =
-            *self.streams.values().find(|(id, _)| *id == stream)?.1.get(&shard.0)?;
+    pub(super) fn bookmark(&self, stream: StreamId, shard: ShardId) -> Option<Bookmark> {
+        let stream = self.streams.values().find(|known| known.id == stream)?;
+        let Place { offset, sequence, skip } = *stream.shards.get(&shard.0)?;
         let skip = skip.map_or(Skip::Nothing, |skip| match skip {
             SavedSkip::EndingBy(offset) => Skip::EndingBy(Offset(offset)),
             SavedSkip::Before(sequence) => Skip::Before(Sequence(sequence)),
             SavedSkip::OlderThan(time) => Skip::OlderThan(Time(time)),
         });
-        Some((Mark { offset: Offset(offset).min(Offset::MAX), sequence: Sequence(sequence) }, skip))
+        let mark = Mark { offset: Offset(offset).min(Offset::MAX), sequence: Sequence(sequence) };
+        Some(Bookmark { shard, mark, skip, history: stream.histories.get(&shard.0).cloned() })
     }
 
     /// Fails if it has nothing to do with `streams`.
@@ -97,7 +170,7 @@ impl Checkpoint {
     }
 
     pub(super) fn check(&self, stream: &Definition) -> Result<(), Error> {
-        if self.streams.get(&stream.name).is_none_or(|(id, _)| *id == stream.id) {
+        if self.streams.get(&stream.name).is_none_or(|known| known.id == stream.id) {
             return Ok(());
         }
         let text = format!(
@@ -109,7 +182,8 @@ impl Checkpoint {
 
     /// Reads a file that `save` wrote. `None` if there is no such file.
     pub fn load(path: &Path) -> Result<Option<Self>, Error> {
-        let (mut json, shown) = (Vec::new(), path.display());
+        let mut json = Vec::new();
+        let shown = path.display();
         match File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut json)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             Err(error) => {
@@ -126,20 +200,22 @@ impl Checkpoint {
             );
             Error::new(ErrorKind::Damaged, text)
         };
-        let (json, mut streams) = (json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&json), BTreeMap::new());
+        let json = json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&json);
+        let mut streams = BTreeMap::new();
         for line in serde_json::Deserializer::from_slice(json).into_iter::<serde_json::Value>() {
             let line = line.map_err(|_| damaged())?;
-            if let Some(format) = line["format"].as_u64().filter(|format| *format > FORMAT.into()) {
+            let newer = |part: &serde_json::Value, known: u32| {
+                part["format"].as_u64().filter(|format| *format > known.into())
+            };
+            if let Some(format) = newer(&line, FORMAT).or(newer(&line["histories"], HISTORIES_FORMAT)) {
                 return Err(Error::new(
                     ErrorKind::Refused,
                     format!("{shown} has format {format}; use a release that knows it"),
                 ));
             }
-            let saved: Saved = serde_json::from_value(line).map_err(|_| damaged())?;
-            if checksum(saved.id, &saved.shards) != saved.checksum {
-                return Err(damaged());
-            }
-            streams.insert(saved.stream, (saved.id, saved.shards));
+            let (name, stream) =
+                serde_json::from_value(line).ok().and_then(Saved::check).ok_or_else(damaged)?;
+            streams.insert(name, stream);
         }
         if streams.is_empty() { Err(damaged()) } else { Ok(Some(Self { streams })) }
     }
@@ -149,8 +225,7 @@ impl Checkpoint {
         let temporary = path.with_added_extension("new");
         let write = || {
             let mut file = File::create(&temporary)?;
-            for (stream, (id, shards)) in self.streams.clone() {
-                let saved = Saved { format: FORMAT, stream, id, checksum: checksum(id, &shards), shards };
+            for saved in self.streams.iter().map(|(name, stream)| Saved::of(name, stream)) {
                 file.write_all(&[serde_json::to_vec(&saved)?, b"\n".into()].concat())?;
             }
             file.sync_all()?;

@@ -1,16 +1,18 @@
 //! A consumer's place in one shard: turns the shard's bytes into checked records.
 
-use super::{buffers, lag::Lag};
-use crate::{Error, ErrorKind};
-use std::time::Instant;
-use tailcast_proto::{
-    Mark, Offset, Sequence, ShardId, Time,
-    frame::{HEADER_BYTES, Header, Kind},
-    pack,
+use super::{
+    damage::Damage,
+    lag::Lag,
+    lineage::{Lineage, Verdict},
+    window::Window,
 };
-
-/// The start of a frame that is longer than this stays in its buffer, rather than be copied at every step.
-const MAX_SET_ASIDE_BYTES: usize = 64 << 10;
+use crate::{Error, ErrorKind, buffers, epochs::epoch_before, read::Checked};
+use std::time::Instant;
+use tailcast_api::ShardHistory;
+use tailcast_proto::{
+    EpochId, History, Mark, Offset, Sequence, ShardId, Term, Time, batch,
+    frame::{HEADER_BYTES, Header, Kind},
+};
 
 /// Records to pass over before the first one is handed out.
 #[derive(Clone, Copy, Debug)]
@@ -21,31 +23,41 @@ pub(super) enum Skip {
     OlderThan(Time),
 }
 
+/// All that a checkpoint keeps of a cursor.
+#[derive(Clone)]
+pub(super) struct Bookmark {
+    pub shard: ShardId,
+    pub mark: Mark,
+    pub skip: Skip,
+    pub history: Option<History>,
+}
+
 /// A record in the buffer.
 #[derive(Clone, Copy)]
 pub(super) struct Found {
     pub header: Header,
     at: usize,
-    is_unpacked: bool,
+    is_decompressed: bool,
 }
 
-/// The records of a pack that is being handed out.
-struct Unpacked {
-    /// Where the pack begins.
+/// The records of a compressed batch that is being handed out.
+struct Decompressed {
+    /// Where the compressed batch begins.
     mark: Mark,
     frames: Vec<u8>,
     parsed: usize,
 }
 
-impl Unpacked {
+impl Decompressed {
     fn peek(&self) -> Option<Header> {
         Header::parse_again(self.frames[self.parsed..].first_chunk()?).ok()
     }
 
     fn advance(&mut self) -> Option<Found> {
-        let (header, at) = (self.peek()?, self.parsed);
+        let header = self.peek()?;
+        let at = self.parsed;
         self.parsed += header.frame_bytes();
-        Some(Found { header, at, is_unpacked: true })
+        Some(Found { header, at, is_decompressed: true })
     }
 }
 
@@ -58,16 +70,15 @@ pub(super) struct Cursor {
     pub missed: Offset,
     /// Until then, and until it has a record, it begins at whatever is the oldest.
     pub floats_until: Option<Instant>,
-    /// The next frame, which begins at `buffer[parsed]`.
+    /// Bytes ahead of it that a cluster has failed to give.
+    pub damage: Option<Box<Damage>>,
+    lineage: Lineage,
+    /// The next frame, with which the window's unparsed bytes begin.
     next: Mark,
     skip: Skip,
-    buffer: Vec<u8>,
-    parsed: usize,
-    filled: usize,
-    /// The buffer is one of the spare ones.
-    is_borrowed: bool,
-    /// The last frame, if that was a pack.
-    unpacked: Option<Unpacked>,
+    pub window: Window,
+    /// The last frame, if that was a compressed batch.
+    decompressed: Option<Decompressed>,
 }
 
 impl Cursor {
@@ -77,19 +88,39 @@ impl Cursor {
             stop,
             lag: Lag::default(),
             missed: Offset(0),
+            damage: None,
+            lineage: Lineage::reaching(if let Skip::EndingBy(end) = skip {
+                end.min(Offset::MAX)
+            } else {
+                Offset(0)
+            }),
             next,
             skip,
-            buffer: Vec::new(),
-            parsed: 0,
-            filled: 0,
-            is_borrowed: false,
+            window: Window::default(),
             floats_until: None,
-            unpacked: None,
+            decompressed: None,
         }
     }
 
+    pub fn resumed(Bookmark { shard, mark, skip, history }: Bookmark, stop: Offset) -> Self {
+        let cursor = Self::new(shard, mark, skip, stop);
+        match history {
+            Some(history) => Self { lineage: Lineage::resumed(history), ..cursor },
+            None => cursor,
+        }
+    }
+
+    pub fn bookmark(&self) -> Bookmark {
+        let (shard, mark, skip) = self.place();
+        Bookmark { shard, mark, skip, history: self.lineage.history(self.next.offset) }
+    }
+
     pub fn place(&self) -> (ShardId, Mark, Skip) {
-        match self.unpacked.as_ref().and_then(|unpacked| Some((unpacked.mark, unpacked.peek()?))) {
+        match self
+            .decompressed
+            .as_ref()
+            .and_then(|decompressed| Some((decompressed.mark, decompressed.peek()?)))
+        {
             Some((mark, header)) => (self.shard, mark, Skip::Before(header.stamp.sequence)),
             None => (self.shard, self.next, self.skip),
         }
@@ -108,12 +139,109 @@ impl Cursor {
 
     /// Every whole record in the buffer has been handed out.
     pub fn jump_to(&mut self, mark: Mark) {
-        (self.next, self.parsed) = (mark, self.filled);
+        self.next = mark;
+        self.lineage.forget();
+        self.drop_unparsed();
+    }
+
+    /// Has the bytes from the next frame on read again.
+    pub fn drop_unparsed(&mut self) {
+        self.window.clear();
+        self.missed = Offset(0);
+    }
+
+    /// Where the next frame begins.
+    pub fn next_offset(&self) -> Offset {
+        self.next.offset
+    }
+
+    pub fn next_mark(&self) -> Mark {
+        self.next
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.end() >= self.stop
+    }
+
+    /// Whether its fetcher is known to continue the history that it has read.
+    #[inline]
+    pub fn is_confirmed(&self) -> bool {
+        self.lineage.is_confirmed()
+    }
+
+    /// It has a new fetcher, which may have other bytes from any offset on.
+    pub fn doubt(&mut self) {
+        self.lag = Lag::default();
+        if !self.has_ended() {
+            self.lineage.doubt();
+            self.drop_unparsed();
+        }
+    }
+
+    /// The end of the bytes that it depends on.
+    pub fn lineage_end(&self) -> Offset {
+        self.lineage.end(self.next.offset)
+    }
+
+    pub fn compare(&self, theirs: &ShardHistory) -> Verdict {
+        self.lineage.compare(self.next.offset, theirs)
+    }
+
+    /// Without `theirs` there was nothing to compare.
+    pub fn confirm(&mut self, theirs: Option<&ShardHistory>) {
+        let history = theirs.and_then(ShardHistory::history);
+        self.lineage.confirm(self.next.offset, history.as_ref().map(|history| &history.epochs));
+        history.iter().for_each(|history| self.stop_at_fork(history));
+    }
+
+    /// Notes the history that its stop is of.
+    pub fn set_goal(&mut self, theirs: &ShardHistory) {
+        if let Some(history) = theirs.history() {
+            self.lineage.set_goal(History { end: self.stop, ..history });
+        }
+    }
+
+    /// A stop that lies among lost records would never be reached.
+    fn stop_at_fork(&mut self, actual: &History) {
+        self.stop =
+            self.lineage.fork_before_goal(actual).map_or(self.stop, |fork| fork.offset.min(self.stop));
+    }
+
+    /// The term of the last bytes that it has passed.
+    pub fn term(&self) -> Term {
+        self.lineage.history(self.next.offset).map(|history| history.term()).unwrap_or_default()
+    }
+
+    /// The epoch of the record before `sequence`, which it has just passed.
+    pub fn epoch_before(&self, sequence: Sequence) -> Option<EpochId> {
+        Some(epoch_before(self.lineage.epochs()?, sequence)?.id)
+    }
+
+    /// The last record that its user has had, or has claimed to have by choosing a sequence to start from.
+    pub fn last_passed(&self) -> Option<Sequence> {
+        let next = match self.skip {
+            Skip::EndingBy(_) | Skip::OlderThan(_) => return None,
+            Skip::Before(inside_batch) if self.lineage_end() > self.next.offset => inside_batch,
+            Skip::Before(_) | Skip::Nothing => self.next.sequence,
+        };
+        next.0.checked_sub(1).map(Sequence)
+    }
+
+    /// Goes on from `fork`, unless it stands before that.
+    pub fn rewind(&mut self, fork: Mark) {
+        self.skip = match self.skip {
+            Skip::EndingBy(end) => Skip::EndingBy(end.min(fork.offset)),
+            _ if self.last_passed().is_some_and(|last| last >= fork.sequence) => Skip::Nothing,
+            unchanged => unchanged,
+        };
+        self.next = self.next.min(fork);
+        self.lineage.rewind(fork.offset);
+        self.drop_unparsed();
     }
 
     /// The first byte that has not been read.
     pub fn end(&self) -> Offset {
-        self.next.offset + (self.filled - self.parsed)
+        self.next.offset + self.window.unparsed_len()
     }
 
     /// Whether a shard that begins at `start` has dropped bytes that are yet to be read.
@@ -121,92 +249,105 @@ impl Cursor {
         self.end() < start.offset
     }
 
-    /// Lends room for the `len` bytes from `end` on. They count once `filled` is called.
-    pub fn room(&mut self, len: usize) -> &mut [u8] {
-        self.compact();
-        if !std::mem::replace(&mut self.is_borrowed, true) {
-            let set_aside = std::mem::replace(&mut self.buffer, buffers::take());
-            self.buffer.splice(..self.filled.min(self.buffer.len()), set_aside);
+    /// Gives its buffers back, keeping only what has not been handed out.
+    pub fn release_buffer(&mut self) {
+        if let Some(decompressed) = self.decompressed.take_if(|decompressed| decompressed.peek().is_none()) {
+            buffers::give_back(decompressed.frames);
         }
-        if self.buffer.len() < self.filled + len {
-            self.buffer.resize(self.filled + len, 0);
-        }
-        &mut self.buffer[self.filled..][..len]
+        self.window.release();
     }
 
-    pub fn filled(&mut self, len: usize) {
-        self.filled += len;
+    /// Passes over up to `most` records that can be lent together with `first`, and returns how many they are. A
+    /// damaged record ends them, and is the next call's error.
+    #[inline]
+    pub fn advance_after(&mut self, first: Found, most: usize) -> usize {
+        // The rest of a shared block is often known to be nothing but sound records.
+        if let Some(Checked { end, plain_from }) = self.window.block().map(|block| block.checked)
+            && !first.is_decompressed
+            && (plain_from..end.offset).contains(&self.next.offset)
+            && end.offset <= self.end()
+            && let Some(records) =
+                end.sequence.0.checked_sub(self.next.sequence.0).filter(|it| *it <= most as u64)
+        {
+            self.window.consume(end.offset.since(self.next.offset));
+            self.next = end;
+            return records as usize;
+        }
+        (0..most).take_while(|_| matches!(self.advance(Some(first)), Ok(Some(_)))).count()
     }
 
-    fn compact(&mut self) {
-        if self.parsed > 0 {
-            self.buffer.copy_within(self.parsed..self.filled, 0);
-            (self.parsed, self.filled) = (0, self.filled - self.parsed);
-        }
-    }
-
-    /// Gives the buffer back, keeping only what has not been handed out.
-    pub fn rest(&mut self) {
-        if let Some(unpacked) = self.unpacked.take_if(|unpacked| unpacked.peek().is_none()) {
-            buffers::give_back(unpacked.frames);
-        }
-        let kept = self.parsed..self.filled;
-        if self.is_borrowed && kept.len() <= MAX_SET_ASIDE_BYTES {
-            (self.parsed, self.filled, self.is_borrowed) = (0, kept.len(), false);
-            let set_aside = self.buffer[kept].to_vec();
-            buffers::give_back(std::mem::replace(&mut self.buffer, set_aside));
-        }
-    }
-
-    /// The next whole record in the buffer. With `after`, only one that lies behind that in memory, so that the two can be
-    /// lent together. After an error the cursor stays where it is.
+    /// The next whole record in the buffer. With `after`, only one that lies behind that in memory, so that the two can
+    /// be lent together. After an error the cursor stays where it is.
     #[inline]
     pub fn advance(&mut self, after: Option<Found>) -> Result<Option<Found>, Error> {
         loop {
-            let found = self.unpacked.as_mut().and_then(Unpacked::advance);
-            if found.is_some() || after.is_some_and(|after| after.is_unpacked) {
+            let found = self.decompressed.as_mut().and_then(Decompressed::advance);
+            if found.is_some() || after.is_some_and(|after| after.is_decompressed) {
                 return Ok(found);
             }
-            let bytes = &self.buffer[self.parsed..self.filled];
+            let bytes = self.window.unparsed();
             let Some(header) = bytes.first_chunk::<HEADER_BYTES>() else { return Ok(None) };
-            let header = Header::parse(self.next.offset, header).map_err(|_| self.damaged())?;
-            if bytes.len() < header.frame_bytes() || (header.is_pack() && after.is_some()) {
+            let is_checked =
+                self.window.block().is_some_and(|block| self.next.offset < block.checked.end.offset);
+            let header = if is_checked {
+                Header::parse_again(header)
+            } else {
+                Header::parse(self.next.offset, header)
+            };
+            let header = header.map_err(|_| self.damaged())?;
+            if bytes.len() < header.frame_bytes() || (header.is_batch() && after.is_some()) {
                 return Ok(None);
             }
-            let (end, is_record) =
-                (self.next.offset + header.frame_bytes(), header.stamp.kind == Kind::Record);
+            let end = self.next.offset + header.frame_bytes();
+            let is_record = header.stamp.kind == Kind::Record;
             if !is_record && !header.stamp.kind.is_skippable() {
                 let text =
                     format!("shard {} holds records of a newer format; upgrade this client", self.shard.0);
                 return Err(Error::new(ErrorKind::Refused, text));
             }
             let is_wanted = is_record && !self.skips(&header, end);
-            if header.stamp.sequence != self.next.sequence || (is_wanted && !header.verifies(bytes)) {
+            if header.stamp.sequence != self.next.sequence
+                || (is_wanted && !is_checked && !header.verifies(bytes))
+            {
                 return Err(self.damaged());
             }
-            if is_wanted && header.is_pack() {
-                self.unpack(header)?;
+            if is_wanted && header.is_batch() {
+                self.decompress(header)?;
             }
-            let at = self.parsed;
-            self.parsed += header.frame_bytes();
+            if header.stamp.kind == Kind::FileStart {
+                self.note_file(header);
+            }
+            let at = self.window.consume(header.frame_bytes());
             self.next = Mark { offset: end, sequence: header.next_sequence() };
             if is_wanted {
-                (self.skip, self.floats_until) = (Skip::Nothing, None);
-                if !header.is_pack() {
-                    return Ok(Some(Found { header, at, is_unpacked: false }));
+                self.skip = Skip::Nothing;
+                self.floats_until = None;
+                if !header.is_batch() {
+                    return Ok(Some(Found { header, at, is_decompressed: false }));
                 }
             }
         }
     }
 
-    /// Opens the pack that is the next frame.
-    fn unpack(&mut self, header: Header) -> Result<(), Error> {
-        let mut frames = self.unpacked.take().map_or_else(buffers::take, |spent| spent.frames);
-        pack::unpack(header.stamp, header.body(&self.buffer[self.parsed..]), &mut frames)
+    /// The next frame begins a file, and perhaps an epoch.
+    #[cold]
+    fn note_file(&mut self, header: Header) {
+        let frame = self.window.unparsed();
+        if self.lineage.note_file(self.next.offset, header.body(frame).value, || header.verifies(frame))
+            && let Some(history) = self.lineage.history(self.next.offset + header.frame_bytes())
+        {
+            self.stop_at_fork(&history);
+        }
+    }
+
+    /// Opens the compressed batch that is the next frame.
+    fn decompress(&mut self, header: Header) -> Result<(), Error> {
+        let mut frames = self.decompressed.take().map_or_else(buffers::take, |spent| spent.frames);
+        batch::decompress(header.stamp, header.body(self.window.unparsed()), &mut frames)
             .map_err(|_| self.damaged())?;
-        let unpacked = self.unpacked.insert(Unpacked { mark: self.next, frames, parsed: 0 });
+        let decompressed = self.decompressed.insert(Decompressed { mark: self.next, frames, parsed: 0 });
         if let Skip::Before(sequence) = self.skip {
-            (header.stamp.sequence.0..sequence.0).for_each(|_| _ = unpacked.advance());
+            (header.stamp.sequence.0..sequence.0).for_each(|_| _ = decompressed.advance());
         }
         Ok(())
     }
@@ -224,18 +365,28 @@ impl Cursor {
     /// The frames from `found` on that have been handed out.
     #[inline]
     pub fn frames(&self, found: Found) -> &[u8] {
-        match &self.unpacked {
-            Some(unpacked) if found.is_unpacked => &unpacked.frames[found.at..unpacked.parsed],
-            _ => &self.buffer[found.at..self.parsed],
+        match &self.decompressed {
+            Some(decompressed) if found.is_decompressed => {
+                &decompressed.frames[found.at..decompressed.parsed]
+            }
+            _ => self.window.parsed_from(found.at),
         }
     }
 
     #[cold]
     fn damaged(&self) -> Error {
-        let (shard, Mark { offset, sequence }) = (self.shard.0, self.next);
+        let shard = self.shard.0;
+        let Mark { offset, sequence } = self.next;
+        // Only a sound header says where the next frame begins.
+        let header = self.window.unparsed().first_chunk().and_then(|bytes| Header::parse(offset, bytes).ok());
+        let next =
+            header.filter(|header| header.stamp.sequence == sequence).map(|header| header.next_sequence().0);
+        let past =
+            next.map(|next| format!(". To pass over it, start this shard from {next} with no checkpoint"));
+        let past = past.unwrap_or_default();
         let text = format!(
-            "record {} of shard {shard} (at byte {}) is damaged on the node's disk; mend it with `tailcast repair`, read it from another cluster, or \
-             start after it",
+            "record {} of shard {shard} (at byte {}) is damaged on the node's disk; fix it with `tailcast repair`, or read it from another \
+             cluster{past}",
             sequence.0, offset.0
         );
         Error::new(ErrorKind::Damaged, text)

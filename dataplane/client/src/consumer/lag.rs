@@ -31,13 +31,14 @@ impl Lag {
     }
 
     /// Returns whether a wait began.
-    pub fn observe(&mut self, head: &Head, patience: Duration, now: impl Fn() -> Instant) -> bool {
+    pub fn observe(&mut self, head: &Head, max_lag: Duration, now: impl Fn() -> Instant) -> bool {
         let is_new = self.is_new(head);
         match self.awaited {
-            _ if is_new => self.awaited = Some((head.durable_len, now() + patience)),
+            _ if is_new => self.awaited = Some((head.durable_len, now() + max_lag)),
             Some((awaited, _)) if awaited <= head.cache_len => self.awaited = None,
             Some((_, deadline)) if now() >= deadline => {
-                (self.awaited, self.released) = (None, head.durable_len)
+                self.awaited = None;
+                self.released = head.durable_len;
             }
             _ => {}
         }
@@ -51,7 +52,8 @@ mod tests {
 
     #[test]
     fn the_files_are_read_only_when_the_same_bytes_have_been_missing_for_the_limit() {
-        let (start, mut lag) = (Instant::now(), Lag::default());
+        let start = Instant::now();
+        let mut lag = Lag::default();
         let mut limit_at = |ms, cache_len, durable_len| {
             let head =
                 Head { cache_len: Offset(cache_len), durable_len: Offset(durable_len), ..Head::default() };

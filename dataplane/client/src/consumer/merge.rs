@@ -2,27 +2,28 @@
 //! in which they finish, so a busy stream starves no other and one that is down delays none.
 
 use super::{
-    ReadStats,
-    cursor::{Cursor, Skip},
+    cursor::{Bookmark, Cursor},
     reader::Reader,
 };
-use crate::{Error, source::Source};
+use crate::{
+    Error,
+    read::{Fetcher, ReadStats},
+};
 use std::sync::Arc;
-use tailcast_proto::{Mark, ShardId};
 use tokio::task::JoinSet;
 
-/// Where a reader stood when it went away.
-pub(super) struct Standing {
-    pub source: Arc<Source>,
-    pub places: Vec<(ShardId, Mark, Skip)>,
+/// Where a reader stood when its step began.
+pub(super) struct ReaderState {
+    pub fetcher: Arc<Fetcher>,
+    pub bookmarks: Vec<Bookmark>,
     pub stats: ReadStats,
 }
 
-impl Standing {
+impl ReaderState {
     pub fn of(reader: &Reader) -> Self {
         Self {
-            source: reader.source.clone(),
-            places: reader.cursors.iter().map(Cursor::place).collect(),
+            fetcher: reader.fetcher.clone(),
+            bookmarks: reader.cursors.iter().map(Cursor::bookmark).collect(),
             stats: reader.stats,
         }
     }
@@ -33,28 +34,26 @@ pub(super) struct Merge {
     pub reader: Option<Box<Reader>>,
     /// Its index, or that of the last.
     pub current: usize,
-    pub standings: Vec<Standing>,
+    pub states: Vec<ReaderState>,
     steps: JoinSet<(usize, Box<Reader>, Result<bool, Error>)>,
 }
 
 impl Merge {
     pub fn new(readers: Vec<Reader>) -> Self {
-        let standings = readers.iter().map(Standing::of).collect();
-        let mut merge = Self { reader: None, current: 0, standings, steps: JoinSet::new() };
-        readers.into_iter().enumerate().for_each(|(index, reader)| merge.send_away(index, Box::new(reader)));
+        let states = readers.iter().map(ReaderState::of).collect();
+        let mut merge = Self { reader: None, current: 0, states, steps: JoinSet::new() };
+        readers.into_iter().enumerate().for_each(|(index, reader)| merge.spawn_step(index, Box::new(reader)));
         merge
     }
 
-    /// The standing of each reader but the current one.
-    pub fn away(&self) -> impl Iterator<Item = &Standing> {
-        let standings = self.standings.iter().enumerate();
-        standings
-            .filter(|(index, _)| self.reader.is_none() || *index != self.current)
-            .map(|(_, standing)| standing)
+    /// The state of each reader but the current one.
+    pub fn others(&self) -> impl Iterator<Item = &ReaderState> {
+        let states = self.states.iter().enumerate();
+        states.filter(|(index, _)| self.reader.is_none() || *index != self.current).map(|(_, state)| state)
     }
 
-    fn send_away(&mut self, index: usize, mut reader: Box<Reader>) {
-        self.standings[index] = Standing::of(&reader);
+    fn spawn_step(&mut self, index: usize, mut reader: Box<Reader>) {
+        self.states[index] = ReaderState::of(&reader);
         self.steps.spawn(async move {
             let stepped = reader.step().await;
             (index, reader, stepped)
@@ -64,13 +63,14 @@ impl Merge {
     /// Makes the next reader that has stepped the current one. False once all have ended.
     pub async fn step(&mut self) -> Result<bool, Error> {
         if let Some(reader) = self.reader.take() {
-            self.send_away(self.current, reader);
+            self.spawn_step(self.current, reader);
         }
         while let Some(joined) = self.steps.join_next().await {
             let (index, reader, stepped) =
                 joined.map_err(|error| Error::unavailable(format!("a stream's task has ended: {error}")))?;
             if !matches!(stepped, Ok(false)) {
-                (self.current, self.reader) = (index, Some(reader));
+                self.current = index;
+                self.reader = Some(reader);
                 return stepped;
             }
         }

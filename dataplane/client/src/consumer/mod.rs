@@ -1,9 +1,13 @@
 //! Reading records.
 
-mod buffers;
+mod ahead;
+mod check;
 mod checkpoint;
 mod cursor;
+mod damage;
+mod forks;
 mod lag;
+mod lineage;
 mod merge;
 mod open;
 mod options;
@@ -11,21 +15,28 @@ mod reader;
 mod reconnect;
 mod record;
 mod reporter;
-mod stats;
+mod step;
+mod window;
 
 pub use checkpoint::Checkpoint;
 pub(crate) use open::{await_arrival, chosen_shards};
-pub use options::{ConsumerOptions, Start, Via};
+pub(crate) use options::Stop;
+pub use options::{ConsumerOptions, Start};
 pub use record::{Batch, Record};
-pub use stats::ReadStats;
+pub use reporter::Reports;
 
-use crate::{Client, Error, ErrorKind, source::Source};
+use crate::{
+    Error, ErrorKind,
+    context::Context,
+    read::{Fallbacks, Fetcher, ReadStats, Via},
+};
 use cursor::{Cursor, Found};
 use futures_util::future::try_join_all;
 use merge::Merge;
 use reader::Reader;
 use std::sync::Arc;
-use tailcast_api::Access;
+use tailcast_api::{Access, Boxed};
+use tailcast_proto::{EpochId, Sequence};
 
 enum Streams {
     One(Box<Reader>),
@@ -38,43 +49,62 @@ pub struct Consumer {
     resumed: Option<Arc<Checkpoint>>,
 }
 
+impl Drop for Consumer {
+    fn drop(&mut self) {
+        self.reader().inspect(|reader| reader.note_position());
+    }
+}
+
 impl Consumer {
-    pub(crate) async fn open(
-        client: &Client,
-        streams: &[&str],
+    pub(crate) fn open<'a>(
+        context: &'a Context,
+        streams: &'a [&'a str],
         options: ConsumerOptions,
         may_block: bool,
-    ) -> Result<Self, Error> {
-        let mut names = streams.to_vec();
-        names.sort_unstable();
-        names.dedup();
-        if names.is_empty() {
-            return Err(Error::new(ErrorKind::InvalidInput, "no stream was chosen; name one or more"));
-        }
-        options.resume.iter().try_for_each(|checkpoint| checkpoint.check_names(&names))?;
-        let opening = names.iter().map(|name| async {
-            Reader::open(
-                client,
-                await_arrival(client, name).await?,
-                options.clone(),
-                may_block && names.len() == 1,
-            )
-            .await
-        });
-        let streams = match <[Reader; 1]>::try_from(try_join_all(opening).await?) {
-            Ok([reader]) => Streams::One(reader.into()),
-            Err(readers) => Streams::Many(Merge::new(readers)),
-        };
-        Ok(Self { streams, resumed: options.resume })
+    ) -> Boxed<'a, Result<Self, Error>> {
+        Box::pin(async move {
+            let mut names = streams.to_vec();
+            names.sort_unstable();
+            names.dedup();
+            if names.is_empty() {
+                return Err(Error::new(ErrorKind::InvalidInput, "no stream was chosen; name one or more"));
+            }
+            options.resume.iter().try_for_each(|checkpoint| checkpoint.check_names(&names))?;
+            let opening = names.iter().map(|name| async {
+                Reader::open(
+                    context,
+                    await_arrival(context, name).await?,
+                    options.clone(),
+                    may_block && names.len() == 1,
+                    None,
+                )
+                .await
+            });
+            let streams = match <[Reader; 1]>::try_from(try_join_all(opening).await?) {
+                Ok([reader]) => Streams::One(reader.into()),
+                Err(readers) => Streams::Many(Merge::new(readers)),
+            };
+            Ok(Self { streams, resumed: options.resume })
+        })
     }
 
     /// For a stream that has been looked up already.
     pub(crate) async fn of(
-        client: &Client,
+        context: &Context,
         access: &Arc<Access>,
         options: ConsumerOptions,
     ) -> Result<Self, Error> {
-        let reader = Box::pin(Reader::open(client, access.clone(), options, false)).await?;
+        Self::with_fallbacks(context, access, options, None).await
+    }
+
+    /// The same in the place of another consumer, whose home cluster it returns to.
+    pub(crate) async fn with_fallbacks(
+        context: &Context,
+        access: &Arc<Access>,
+        options: ConsumerOptions,
+        fallbacks: Option<&Arc<Fallbacks>>,
+    ) -> Result<Self, Error> {
+        let reader = Box::pin(Reader::open(context, access.clone(), options, false, fallbacks)).await?;
         Ok(Self { streams: Streams::One(reader.into()), resumed: None })
     }
 
@@ -89,15 +119,18 @@ impl Consumer {
     /// It allocates nothing for a record. The whole batch counts as handed out.
     pub async fn next_batch(&mut self, most: usize) -> Result<Option<Batch<'_>>, Error> {
         let Some((first, reader)) = self.find().await?.zip(self.reader_mut()) else { return Ok(None) };
-        // A damaged record ends the batch, and is the next call's error.
-        let more = (1..most).take_while(|_| matches!(reader.advance(Some(first)), Ok(Some(_)))).count();
+        let more = reader.advance_after(first, most.saturating_sub(1));
         Ok(Some(reader.lend(first, 1 + more)))
     }
 
     async fn find(&mut self) -> Result<Option<Found>, Error> {
         loop {
-            if let Some(found) = self.reader_mut().map(|reader| reader.advance(None)).transpose()?.flatten() {
-                return Ok(Some(found));
+            if let Some(reader) = self.reader_mut() {
+                match reader.advance() {
+                    Ok(Some(found)) => return Ok(Some(found)),
+                    Ok(None) => {}
+                    Err(error) => reader.note_damage(error)?,
+                }
             }
             let has_more = match &mut self.streams {
                 Streams::One(reader) => reader.step().await?,
@@ -123,49 +156,60 @@ impl Consumer {
         }
     }
 
-    pub(crate) fn source(&self) -> &Source {
+    pub(crate) fn fetcher(&self) -> &Fetcher {
         match &self.streams {
-            Streams::One(reader) | Streams::Many(Merge { reader: Some(reader), .. }) => &reader.source,
-            Streams::Many(merge) => &merge.standings[merge.current].source,
+            Streams::One(reader) | Streams::Many(Merge { reader: Some(reader), .. }) => &reader.fetcher,
+            Streams::Many(merge) => &merge.states[merge.current].fetcher,
         }
+    }
+
+    /// Of the cluster that it reads from, for a consumer of one stream.
+    pub(crate) fn context(&self) -> Option<&Context> {
+        self.reader().map(Reader::context)
+    }
+
+    /// The epoch of the record before `sequence`, which a consumer of one stream has just passed.
+    pub(crate) fn epoch_before(&self, shard: u32, sequence: u64) -> Option<EpochId> {
+        let cursors = &self.reader()?.cursors;
+        let index = cursors.binary_search_by_key(&shard, |cursor| cursor.shard.0).ok()?;
+        cursors[index].epoch_before(Sequence(sequence))
     }
 
     /// The path in use: never [`Via::Auto`]. Of several streams, this and the next two speak of the last that was read.
     pub fn via(&self) -> Via {
-        self.source().via()
+        self.fetcher().via()
     }
 
     /// Why it uses that path and no better one, for people to read.
     pub fn why(&self) -> String {
-        self.source().why()
+        self.fetcher().why()
     }
 
     /// The cluster that it reads from, which is not the client's own after a failover.
     pub fn cluster(&self) -> &str {
-        self.source().access().cluster.as_str()
+        self.fetcher().access().cluster.as_str()
     }
 
     /// The place after the last record that was handed out. Save it once those records have been dealt with.
     pub fn checkpoint(&self) -> Checkpoint {
         let mut checkpoint = self.resumed.as_deref().cloned().unwrap_or_else(Checkpoint::empty);
-        for standing in self.away() {
-            checkpoint.set(&standing.source.access().stream, standing.places.iter().copied());
+        for state in self.others() {
+            checkpoint.set(&state.fetcher.access().stream, state.bookmarks.iter().cloned());
         }
         if let Some(reader) = self.reader() {
-            checkpoint.set(&reader.source.access().stream, reader.cursors.iter().map(Cursor::place));
+            checkpoint.set(&reader.fetcher.access().stream, reader.cursors.iter().map(Cursor::bookmark));
         }
         checkpoint
     }
 
     /// What each path has served so far.
     pub fn stats(&self) -> ReadStats {
-        let stats =
-            self.away().map(|standing| standing.stats).chain(self.reader().map(|reader| reader.stats));
+        let stats = self.others().map(|state| state.stats).chain(self.reader().map(|reader| reader.stats));
         stats.fold(ReadStats::default(), ReadStats::plus)
     }
 
-    fn away(&self) -> impl Iterator<Item = &merge::Standing> {
+    fn others(&self) -> impl Iterator<Item = &merge::ReaderState> {
         let merge = if let Streams::Many(merge) = &self.streams { Some(merge) } else { None };
-        merge.into_iter().flat_map(Merge::away)
+        merge.into_iter().flat_map(Merge::others)
     }
 }

@@ -1,16 +1,19 @@
 //! Opening one stream of a consumer: finding it, and the place to begin in each shard.
 
 use super::{
-    ConsumerOptions, Start, Via,
+    ConsumerOptions, Start, Stop, ahead,
     cursor::{Cursor, Skip},
+    forks::Comparison,
     reader::Reader,
     reporter::Reporter,
 };
 use crate::{
-    Client, Error, ErrorKind,
-    client::check_shard,
-    patience::Patience,
-    source::{Source, rdma},
+    Error, ErrorKind, Via,
+    cluster::check_shard,
+    context::Context,
+    epochs,
+    read::{Fallbacks, Fetcher},
+    retry::RetryPolicy,
 };
 use std::{
     sync::Arc,
@@ -24,21 +27,24 @@ const ARRIVAL_WAIT: Duration = Duration::from_secs(3);
 /// In a cluster of several nodes, a shard whose owner has died gets another well within this.
 const FAILOVER_WAIT: Duration = Duration::from_secs(20);
 /// Enough to try again, for a consumer whose agent died while it was opening.
-const HICCUP_WAIT: Duration = Duration::from_millis(100);
+const SOLE_NODE_WAIT: Duration = Duration::from_millis(100);
 const ARRIVAL_POLL: Duration = Duration::from_millis(25);
-/// A node keeps a file this long after it is due, so one that goes sooner was beyond retention when the consumer opened.
+/// A node keeps a file this long after it is due, so one that goes sooner was beyond retention when the consumer
+/// opened.
 const RETENTION_GRACE: Duration = Duration::from_secs(1);
 /// A copy that has never heard from its parent does not know what the oldest record is.
 const FIRST_CONTACT_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 impl Reader {
     pub async fn open(
-        client: &Client,
+        context: &Context,
         mut access: Arc<Access>,
         options: ConsumerOptions,
         may_block: bool,
+        fallbacks: Option<&Arc<Fallbacks>>,
     ) -> Result<Self, Error> {
-        let _device = (options.via == Via::Rdma).then(rdma::device).transpose().map_err(rdma::unusable)?;
+        let _device =
+            (options.via == Via::Rdma).then(|| context.shared.rdma_device().require()).transpose()?;
 
         let shards = chosen_shards(&access.stream, &options)?;
         let name = options
@@ -48,28 +54,48 @@ impl Reader {
             .transpose()
             .map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         options.resume.iter().try_for_each(|checkpoint| checkpoint.check(&access.stream))?;
-        let mut patience =
-            Patience::new(client.retry_for.min(if access.is_shared { FAILOVER_WAIT } else { HICCUP_WAIT }));
+        let mut retry = RetryPolicy::new(context.cluster.retry_for.min(if access.is_shared {
+            FAILOVER_WAIT
+        } else {
+            SOLE_NODE_WAIT
+        }));
         loop {
-            match place_all(client, access.clone(), &shards, &options).await {
-                Ok((source, cursors)) => {
-                    let mut reader = Self::new(client.clone(), options, source, cursors, may_block);
+            match place_all(context, access.clone(), &shards, &options, fallbacks).await {
+                Ok((fetcher, cursors)) => {
+                    // A table's starts come from its snapshots, which may be ahead of a copy's records.
+                    if options.starts.is_none() {
+                        ahead::warn(&fetcher, &cursors);
+                    }
+                    let reports = options.reports.clone();
+                    let mut reader = Self::new(context.clone(), options, fetcher, cursors, may_block);
                     reader.check_starts()?;
-                    reader.reporter = name
-                        .map(|name| Reporter::start(client, &access.stream, name, &reader.cursors).into());
+                    reader.reporter = name.map(|name| {
+                        Reporter::start(
+                            &context.cluster,
+                            &access.stream,
+                            name,
+                            &reader.cursors,
+                            reports.as_ref(),
+                        )
+                        .into()
+                    });
                     return Ok(reader);
                 }
-                Err(error) => patience.endure(error).await?,
+                Err(error) => retry.back_off(error).await?,
             }
-            access = client.look_up_again(&access.stream).await?;
+            let again = context.cluster.look_up_again(&access.stream).await?;
+            // A promotion reopens the stream more than once, and that is no outage.
+            if std::mem::replace(&mut access, again).incarnation != access.incarnation {
+                retry.reset();
+            }
         }
     }
 }
 
-pub(crate) async fn await_arrival(client: &Client, stream: &str) -> Result<Arc<Access>, Error> {
+pub(crate) async fn await_arrival(context: &Context, stream: &str) -> Result<Arc<Access>, Error> {
     let began = Instant::now();
     loop {
-        match client.look_up(stream).await {
+        match context.cluster.look_up(stream).await {
             Err(error) if error.kind() == ErrorKind::UnknownStream && began.elapsed() < ARRIVAL_WAIT => {}
             found => return found,
         }
@@ -89,38 +115,52 @@ pub(crate) fn chosen_shards(stream: &Definition, options: &ConsumerOptions) -> R
 }
 
 async fn place_all(
-    client: &Client,
+    context: &Context,
     access: Arc<Access>,
     shards: &[ShardId],
     options: &ConsumerOptions,
-) -> Result<(Arc<Source>, Vec<Cursor>), Error> {
-    let (source, mut cursors) =
-        (Source::attach(client, access, options, shards, None).await?, Vec::with_capacity(shards.len()));
+    fallbacks: Option<&Arc<Fallbacks>>,
+) -> Result<(Arc<Fetcher>, Vec<Cursor>), Error> {
+    let fetcher = context.attach(access, &options.read_options(), shards, fallbacks).await?;
+    let mut cursors = Vec::with_capacity(shards.len());
     for shard in shards {
-        cursors.push(place(&source, *shard, options).await?);
+        cursors.push(place(&fetcher, *shard, options).await?);
     }
-    Ok((source, cursors))
+    // All heads are had first, so that one answer about the histories covers them all.
+    let comparison = Comparison { fetcher: &fetcher, rewinds: options.rewinds, is_opening: true };
+    for cursor in &mut cursors {
+        comparison.confirm(cursor).await?;
+        // Without a goal it is still right, and only waits for longer after a fork.
+        if options.stop != Stop::Never
+            && !cursor.has_ended()
+            && let Ok(Some(history)) = fetcher.histories.of(cursor.shard, cursor.stop).await
+        {
+            cursor.set_goal(&history);
+        }
+    }
+    Ok((fetcher, cursors))
 }
 
-async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Result<Cursor, Error> {
-    let head = source.first_head(shard).await?;
-    let stop = match options.stop_at_durable {
-        true => head.durable_len,
-        false if options.stop_at_head => head.end(),
-        false => Offset::MAX,
+async fn place(fetcher: &Fetcher, shard: ShardId, options: &ConsumerOptions) -> Result<Cursor, Error> {
+    let head = fetcher.first_head(shard).await?;
+    let stop = match options.stop {
+        Stop::Never => Offset::MAX,
+        Stop::AtHead => head.end(),
+        Stop::AtDurable => head.durable_len,
     };
-    if let Some((mark, skip)) =
-        options.resume.as_ref().and_then(|checkpoint| checkpoint.place(source.access().stream.id, shard))
+    if let Some(bookmark) =
+        options.resume.as_ref().and_then(|checkpoint| checkpoint.bookmark(fetcher.access().stream.id, shard))
     {
-        let Access { cluster, stream, .. } = source.access();
-        if mark.offset > head.end() && *cluster == stream.source {
+        let Access { cluster, stream, .. } = fetcher.access();
+        let mark = bookmark.mark;
+        if mark.offset > head.end() && *cluster == stream.source && !epochs::are_told(fetcher.access()) {
             let text = format!(
                 "the checkpoint is at record {} of shard {}, and the source has only {}; restore the source's files",
                 mark.sequence.0, shard.0, head.latest.sequence.0
             );
             return Err(Error::new(ErrorKind::Refused, text));
         }
-        return Ok(Cursor::new(shard, mark, skip, stop));
+        return Ok(Cursor::resumed(bookmark, stop));
     }
     let start =
         options.starts.as_ref().map_or(options.start, |starts| Start::Sequence(starts[shard.index()]));
@@ -134,19 +174,26 @@ async fn place(source: &Source, shard: ShardId, options: &ConsumerOptions) -> Re
             (head.latest, Skip::Before(Sequence(wanted)))
         }
         Start::Sequence(wanted) => {
-            let mark = source.locate(shard, Target::Sequence(Sequence(wanted))).await?;
+            let mark = fetcher.locate(shard, Target::Sequence(Sequence(wanted))).await?;
             // Retention may have passed it meanwhile.
             (if mark.sequence.0 <= wanted { mark } else { head.start }, Skip::Before(Sequence(wanted)))
         }
+        Start::Last(count) => {
+            let wanted = Sequence(head.latest.sequence.0.saturating_sub(count)).max(head.start.sequence);
+            let is_kept = wanted < head.latest.sequence;
+            let mark =
+                if is_kept { fetcher.locate(shard, Target::Sequence(wanted)).await? } else { head.latest };
+            (mark, Skip::Before(wanted))
+        }
         Start::Time(time) => {
-            (source.locate(shard, Target::Time(time.into())).await?, Skip::OlderThan(time.into()))
+            (fetcher.locate(shard, Target::Time(time.into())).await?, Skip::OlderThan(time.into()))
         }
     };
-    let (mut cursor, Access { cluster, stream, .. }) =
-        (Cursor::new(shard, mark, skip, stop), source.access());
-    let is_unheard = *cluster != stream.source && head.beat == 0 && head.end() == Offset(0);
+    let mut cursor = Cursor::new(shard, mark, skip, stop);
+    let Access { cluster, stream, .. } = fetcher.access();
+    let is_unheard = *cluster != stream.source && head.heartbeat == 0 && head.end() == Offset(0);
     let floats_for = if is_unheard { FIRST_CONTACT_WAIT } else { RETENTION_GRACE };
     cursor.floats_until =
-        matches!(start, Start::Oldest | Start::Time(_)).then(|| Instant::now() + floats_for);
+        matches!(start, Start::Oldest | Start::Time(_) | Start::Last(_)).then(|| Instant::now() + floats_for);
     Ok(cursor)
 }

@@ -1,9 +1,8 @@
 //! What to read, and how.
 
-use super::Checkpoint;
-use crate::source::transport::Datagrams;
+use super::{Checkpoint, Reports};
+use crate::read::{Datagrams, ReadOptions, Via};
 use std::{
-    fmt,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
@@ -22,36 +21,17 @@ pub enum Start {
     Sequence(u64),
     /// The first record that the source stamped at or after this time.
     Time(SystemTime),
+    /// So many records before the end, or the oldest record if fewer are kept.
+    Last(u64),
 }
 
-/// How chunks and heads are read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Via {
-    /// Shared memory, from a node or an agent on this host; else RDMA; else software RMA.
-    #[default]
-    Auto,
-    /// A read-only mapping of a node's cache, or else of the agent's. The node does no work for a cached read.
-    SharedMemory,
-    /// The host's agent, even if a node is on this host. While there is none, the best other path.
-    Agent,
-    /// RDMA reads of the nodes' caches, which cost their processors nothing. `TAILCAST_RDMA` may name the device.
-    Rdma,
-    /// Software RMA over UDP.
-    Network,
-}
-
-/// The word that `tailcast consume --via` takes.
-impl fmt::Display for Via {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Auto => "auto",
-            Self::SharedMemory => "shm",
-            Self::Agent => "agent",
-            Self::Rdma => "rdma",
-            Self::Network => "net",
-        })
-    }
+/// Where a consumer ends in each of its shards, by the head that it finds when it opens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    Never,
+    AtHead,
+    /// At the end of the cluster's files.
+    AtDurable,
 }
 
 /// Settings of a consumer. By default it reads every shard from the oldest record, and follows.
@@ -59,12 +39,14 @@ impl fmt::Display for Via {
 pub struct ConsumerOptions {
     pub(crate) start: Start,
     pub(crate) shards: Option<Vec<u32>>,
-    pub(crate) stop_at_head: bool,
+    pub(crate) stop: Stop,
     pub(crate) skips_gaps: bool,
-    /// For tables: a sequence for each shard in place of `start`, and whether to stop at the end of the cluster's files.
+    pub(crate) rewinds: bool,
+    /// For tables: a sequence for each shard in place of `start`.
     pub(crate) starts: Option<Arc<[u64]>>,
-    pub(crate) stop_at_durable: bool,
+
     pub(crate) via: Via,
+    pub(crate) shares: bool,
     pub(crate) agent_socket: Option<Arc<Path>>,
     /// These two differ only for the agent itself.
     pub(crate) may_use_agent: bool,
@@ -76,6 +58,7 @@ pub struct ConsumerOptions {
     pub(crate) failover_after: Option<Duration>,
     pub(crate) resume: Option<Arc<Checkpoint>>,
     pub(crate) name: Option<Arc<str>>,
+    pub(crate) reports: Option<Reports>,
 }
 
 /// Longer waits are as good as endless, and would overflow a deadline.
@@ -86,11 +69,13 @@ impl Default for ConsumerOptions {
         Self {
             start: Start::Oldest,
             shards: None,
-            stop_at_head: false,
+            stop: Stop::Never,
             skips_gaps: false,
+            rewinds: false,
             starts: None,
-            stop_at_durable: false,
+
             via: Via::Auto,
+            shares: true,
             agent_socket: None,
             may_use_agent: true,
             port: None,
@@ -101,6 +86,7 @@ impl Default for ConsumerOptions {
             failover_after: Some(Duration::from_secs(5)),
             resume: None,
             name: None,
+            reports: None,
         }
     }
 }
@@ -109,6 +95,18 @@ impl ConsumerOptions {
     /// The defaults.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    pub(crate) fn read_options(&self) -> ReadOptions {
+        ReadOptions {
+            via: self.via,
+            shares: self.shares,
+            agent_socket: self.agent_socket.clone(),
+            may_use_agent: self.may_use_agent,
+            port: self.port.clone(),
+            poll: self.poll,
+            failover_after: self.failover_after,
+        }
     }
 
     /// Where to begin.
@@ -127,8 +125,8 @@ impl ConsumerOptions {
         Self { failover_after: limit.map(|limit| limit.clamp(Duration::from_secs(3), LONGEST_WAIT)), ..self }
     }
 
-    /// Reports its position to its cluster every five seconds under this name, so that its lag shows in the metrics.
-    /// Consumers of different shards may share a name. It is written like a stream's.
+    /// Reports its position to its cluster every five seconds and at its end under this name, so that its lag shows in
+    /// the metrics. Consumers of different shards may share a name. It is written like a stream's.
     pub fn name(self, name: &str) -> Self {
         Self { name: Some(name.into()), ..self }
     }
@@ -140,7 +138,7 @@ impl ConsumerOptions {
 
     /// With `false`, the consumer ends at the heads that it finds when it opens.
     pub fn follow(self, follow: bool) -> Self {
-        Self { stop_at_head: !follow, ..self }
+        Self { stop: if follow { Stop::Never } else { Stop::AtHead }, ..self }
     }
 
     /// With `true`, records that are no longer kept are passed over with a warning, and are no error.
@@ -148,9 +146,22 @@ impl ConsumerOptions {
         Self { skips_gaps, ..self }
     }
 
+    /// With `true`, a consumer that has read records which were then lost goes back to the first of their sequences
+    /// with a warning, and reads the records that have replaced them. Otherwise that is an error of the kind
+    /// [`Forked`](crate::ErrorKind::Forked).
+    pub fn rewind(self, rewinds: bool) -> Self {
+        Self { rewinds, ..self }
+    }
+
     /// Which path to read by.
     pub fn via(self, via: Via) -> Self {
         Self { via, ..self }
+    }
+
+    /// The consumers of a process share their sockets and mappings, and what one has fetched and checked, the others
+    /// use as it is. With `false`, this one has its own and does all its own work, as if it were alone.
+    pub fn share(self, shares: bool) -> Self {
+        Self { shares, ..self }
     }
 
     /// Where the host's agent listens, if not at `TAILCAST_AGENT` or the default.

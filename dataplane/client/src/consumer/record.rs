@@ -1,7 +1,10 @@
 //! Records, as a consumer lends them.
 
 use std::time::SystemTime;
-use tailcast_proto::frame::{Form, Header, Kind};
+use tailcast_proto::{
+    Time,
+    frame::{Form, Header, Kind},
+};
 
 /// A record, borrowed from its consumer until the next call.
 #[derive(Clone, Copy, Debug)]
@@ -30,21 +33,32 @@ pub struct Batch<'a> {
     pub(super) shard: u32,
     pub(super) frames: &'a [u8],
     pub(super) records: usize,
+    /// That of the last record. The records of a commit have the same, and converting it takes as long as the rest.
+    pub(super) time: Option<(Time, SystemTime)>,
 }
 
 impl<'a> Batch<'a> {
     /// The record with which the frames begin.
-    #[inline]
-    pub(super) fn first(&self, header: Header) -> Record<'a> {
-        let (stamp, body) = (header.stamp, header.body(self.frames));
+    #[inline(always)]
+    pub(super) fn first(&mut self, header: Header) -> Record<'a> {
+        let stamp = header.stamp;
+        let body = header.body(self.frames);
         Record {
             stream: self.stream,
             shard: self.shard,
             sequence: stamp.sequence.0,
-            time: stamp.time.into(),
+            time: self.time_of(stamp.time),
             key: body.key,
             value: body.value,
             is_deletion: body.form == Form::Deletion,
+        }
+    }
+
+    #[inline]
+    fn time_of(&mut self, time: Time) -> SystemTime {
+        match self.time {
+            Some((last, converted)) if last == time => converted,
+            _ => self.time.insert((time, time.into())).1,
         }
     }
 }
@@ -52,7 +66,8 @@ impl<'a> Batch<'a> {
 impl<'a> Iterator for Batch<'a> {
     type Item = Record<'a>;
 
-    #[inline]
+    // Inlined, it works out only the fields that the caller uses.
+    #[inline(always)]
     fn next(&mut self) -> Option<Record<'a>> {
         loop {
             let header = Header::parse_again(self.frames.first_chunk()?).ok()?;

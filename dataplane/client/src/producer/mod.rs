@@ -1,71 +1,99 @@
 //! Appending records.
 
+mod acknowledged;
+mod common;
 mod outbox;
+mod promises;
 mod receipt;
 mod sender;
+mod source;
 
 pub use receipt::{Ack, Receipt};
 
-use crate::{Client, Error, ErrorKind, MAX_KEY_BYTES, MAX_RECORD_BYTES, client::check_shard, shard_of};
+use crate::{
+    Error, ErrorKind, MAX_KEY_BYTES, MAX_RECORD_BYTES,
+    cluster::{Cluster, check_shard},
+    retry::RetryPolicy,
+    shard_of,
+};
+use common::Common;
 use outbox::Outbox;
+use promises::Promises;
 use std::sync::{
     Arc, OnceLock,
     atomic::{AtomicU32, Ordering},
 };
 use tailcast_api::Access;
-use tailcast_proto::{ProducerId, ShardId, frame::Body};
-use tokio::sync::Semaphore;
-
-/// Records that are not yet durable. Beyond this `send` waits.
-const BUFFER_BYTES: usize = 2 * MAX_RECORD_BYTES;
-
-/// What the shards of one producer share.
-struct Shared {
-    client: Client,
-    access: Arc<Access>,
-    id: ProducerId,
-    room: Semaphore,
-    failure: OnceLock<Error>,
-}
+use tailcast_proto::{ShardId, frame::Body};
 
 /// Appends records to a stream. Each shard stores them once and in the order sent, through retries and restarts.
 ///
 /// A record leaves at once, and records that come faster than the node answers travel together. After any error other
 /// than [`ErrorKind::InvalidInput`] the producer is spent: open a new one. Records whose receipts failed may or may
 /// not be stored.
+///
+/// It follows the stream when another cluster is promoted to be the source. If a forced promotion or a restored backup
+/// has lost records that were acknowledged, it logs a warning that names them, and goes on with the later ones.
 pub struct Producer {
-    shared: Arc<Shared>,
+    common: Arc<Common>,
     outboxes: Box<[OnceLock<Arc<Outbox>>]>,
     turn: AtomicU32,
 }
 
 impl Producer {
-    pub(crate) fn open(client: Client, access: Arc<Access>) -> Result<Self, Error> {
+    pub(crate) fn open(cluster: Cluster, access: Arc<Access>) -> Result<Self, Error> {
         let stream = &access.stream;
         if stream.source != access.cluster {
-            let (name, here, source) = (&stream.name, &access.cluster, &stream.source);
+            let name = &stream.name;
+            let here = &access.cluster;
+            let source = &stream.source;
             let text = format!(
                 "cluster {here} holds a copy of stream {name}; produce to its source, cluster {source}"
             );
             return Err(Error::new(ErrorKind::Refused, text));
         }
-        let mut id = [0; 16];
-        getrandom::fill(&mut id)
-            .map_err(|error| Error::unavailable(format!("cannot draw a producer id: {error}")))?;
         let outboxes = (0..stream.shards).map(|_| OnceLock::new()).collect();
-        let (id, room) = (ProducerId(u128::from_le_bytes(id)), Semaphore::new(BUFFER_BYTES));
         // Short-lived producers would otherwise all favour the first shard.
         let turn = AtomicU32::new(fastrand::u32(..stream.shards));
-        Ok(Self {
-            shared: Arc::new(Shared { client, access, id, room, failure: OnceLock::new() }),
-            outboxes,
-            turn,
-        })
+        Ok(Self { common: Arc::new(Common::new(cluster, access)), outboxes, turn })
+    }
+
+    /// Opens one whose records for `shard` make no sense without those before them. It fails with
+    /// [`ErrorKind::Forked`] once the source has lost any that it holds now or acknowledges later.
+    pub(crate) async fn open_strict(
+        cluster: Cluster,
+        access: Arc<Access>,
+        shard: ShardId,
+    ) -> Result<Self, Error> {
+        check_shard(&access.stream, shard.0)?;
+        let mut retry = RetryPolicy::new(cluster.retry_for);
+        let producer = Self::open(cluster, access)?;
+        let common = &producer.common;
+        let mut source = Ok(common.source.latest());
+        let promises = loop {
+            match async { Promises::strict(shard, source?).await }.await {
+                Ok(promises) => break promises,
+                Err(error) => retry.back_off(error).await?,
+            }
+            source = common.source.refresh().await;
+        };
+        producer.outboxes[shard.index()].get_or_init(|| sender::spawn(common.clone(), shard, promises));
+        Ok(producer)
+    }
+
+    /// Fails once the producer is spent.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        self.common.check()
+    }
+
+    /// The cluster that it has last known as the source.
+    pub(crate) fn source(&self) -> Cluster {
+        self.common.source.latest().cluster.clone()
     }
 
     /// The number of the stream's shards.
     pub fn shards(&self) -> u32 {
-        self.shared.access.stream.shards
+        self.common.access.stream.shards
     }
 
     /// Queues a record for the shards in turn. It waits only while 64 MiB are not yet durable.
@@ -75,7 +103,7 @@ impl Producer {
 
     /// Queues a record for one shard.
     pub async fn send_to(&self, shard: u32, value: &[u8]) -> Result<Receipt, Error> {
-        check_shard(&self.shared.access.stream, shard)?;
+        check_shard(&self.common.access.stream, shard)?;
         self.queue(shard, Body::value(value)).await
     }
 
@@ -91,14 +119,9 @@ impl Producer {
 
     async fn queue(&self, shard: u32, body: Body<'_>) -> Result<Receipt, Error> {
         check_size(body)?;
-        match self.shared.room.acquire_many(outbox::cost(body) as u32).await {
-            Ok(room) => room.forget(),
-            Err(_) => {
-                return Err(self.shared.failure.get().cloned().expect("the failure is set before the close"));
-            }
-        }
+        self.common.reserve(outbox::cost(body)).await?;
         self.outboxes[shard as usize]
-            .get_or_init(|| sender::spawn(self.shared.clone(), ShardId(shard)))
+            .get_or_init(|| sender::spawn(self.common.clone(), ShardId(shard), Promises::new(ShardId(shard))))
             .push(body)
     }
 
@@ -117,8 +140,9 @@ impl Producer {
     /// Flushes, and lets the node forget this producer. A dropped producer does the same in the background, for as
     /// long as the runtime lives.
     pub async fn close(self) -> Result<(), Error> {
-        self.flush().await?;
+        // Closing comes first, since it ends the wait of a batch that lingers.
         self.outboxes().for_each(|outbox| outbox.close());
+        self.flush().await?;
         for outbox in self.outboxes() {
             outbox.finished.wait().await;
         }

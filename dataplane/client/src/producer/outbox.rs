@@ -41,7 +41,7 @@ struct State {
 
 impl State {
     /// Ends the newest batch's wait for more records, if its time is up or none can come.
-    fn ripen(&mut self) {
+    fn end_linger_if_due(&mut self) {
         self.open_until.take_if(|until| self.is_closed || *until <= Instant::now());
     }
 }
@@ -74,7 +74,8 @@ impl Outbox {
         let mut batch = if is_new { Batch::default() } else { state.batches.pop_back().unwrap_or_default() };
         let receipt = Receipt { outcome: batch.outcome.clone(), shard: self.shard, index: batch.count };
         body.put(&mut batch.records);
-        (batch.count, batch.cost) = (batch.count + 1, batch.cost + cost(body));
+        batch.count += 1;
+        batch.cost += cost(body);
         state.batches.push_back(batch);
         if is_new {
             state.last = Some(receipt.clone());
@@ -92,14 +93,14 @@ impl Outbox {
 
     pub fn take(&self) -> Option<Batch> {
         let state = &mut *self.state();
-        state.ripen();
+        state.end_linger_if_due();
         (state.batches.len() > usize::from(state.open_until.is_some())).then(|| state.batches.pop_front())?
     }
 
     /// Returns when there may be a batch to take, or the outbox was closed.
     pub async fn changed(&self) {
         let Some(until) = self.state().open_until else { return self.changed.notified().await };
-        tokio::select! { () = self.changed.notified() => {}, () = sleep_until(until) => self.state().ripen() }
+        tokio::select! { () = self.changed.notified() => {}, () = sleep_until(until) => self.state().end_linger_if_due() }
     }
 
     pub fn close(&self) {

@@ -1,15 +1,28 @@
 //! The task that carries one shard's batches to the node, and sends them again after a failure.
 
-use super::{Shared, outbox::Outbox, receipt::Outcome};
-use crate::{Client, Error, ErrorKind, channel::Channel, patience::Patience};
+use super::{
+    common::Common,
+    outbox::Outbox,
+    promises::{Promises, learn_epochs},
+    receipt::Outcome,
+    source::{Source, SourceFinder},
+};
+use crate::{
+    Error, ErrorKind,
+    channel::Channel,
+    cluster::{Cluster, owners_key},
+    error::Cause,
+    retry::RetryPolicy,
+};
 use bytes::Bytes;
+use futures_util::FutureExt;
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 use tailcast_api::Access;
 use tailcast_proto::{
-    ShardId, ShardKey,
+    ShardId, Term,
+    batch::compress,
     limits::MAX_APPENDS_IN_FLIGHT,
-    message::{Append, Message},
-    pack::pack,
+    message::{Append, Message, Run},
 };
 use tokio::{
     sync::watch,
@@ -20,8 +33,14 @@ use tokio::{
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A connected node gets at least this long for an append, however short the retry limit.
 const MIN_ACK_WAIT: Duration = Duration::from_secs(30);
-const DOUBT_AFTER: Duration = Duration::from_millis(300);
+const LOOK_UP_AFTER: Duration = Duration::from_millis(300);
 const MAX_ACK_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
+/// Once an append has waited this long, the other clusters are asked whether one of them has been promoted.
+const DOUBT_AFTER: Duration = Duration::from_secs(1);
+/// How often an idle sender that must notice a loss tries to reach the source.
+const WATCH_EVERY: Duration = Duration::from_millis(500);
+/// In the refusal of an append that does not follow the producer's stored records.
+const OUT_OF_ORDER: &str = "lacks earlier records of this producer";
 
 struct InFlight {
     message: Bytes,
@@ -32,23 +51,28 @@ struct InFlight {
 }
 
 struct Sender {
-    shared: Arc<Shared>,
-    key: ShardKey,
+    common: Arc<Common>,
+    shard: ShardId,
+    promises: Promises,
     outbox: Arc<Outbox>,
     in_flight: VecDeque<InFlight>,
     /// The number of the next record to leave the outbox.
     next: u64,
-    patience: Patience,
+    retry: RetryPolicy,
 }
 
-pub(super) fn spawn(shared: Arc<Shared>, shard: ShardId) -> Arc<Outbox> {
-    let (outbox, key) = (
-        Arc::new(Outbox::new(shard, shared.client.linger)),
-        ShardKey { stream: shared.access.stream.id, shard },
-    );
-    let patience = Patience::new(shared.client.retry_for);
-    let mut sender =
-        Sender { shared, key, outbox: outbox.clone(), in_flight: VecDeque::new(), next: 0, patience };
+pub(super) fn spawn(common: Arc<Common>, shard: ShardId, promises: Promises) -> Arc<Outbox> {
+    let outbox = Arc::new(Outbox::new(shard, common.cluster.linger));
+    let retry = RetryPolicy::new(common.cluster.retry_for);
+    let mut sender = Sender {
+        common,
+        shard,
+        promises,
+        outbox: outbox.clone(),
+        in_flight: VecDeque::new(),
+        next: 0,
+        retry,
+    };
     tokio::spawn(async move {
         if let Err(error) = sender.run().await {
             sender.fail(&error);
@@ -61,30 +85,53 @@ pub(super) fn spawn(shared: Arc<Shared>, shard: ShardId) -> Arc<Outbox> {
 impl Sender {
     async fn run(&mut self) -> Result<(), Error> {
         let mut is_retry = false;
-        loop {
-            while self.in_flight.is_empty() && self.load().is_none() {
-                if self.outbox.is_drained() {
-                    return Ok(());
+        while self.await_work().await {
+            let term = self.common.source.latest().term();
+            let Err(error) = self.session(std::mem::replace(&mut is_retry, true), term).await else { break };
+            let source = self.common.source.latest();
+            if error.kind() == ErrorKind::Forked {
+                return Err(error);
+            } else if source.term() > term
+                || (error.cause == Cause::OutOfOrder && self.promises.handle_out_of_order(&source)?)
+            {
+                self.retry.reset();
+            } else if !self.in_flight.is_empty() {
+                if self.retry.outage() >= LOOK_UP_AFTER {
+                    self.common.source.doubt();
                 }
-                self.outbox.changed().await;
-            }
-            match self.session(std::mem::replace(&mut is_retry, true)).await {
-                Ok(()) => return Ok(()),
+                self.retry.back_off(error).await?;
+            } else if self.promises.is_watchful() {
                 // Nothing was at stake, so the outage counts from the next record.
-                Err(_) if self.in_flight.is_empty() => {}
-                Err(error) => self.patience.endure(error).await?,
+                self.common.source.doubt();
+                let _ = timeout(WATCH_EVERY, self.outbox.changed()).await;
             }
         }
+        Ok(())
+    }
+
+    /// Returns whether a channel is needed. None is once the producer is done.
+    async fn await_work(&mut self) -> bool {
+        while self.in_flight.is_empty() && self.load().is_none() {
+            if self.outbox.is_drained() {
+                return false;
+            }
+            if self.promises.is_watchful() {
+                break;
+            }
+            self.outbox.changed().await;
+        }
+        true
     }
 
     /// Moves one batch from the outbox into flight, if there is room, and returns its message.
     fn load(&mut self) -> Option<Bytes> {
         let batch = (self.in_flight.len() < MAX_APPENDS_IN_FLIGHT).then(|| self.outbox.take())??;
-        let (first, count) = (self.next, batch.count);
-        let settled = self.in_flight.front().map_or(first, |oldest| oldest.first);
-        let records =
-            pack(self.shared.access.stream.compression, &batch.records, count).unwrap_or(batch.records);
-        let message = Message::Append(Append { first, settled, records: records.into() }).encode();
+        let first = self.next;
+        let count = batch.count;
+        let acked = self.in_flight.front().map_or(first, |oldest| oldest.first);
+        let records = compress(self.common.access.stream.compression.get(), &batch.records, count)
+            .unwrap_or(batch.records);
+        let message = Message::Append(Append { first, acked, records: records.into() }).encode();
         self.in_flight.push_back(InFlight {
             message: message.clone(),
             first,
@@ -96,20 +143,31 @@ impl Sender {
         Some(message)
     }
 
-    /// Runs one channel until the producer is done or the channel fails.
-    async fn session(&mut self, is_retry: bool) -> Result<(), Error> {
-        let shared = self.shared.clone();
-        let Shared { client, access, id, .. } = &*shared;
-        let access = if is_retry { &client.look_up_again(&access.stream).await? } else { access };
-        let (hello, shard) = (Message::Produce { key: self.key, producer: *id }, self.key.shard);
+    /// Runs one channel until the producer is done, the channel fails, or the source of `term` is replaced.
+    async fn session(&mut self, is_retry: bool, term: Term) -> Result<(), Error> {
+        let common = self.common.clone();
         let (waiting_since, waiting) = watch::channel(Some(Instant::now()));
-        let carrying = async {
-            self.carry(client.connections.open(&client.caller, access, shard, &hello).await?, waiting_since)
-                .await
+        let shard = self.shard;
+        let sending = async {
+            let source = if is_retry { common.source.refresh().await? } else { common.source.latest() };
+            let Source { cluster, access, .. } = &*source;
+            let hello = Message::Produce {
+                key: owners_key(access, shard),
+                producer: self.promises.begin(&source).await?,
+            };
+            let carrying = async {
+                self.carry(cluster.open_channel(access, shard, &hello).await?, &source, waiting_since).await
+            };
+            tokio::select! {
+                result = carrying => result,
+                moved = await_move(cluster, access, shard, waiting.clone()), if access.is_shared => Err(moved),
+            }
         };
         tokio::select! {
-            result = carrying => result,
-            moved = await_move(client, access, shard, waiting), if access.is_shared => Err(moved),
+            result = sending => result.map_err(|error| error.caused_by(OUT_OF_ORDER, Cause::OutOfOrder)),
+            () = await_promotion(&common.source, term, waiting.clone()) => {
+                Err(Error::unavailable("another cluster has become the source"))
+            }
         }
     }
 
@@ -117,13 +175,16 @@ impl Sender {
     async fn carry(
         &mut self,
         mut channel: Channel,
+        source: &Arc<Source>,
         waiting_since: watch::Sender<Option<Instant>>,
     ) -> Result<(), Error> {
         for append in &self.in_flight {
             channel.send(append.message.clone()).await;
         }
-        let ack_wait = self.patience.limit.clamp(MIN_ACK_WAIT, MAX_ACK_WAIT);
+        let ack_wait = self.retry.limit.clamp(MIN_ACK_WAIT, MAX_ACK_WAIT);
         let mut last_progress = Instant::now();
+        let mut has_acknowledged = false;
+        let mut epochs = Box::pin(learn_epochs(source, self.shard).fuse());
         while !(self.in_flight.is_empty() && self.outbox.is_drained()) {
             let was_idle = self.in_flight.is_empty();
             if was_idle {
@@ -137,13 +198,16 @@ impl Sender {
             tokio::select! {
                 answer = timeout_at(last_progress + ack_wait, channel.receive()) => match answer {
                     Ok(answer) => {
-                        self.settle(answer?, &channel)?;
+                        let Message::Ack(runs) = answer? else { return Err(channel.unexpected()) };
+                        self.promises.handle_ack(&runs, source, !std::mem::replace(&mut has_acknowledged, true));
+                        self.acknowledge(runs, &channel)?;
                         last_progress = Instant::now();
                     }
                     Err(_) if self.in_flight.is_empty() => {}
                     Err(_) => return Err(stalled(&channel, ack_wait)),
                 },
                 () = self.outbox.changed() => {}
+                epochs = &mut epochs, if has_acknowledged => self.promises.set_epochs(epochs),
             }
         }
         channel.send(Message::Goodbye.encode()).await;
@@ -151,22 +215,27 @@ impl Sender {
         Ok(())
     }
 
-    fn settle(&mut self, answer: Message, channel: &Channel) -> Result<(), Error> {
-        let Message::Ack(runs) = answer else { return Err(channel.unexpected()) };
+    fn acknowledge(&mut self, runs: Vec<Run>, channel: &Channel) -> Result<(), Error> {
         let count = runs.iter().fold(0u64, |sum, run| sum.saturating_add(run.count));
         let append = self
             .in_flight
             .pop_front_if(|oldest| oldest.count == count)
             .ok_or_else(|| channel.unexpected())?;
-        self.shared.room.add_permits(append.cost);
-        self.patience.progress();
-        let _ = append.outcome.set(Ok(runs));
+        let next = self.in_flight.front().map_or(self.next, |oldest| oldest.first);
+        assert_eq!(
+            append.first + append.count,
+            next,
+            "violated: a producer's batches are acknowledged in order"
+        );
+        self.common.release(append.cost);
+        self.retry.reset();
+        let is_first_answer = append.outcome.set(Ok(runs)).is_ok();
+        assert!(is_first_answer, "violated: a batch is answered once");
         Ok(())
     }
 
     fn fail(&mut self, error: &Error) {
-        self.shared.failure.get_or_init(|| error.clone());
-        self.shared.room.close();
+        self.common.fail(error);
         self.outbox.fail(error);
         for append in self.in_flight.drain(..) {
             let _ = append.outcome.set(Err(error.clone()));
@@ -177,21 +246,39 @@ impl Sender {
 /// Returns once the shard has another owner. It looks only while an append has waited a while, so a dead owner is
 /// left long before its connection times out.
 async fn await_move(
-    client: &Client,
+    cluster: &Cluster,
     access: &Access,
     shard: ShardId,
     waiting_since: watch::Receiver<Option<Instant>>,
 ) -> Error {
     let owner = |access: &Access| access.owner(shard.index()).map(|(node, _)| node.instance);
     loop {
-        tokio::time::sleep(DOUBT_AFTER).await;
-        let is_stalled = waiting_since.borrow().is_some_and(|since| since.elapsed() >= DOUBT_AFTER);
+        tokio::time::sleep(LOOK_UP_AFTER).await;
+        let is_stalled = waiting_since.borrow().is_some_and(|since| since.elapsed() >= LOOK_UP_AFTER);
         if is_stalled
-            && client.look_up_again(&access.stream).await.is_ok_and(|now| owner(&now) != owner(access))
+            && cluster.look_up_again(&access.stream).await.is_ok_and(|now| owner(&now) != owner(access))
         {
             return Error::unavailable(format!("shard {} has moved to another node", shard.0));
         }
     }
+}
+
+/// Returns once a source of a later term is known. While an append waits for long, it has one sought.
+async fn await_promotion(
+    finder: &SourceFinder,
+    term: Term,
+    mut waiting_since: watch::Receiver<Option<Instant>>,
+) {
+    let doubting = async {
+        while waiting_since.wait_for(Option::is_some).await.is_ok() {
+            tokio::time::sleep(DOUBT_AFTER).await;
+            if waiting_since.borrow().is_some_and(|since| since.elapsed() >= DOUBT_AFTER) {
+                finder.doubt();
+            }
+        }
+        std::future::pending().await
+    };
+    tokio::select! { () = finder.moved_beyond(term) => {}, () = doubting => {} }
 }
 
 fn stalled(channel: &Channel, wait: Duration) -> Error {

@@ -1,19 +1,23 @@
 //! Loads a table, and applies the records that come after.
 
-use super::{Entries, Shard, State, snapshots::Shelf};
+use super::{
+    snapshots::{Listed, SnapshotStore, has_had},
+    state::{Shard, State},
+};
 use crate::{
-    Batch, Client, Consumer, ConsumerOptions, Error, ErrorKind, consumer::chosen_shards, patience::Patience,
+    Batch, Consumer, ConsumerOptions, Error, ErrorKind, Start, consumer::chosen_shards, context::Context,
+    epochs, read::Fallbacks, retry::RetryPolicy,
 };
 use std::sync::Arc;
 use tailcast_api::Access;
-use tailcast_proto::ShardId;
+use tailcast_proto::{Offset, ShardId};
 use tokio::sync::watch;
 
 /// Records that are applied while readers wait.
 const BATCH_RECORDS: usize = 256;
 
 pub(super) struct Follower {
-    pub client: Client,
+    pub context: Context,
     pub access: Arc<Access>,
     pub options: ConsumerOptions,
 }
@@ -21,87 +25,182 @@ pub(super) struct Follower {
 type Loaded = (Vec<Option<Shard>>, Consumer);
 
 impl Follower {
-    /// The shards as far as the cluster has them now, and a consumer of what follows.
-    pub async fn load(&self) -> Result<Loaded, Error> {
-        let mut patience = Patience::new(self.client.retry_for);
+    /// The shards as far as the cluster has them now, and a consumer of what follows. If the `previous` consumer has
+    /// failed over, its cluster and the home cluster take turns.
+    pub async fn load(&self, previous: Option<&Consumer>) -> Result<Loaded, Error> {
+        let mut retry = RetryPolicy::new(self.context.cluster.retry_for);
+        let fallbacks = previous.and_then(|consumer| consumer.fetcher().fallbacks.as_ref());
+        let mut contexts = [previous.and_then(Consumer::context).unwrap_or(&self.context), &self.context];
         loop {
             let mut has_snapshots = false;
             let attempt = async {
-                let access = self.client.look_up_again(&self.access.stream).await?;
+                let access = contexts[0].cluster.look_up_again(&self.access.stream).await?;
                 has_snapshots = access.stream.has_companion;
-                self.try_load(&access).await
+                self.try_load(contexts[0], &access, fallbacks).await
             };
             let error = match attempt.await {
                 Ok(loaded) => return Ok(loaded),
-                Err(error) if error.kind() == ErrorKind::Gap && has_snapshots => Error::unavailable(format!(
-                    "no snapshot that is new enough has reached this cluster: {error}"
-                )),
+                Err(error) if error.kind() == ErrorKind::Gap => {
+                    // A table has no start to choose, which the consumer's remedy would have it do.
+                    let text = error.to_string();
+                    let lost = text.split(';').next().unwrap_or_default();
+                    let name = &self.access.stream.name;
+                    match has_snapshots {
+                        true => Error::unavailable(format!(
+                            "no snapshot that is new enough has reached this cluster: {lost}; if the source has none either, run `tailcast snapshot create {name} --skip-gaps` there to go on without them"
+                        )),
+                        false => Error::new(
+                            ErrorKind::Gap,
+                            format!("{lost}; to go on without them, skip gaps (--skip-gaps)"),
+                        ),
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::Forked => Error::unavailable(error),
                 Err(error) => error,
             };
-            patience.endure(error).await?;
+            retry.back_off(error).await?;
+            contexts.reverse();
         }
     }
 
-    async fn try_load(&self, access: &Arc<Access>) -> Result<Loaded, Error> {
-        let (chosen, shelf) = (
-            chosen_shards(&access.stream, &self.options)?,
-            Shelf::of(&self.client, access, &self.options).await?,
-        );
+    async fn try_load(
+        &self,
+        context: &Context,
+        access: &Arc<Access>,
+        fallbacks: Option<&Arc<Fallbacks>>,
+    ) -> Result<Loaded, Error> {
+        let chosen = chosen_shards(&access.stream, &self.options)?;
+        let store = SnapshotStore::of(context, access, &self.options).await?;
+        let lost_before = self.lost_before(context, access, &chosen).await?;
         let mut shards: Vec<Option<Shard>> = (0..access.stream.shards).map(|_| None).collect();
+        let mut snapshots = Vec::new();
         for ShardId(number) in &chosen {
-            let shard = shards[*number as usize].insert(Shard { entries: Entries::new(), position: 0 });
-            if let Some(shelf) = &shelf
-                && let Some(newest) = shelf.list(*number).await?.last()
+            let shard = shards[*number as usize].insert(Shard::default());
+            if let Some(store) = &store
+                && let Some(newest) = store.list(*number).await?.pop()
             {
-                *shard = Shard { entries: shelf.load(newest).await?, position: newest.snapshot.position };
+                let entries = store.load(&newest).await?;
+                *shard = Shard { entries, position: newest.snapshot.position, epoch: newest.epoch };
+                snapshots.push(newest);
+            }
+        }
+        for (ShardId(number), oldest) in lost_before {
+            if let Some(shard) = shards[number as usize].as_mut().filter(|shard| shard.position < oldest) {
+                tracing::warn!(
+                    "records {} to {} of shard {number} of stream {} are no longer kept, and are skipped",
+                    shard.position,
+                    oldest - 1,
+                    access.stream.name
+                );
+                shard.position = oldest;
+                shard.epoch = None;
             }
         }
         let position = |shard: &Option<Shard>| shard.as_ref().map_or(0, |shard| shard.position);
         // Where there are snapshots, a gap means that a newer one is due.
-        let skips_gaps = self.options.skips_gaps && shelf.is_none();
+        let skips_gaps = self.options.skips_gaps && store.is_none();
         let options = ConsumerOptions {
             starts: Some(shards.iter().map(position).collect()),
             skips_gaps,
             ..self.options.clone()
         };
-        let mut consumer = Consumer::of(&self.client, access, options).await?;
+        let mut consumer = Consumer::with_fallbacks(context, access, options, fallbacks).await?;
         for shard in chosen {
-            let head = consumer.source().first_head(shard).await?;
+            let head = consumer.fetcher().first_head(shard).await?;
             while position(&shards[shard.index()]).max(head.start.sequence.0) < head.latest.sequence.0 {
-                apply(&mut shards, consumer.next_batch(BATCH_RECORDS).await?);
+                let applied = apply(&mut shards, consumer.next_batch(BATCH_RECORDS).await?);
+                note_epoch(&mut shards, applied, &consumer);
+            }
+        }
+        // From here on the consumer notices a fork. One may have come between the snapshots and it.
+        if !epochs::has_kept_cache(access, consumer.fetcher().access()) {
+            for Listed { snapshot, epoch, .. } in snapshots {
+                let history = consumer.fetcher().histories.of(ShardId(snapshot.shard), Offset::MAX).await?;
+                if history.is_some_and(|history| !has_had(&history, snapshot.position, epoch)) {
+                    return Err(Error::unavailable(
+                        "the stream has lost records while the table was loading",
+                    ));
+                }
             }
         }
         Ok((shards, consumer))
     }
 
+    /// The oldest record of each shard, if gaps are to be skipped in spite of snapshots. A source lists a snapshot
+    /// before it drops the records for it, so there a gap before this, after the newest snapshot, is for good.
+    async fn lost_before(
+        &self,
+        context: &Context,
+        access: &Arc<Access>,
+        chosen: &[ShardId],
+    ) -> Result<Vec<(ShardId, u64)>, Error> {
+        let mut oldest = Vec::new();
+        if self.options.skips_gaps && access.stream.has_companion && access.stream.source == access.cluster {
+            let consumer = Consumer::of(context, access, self.options.clone().start(Start::End)).await?;
+            for shard in chosen {
+                oldest.push((*shard, consumer.fetcher().first_head(*shard).await?.start.sequence.0));
+            }
+        }
+        Ok(oldest)
+    }
+
     pub async fn run(self, mut consumer: Consumer, state: watch::Sender<State>) {
+        let name = &self.access.stream.name;
         let failure = loop {
-            match consumer.next_batch(BATCH_RECORDS).await {
-                Ok(batch) => state.send_modify(|state| apply(&mut state.shards, batch)),
-                Err(error) if error.kind() == ErrorKind::Gap => match self.load().await {
-                    Ok((mut shards, next)) => {
-                        state.send_modify(|state| std::mem::swap(&mut state.shards, &mut shards));
-                        consumer = next;
-                    }
-                    Err(error) => break error,
-                },
+            let error = match consumer.next_batch(BATCH_RECORDS).await {
+                Ok(batch) => {
+                    let mut applied = None;
+                    state.send_modify(|state| applied = apply(&mut state.shards, batch));
+                    state.send_if_modified(|state| {
+                        note_epoch(&mut state.shards, applied, &consumer);
+                        false
+                    });
+                    continue;
+                }
+                Err(error) => error,
+            };
+            match error.kind() {
+                ErrorKind::Gap => {}
+                ErrorKind::Forked => tracing::warn!(
+                    "stream {name} has lost records that a table reflects, so that is loaded anew"
+                ),
+                _ => break error,
+            }
+            match self.load(Some(&consumer)).await {
+                Ok((mut shards, next)) => {
+                    state.send_modify(|state| std::mem::swap(&mut state.shards, &mut shards));
+                    consumer = next;
+                }
                 Err(error) => break error,
             }
         };
-        tracing::error!("the table of stream {} has stopped: {failure}", self.access.stream.name);
+        tracing::error!("the table of stream {name} has stopped: {failure}");
         state.send_modify(|state| state.failure = Some(failure));
     }
 }
 
-fn apply(shards: &mut [Option<Shard>], batch: Option<Batch<'_>>) {
+/// Returns the batch's shard, whose epoch is unknown until [`note_epoch`].
+fn apply(shards: &mut [Option<Shard>], batch: Option<Batch<'_>>) -> Option<u32> {
+    let mut applied = None;
     for record in batch.into_iter().flatten() {
         let Some(Some(shard)) = shards.get_mut(record.shard as usize) else { continue };
+        applied = Some(record.shard);
         shard.position = record.sequence + 1;
+        shard.epoch = None;
         let Some(key) = record.key else { continue };
         match shard.entries.get_mut(key) {
             _ if record.is_deletion => drop(shard.entries.remove(key)),
             Some(value) => *value = record.value.into(),
             None => drop(shard.entries.insert(key.into(), record.value.into())),
         }
+    }
+    applied
+}
+
+fn note_epoch(shards: &mut [Option<Shard>], applied: Option<u32>, consumer: &Consumer) {
+    if let Some(number) = applied
+        && let Some(Some(shard)) = shards.get_mut(number as usize)
+    {
+        shard.epoch = consumer.epoch_before(number, shard.position);
     }
 }

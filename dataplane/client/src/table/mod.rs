@@ -1,53 +1,50 @@
 //! The newest value of each key of a stream: its snapshots, and the records after them.
 
 mod follower;
+pub(crate) mod publisher;
 pub(crate) mod snapshots;
+mod state;
 
 pub use snapshots::Snapshot;
 
-use crate::{Client, ConsumerOptions, Error, ErrorKind, consumer::await_arrival, shard_of};
+use crate::{
+    ConsumerOptions, Error, ErrorKind,
+    consumer::{Stop, await_arrival},
+    context::Context,
+    shard_of,
+};
 use follower::Follower;
-use std::{collections::HashMap, sync::Arc};
+use state::{Entry, Shard, State};
+use std::sync::Arc;
 use tokio::{sync::watch, task::JoinSet};
-
-type Entries = HashMap<Arc<[u8]>, Arc<[u8]>>;
-type Entry = (Arc<[u8]>, Arc<[u8]>);
-
-struct Shard {
-    entries: Entries,
-    /// The sequence of the first record that it does not reflect.
-    position: u64,
-}
-
-struct State {
-    /// `None` for a shard that was not chosen.
-    shards: Vec<Option<Shard>>,
-    /// Why it no longer follows the stream.
-    failure: Option<Error>,
-}
 
 /// A stream's keys and their newest values, in memory. A task keeps it current until the last clone is dropped.
 ///
-/// Records without a key are ignored. A table that falls behind the collection of updates loads a newer snapshot, and
-/// answers from its old state meanwhile.
+/// Records without a key are ignored. A table that finds its next records trimmed loads a newer snapshot, and
+/// answers from its old state meanwhile. One that reflects records which were lost, as after a forced promotion, is
+/// loaded anew in the same way, and its positions go back.
 #[derive(Clone)]
 pub struct Table {
-    client: Client,
+    context: Context,
     stream: Arc<str>,
     state: watch::Receiver<State>,
     _follower: Arc<JoinSet<()>>,
 }
 
 impl Table {
-    pub(crate) async fn open(client: &Client, stream: &str, options: ConsumerOptions) -> Result<Self, Error> {
-        let is_following = !options.stop_at_head;
-        let options = ConsumerOptions { resume: None, stop_at_head: false, ..options };
+    pub(crate) async fn open(
+        context: &Context,
+        stream: &str,
+        options: ConsumerOptions,
+    ) -> Result<Self, Error> {
+        let is_following = options.stop == Stop::Never;
+        let options = ConsumerOptions { resume: None, rewinds: false, stop: Stop::Never, ..options };
         let follower =
-            Follower { client: client.clone(), access: await_arrival(client, stream).await?, options };
-        let (shards, consumer) = follower.load().await?;
+            Follower { context: context.clone(), access: await_arrival(context, stream).await?, options };
+        let (shards, consumer) = follower.load(None).await?;
         let (sender, state) = watch::channel(State { shards, failure: None });
         let follower = JoinSet::from_iter(is_following.then(|| follower.run(consumer, sender)));
-        Ok(Self { client: client.clone(), stream: stream.into(), state, _follower: follower.into() })
+        Ok(Self { context: context.clone(), stream: stream.into(), state, _follower: follower.into() })
     }
 
     /// The key's value, if it has one.
@@ -107,16 +104,11 @@ impl Table {
         self.state.borrow().shards.get(shard as usize).and_then(Option::as_ref).map(read).ok_or_else(absent)
     }
 
-    /// Publishes a shard as it is now. See [`Client::publish_snapshot`].
+    /// Publishes a shard as it is now. See [`Client::publish_snapshot`](crate::Client::publish_snapshot).
     pub async fn publish(&self, shard: u32, keep: usize) -> Result<Snapshot, Error> {
-        let (position, entries) =
-            self.with_shard(shard, |shard| (shard.position, shard.list().collect::<Vec<_>>()))?;
-        self.client.publish_snapshot(&self.stream, shard, position, entries, keep).await
-    }
-}
-
-impl Shard {
-    fn list(&self) -> impl Iterator<Item = Entry> {
-        self.entries.iter().map(|(key, value)| (key.clone(), value.clone()))
+        let (position, epoch, entries) =
+            self.with_shard(shard, |shard| (shard.position, shard.epoch, shard.list().collect::<Vec<_>>()))?;
+        publisher::publish(&self.context, &self.stream, (shard, position, epoch), entries.into_iter(), keep)
+            .await
     }
 }

@@ -2,15 +2,23 @@
 //!
 //! A snapshot is a run of **parts**, which hold its entries, and then a **manifest**, which lists every snapshot that
 //! is kept. A shard is copied in order, so a cluster whose files hold a manifest holds all that it lists.
+//!
+//! The companion and its stream are copied apart, so a snapshot may outlive records that it reflects. It therefore
+//! names their epoch, and counts only in a cluster that has had them.
 
-use super::Entries;
+use super::state::Entries;
 use crate::{
-    Client, Consumer, ConsumerOptions, Error, ErrorKind, Producer, Start, producer::check_size, shard_of,
+    Consumer, ConsumerOptions, Error, ErrorKind, Producer, Start,
+    consumer::Stop,
+    context::Context,
+    epochs::{Histories, epoch_before},
+    producer::check_size,
+    shard_of,
 };
 use serde::{Deserialize, Serialize};
-use std::{sync::Arc, time::SystemTime};
-use tailcast_api::Access;
-use tailcast_proto::{Head, Sequence, ShardId, Time, frame::Body};
+use std::sync::Arc;
+use tailcast_api::{Access, ShardHistory};
+use tailcast_proto::{EpochId, Head, Offset, Sequence, ShardId, frame::Body};
 
 /// The first two bytes of a record: the version and the kind.
 const PART: [u8; 2] = [1, 1];
@@ -19,7 +27,6 @@ const MANIFEST: [u8; 2] = [1, 2];
 const PART_HEADER_BYTES: usize = 10;
 /// The entries are one run of bytes, which is cut into parts of this size.
 const PART_BYTES: usize = 128 << 10;
-const MAX_KEPT: usize = 1000;
 
 /// The keys and values of one shard, as they were before a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,16 +51,40 @@ pub(super) struct Listed {
     id: u64,
     /// The sequence of its first part.
     first: u64,
+    /// `None` if an earlier release wrote the manifest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub omits: Option<Omissions>,
+    /// Of the last record that it reflects. An earlier release does not write it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub epoch: Option<EpochId>,
+}
+
+/// What a snapshot does not stand for. That stays until a user lets it go.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Omissions {
+    /// The first record before its position that no snapshot holds.
+    pub record: Option<u64>,
+    /// Whether it lacks keys of the snapshot before it that no record has deleted.
+    pub keys: bool,
+}
+
+/// Whether `shard` has had the records before `position`, the last of which was of `epoch` if that is known.
+pub(super) fn has_had(shard: &ShardHistory, position: u64, epoch: Option<EpochId>) -> bool {
+    let theirs = shard.epochs.as_ref().and_then(|epochs| epoch_before(epochs, Sequence(position)));
+    position <= shard.latest.sequence.0 && theirs.zip(epoch).is_none_or(|(theirs, epoch)| theirs.id == epoch)
 }
 
 /// The companion of a stream, in one cluster.
-pub(super) struct Shelf<'a> {
-    client: &'a Client,
+pub(super) struct SnapshotStore<'a> {
+    context: &'a Context,
     access: Arc<Access>,
     options: ConsumerOptions,
+    /// Of the stream itself, and of the companion.
+    histories: Histories,
+    own_histories: Histories,
 }
 
-fn foreign(shard: u32) -> Error {
+fn unreadable(shard: u32) -> Error {
     Error::new(
         ErrorKind::Damaged,
         format!(
@@ -62,49 +93,79 @@ fn foreign(shard: u32) -> Error {
     )
 }
 
-impl<'a> Shelf<'a> {
+impl<'a> SnapshotStore<'a> {
     /// `None` if the stream has never had a snapshot. `options` say how to read.
     pub async fn of(
-        client: &'a Client,
-        stream: &Access,
+        context: &'a Context,
+        stream: &Arc<Access>,
         options: &ConsumerOptions,
     ) -> Result<Option<Self>, Error> {
         if !stream.stream.has_companion {
             return Ok(None);
         }
-        let access = client.access(&stream.stream.name, Some(stream.stream.companion_id())).await;
+        let access = context.cluster.access(&stream.stream.name, Some(stream.stream.companion_id())).await;
         let access = access.map_err(|error| {
             Error::unavailable(format!("the snapshots have not reached this cluster: {error}"))
         })?;
         let options = ConsumerOptions {
-            stop_at_durable: true,
+            stop: Stop::AtDurable,
             skips_gaps: false,
+            rewinds: false,
             failover_after: None,
             ..options.clone()
         };
-        Ok(Some(Self { client, access, options }))
+        let histories = Histories::new(context.cluster.clone(), stream.clone());
+        let own_histories = Histories::new(context.cluster.clone(), access.clone());
+        Ok(Some(Self { context, access, options, histories, own_histories }))
     }
 
     async fn read(&self, shard: u32, start: Start) -> Result<(Consumer, Head), Error> {
         let consumer =
-            Consumer::of(self.client, &self.access, self.options.clone().shards([shard]).start(start))
+            Consumer::of(self.context, &self.access, self.options.clone().shards([shard]).start(start))
                 .await?;
-        let head = consumer.source().first_head(ShardId(shard)).await?;
+        let head = consumer.fetcher().first_head(ShardId(shard)).await?;
         Ok((consumer, head))
     }
 
-    /// The snapshots that are whole in this cluster, oldest first.
+    /// The snapshots that are whole in this cluster and are of its history, oldest first.
     pub async fn list(&self, shard: u32) -> Result<Vec<Listed>, Error> {
-        let (_source, head) = self.read(shard, Start::End).await?;
+        let mut listed = self.manifest(shard).await?;
+        if listed.is_empty() {
+            return Ok(listed);
+        }
+        let Some(history) = self.histories.of(ShardId(shard), Offset::MAX).await? else { return Ok(listed) };
+        listed.retain(|listed| has_had(&history, listed.snapshot.position, listed.epoch));
+        // One that names no epoch is still known to be lost if it was published before the promotion that its records
+        // now follow.
+        if listed.iter().any(|listed| listed.epoch.is_none())
+            && let Some(own) = self.own_histories.of(ShardId(shard), Offset::MAX).await?
+            && let Some((own, epochs)) = own.epochs.zip(history.epochs)
+        {
+            let term = |epochs, next| {
+                epoch_before(epochs, Sequence(next)).map(|epoch| epoch.term).unwrap_or_default()
+            };
+            listed.retain(|listed| {
+                listed.epoch.is_some()
+                    || term(&epochs, listed.snapshot.position) <= term(&own, listed.first.saturating_add(1))
+            });
+        }
+        Ok(listed)
+    }
+
+    /// Those in the last manifest whose parts are still kept.
+    async fn manifest(&self, shard: u32) -> Result<Vec<Listed>, Error> {
+        let (_consumer, head) = self.read(shard, Start::End).await?;
         // The last record is the manifest, unless a snapshot is on its way or was given up.
         let last = head.latest.sequence.0.saturating_sub(1).max(head.start.sequence.0);
         for start in [Start::Sequence(last), Start::Oldest] {
-            let ((mut consumer, head), mut manifest) = (self.read(shard, start).await?, None);
+            let (mut consumer, head) = self.read(shard, start).await?;
+            let mut manifest = None;
             while let Some(record) = consumer.next().await? {
                 if let Some(json) = record.value.strip_prefix(&MANIFEST) {
-                    manifest = Some(serde_json::from_slice::<Vec<Listed>>(json).map_err(|_| foreign(shard))?);
+                    manifest =
+                        Some(serde_json::from_slice::<Vec<Listed>>(json).map_err(|_| unreadable(shard))?);
                 } else if !record.value.starts_with(&PART) {
-                    return Err(foreign(shard));
+                    return Err(unreadable(shard));
                 }
             }
             if let Some(listed) = manifest {
@@ -120,36 +181,56 @@ impl<'a> Shelf<'a> {
     pub async fn load(&self, listed: &Listed) -> Result<Entries, Error> {
         let Snapshot { shard, entries: count, .. } = listed.snapshot;
         let (mut consumer, _) = self.read(shard, Start::Sequence(listed.first)).await?;
-        let (mut entries, mut unparsed, mut parsed, header) =
-            (Entries::new(), Vec::new(), 0, part_header(listed.id));
+        let mut entries = Entries::new();
+        let mut unparsed = Vec::new();
+        let mut parsed = 0;
+        let header = part_header(listed.id);
         while parsed < count {
-            let record = consumer.next().await?.ok_or_else(|| foreign(shard))?;
+            let record = consumer.next().await?.ok_or_else(|| unreadable(shard))?;
             unparsed.extend_from_slice(record.value.strip_prefix(&header[..]).unwrap_or_default());
             let mut rest = &unparsed[..];
             while let mut next = rest
                 && let Ok(Body { key: Some(key), value, .. }) = Body::get(&mut next)
             {
                 entries.insert(key.into(), value.into());
-                (rest, parsed) = (next, parsed + 1);
+                rest = next;
+                parsed += 1;
             }
             unparsed.drain(..unparsed.len() - rest.len());
         }
         Ok(entries)
     }
 
+    /// It fails if any part is lost, since the manifest would list it.
+    pub async fn producer(&self, shard: u32) -> Result<Producer, Error> {
+        Producer::open_strict(self.context.cluster.clone(), self.access.clone(), ShardId(shard)).await
+    }
+
+    /// Makes `kept` the shard's snapshots, and lets the parts of older ones go.
+    pub async fn set_list(&self, producer: Producer, shard: u32, kept: &[Listed]) -> Result<(), Error> {
+        let manifest = [&MANIFEST[..], &serde_json::to_vec(kept).unwrap_or_default()].concat();
+        producer.send_to(shard, &manifest).await?;
+        producer.close().await?;
+        let first = Sequence(kept.first().map_or(0, |oldest| oldest.first));
+        self.read(shard, Start::End).await?.0.fetcher().trim(ShardId(shard), first).await
+    }
+
     /// Writes the parts, and returns once they are durable.
-    async fn write<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+    pub async fn write<K: AsRef<[u8]>, V: AsRef<[u8]>>(
         &self,
         producer: &Producer,
         mut snapshot: Snapshot,
         entries: impl Iterator<Item = (K, V)>,
     ) -> Result<Listed, Error> {
-        let (id, shard, mut pending) = (fastrand::u64(..) >> 11, snapshot.shard, Vec::new());
+        let id = fastrand::u64(..) >> 11;
+        let shard = snapshot.shard;
+        let mut pending = Vec::new();
         let send =
             async |bytes: &[u8]| producer.send_to(shard, &[&part_header(id)[..], bytes].concat()).await;
         let first = send(&[]).await?;
         for (key, value) in entries {
-            let (key, body) = (key.as_ref(), Body::keyed(key.as_ref(), Some(value.as_ref())));
+            let key = key.as_ref();
+            let body = Body::keyed(key, Some(value.as_ref()));
             check_size(body)?;
             if let other = shard_of(key, producer.shards())
                 && other != shard
@@ -161,7 +242,8 @@ impl<'a> Shelf<'a> {
                 return Err(Error::new(ErrorKind::InvalidInput, text));
             }
             body.put(&mut pending);
-            (snapshot.entries, snapshot.bytes) = (snapshot.entries + 1, snapshot.bytes + body.bytes() as u64);
+            snapshot.entries += 1;
+            snapshot.bytes += body.bytes() as u64;
             let whole = pending.len() / PART_BYTES * PART_BYTES;
             for part in pending[..whole].chunks(PART_BYTES) {
                 send(part).await?;
@@ -169,7 +251,7 @@ impl<'a> Shelf<'a> {
             pending.drain(..whole);
         }
         send(&pending).await?.durable().await?;
-        Ok(Listed { snapshot, id, first: first.durable().await?.sequence })
+        Ok(Listed { snapshot, id, first: first.durable().await?.sequence, omits: None, epoch: None })
     }
 }
 
@@ -180,72 +262,12 @@ fn part_header(id: u64) -> [u8; PART_HEADER_BYTES] {
     header
 }
 
-/// See [`Client::publish_snapshot`].
-pub(crate) async fn publish<K: AsRef<[u8]>, V: AsRef<[u8]>>(
-    client: &Client,
-    stream: &str,
-    (shard, position): (u32, u64),
-    entries: impl Iterator<Item = (K, V)>,
-    keep: usize,
-) -> Result<Snapshot, Error> {
-    let refuse = |text: String| Err(Error::new(ErrorKind::InvalidInput, text));
-    if !(1..=MAX_KEPT).contains(&keep) {
-        return refuse(format!("keep 1 to {MAX_KEPT} snapshots, not {keep}"));
-    }
-    let (mut access, options) = (client.look_up(stream).await?, ConsumerOptions::new().failover_after(None));
-    let updates = Consumer::of(client, &access, options.clone().shards([shard]).start(Start::End)).await?;
-    let head = updates.source().first_head(ShardId(shard)).await?;
-    if let (oldest, next) = (head.start.sequence.0, head.latest.sequence.0)
-        && !(oldest..=next).contains(&position)
-    {
-        return refuse(format!(
-            "a snapshot of shard {shard} can stand before record {oldest} to {next}, not {position}"
-        ));
-    }
-    if !access.stream.has_companion {
-        client.caller.add_companion(&access.stream.name).await.map_err(Error::from_api)?;
-        access = client.look_up_again(&access.stream).await?;
-    }
-    let shelf = Shelf::of(client, &access, &options)
-        .await?
-        .ok_or_else(|| Error::unavailable("the stream has no place for snapshots yet; try again"))?;
-    let (producer, before) =
-        (Producer::open(client.clone(), shelf.access.clone())?, shelf.list(shard).await?);
-    if let Some(newest) =
-        before.last().map(|listed| listed.snapshot.position).filter(|newest| *newest > position)
-    {
-        return refuse(format!(
-            "shard {shard} has a newer snapshot, at record {newest}; publish one that is at least as new"
-        ));
-    }
-    let snapshot = Snapshot {
-        shard,
-        position,
-        entries: 0,
-        bytes: 0,
-        published_ms: Time::from(SystemTime::now()).0 / 1_000_000,
-    };
-    let listed = shelf.write(&producer, snapshot, entries).await?;
-    if shelf.list(shard).await?.last() != before.last() {
-        return refuse(format!(
-            "another snapshot of shard {shard} was published meanwhile; publish one at a time"
-        ));
-    }
-    let kept = [&before[before.len().saturating_sub(keep - 1)..], &[listed]].concat();
-    producer
-        .send_to(shard, &[&MANIFEST[..], &serde_json::to_vec(&kept).unwrap_or_default()].concat())
-        .await?;
-    producer.close().await?;
-    shelf.read(shard, Start::End).await?.0.source().collect(ShardId(shard), Sequence(kept[0].first)).await?;
-    updates.source().collect(ShardId(shard), Sequence(kept[0].snapshot.position)).await?;
-    Ok(listed.snapshot)
-}
-
-pub(crate) async fn list(client: &Client, stream: &str) -> Result<Vec<Snapshot>, Error> {
-    let (access, mut all) = (client.look_up(stream).await?, Vec::new());
-    if let Some(shelf) = Shelf::of(client, &access, &ConsumerOptions::new()).await? {
+pub(crate) async fn list(context: &Context, stream: &str) -> Result<Vec<Snapshot>, Error> {
+    let access = context.cluster.look_up(stream).await?;
+    let mut all = Vec::new();
+    if let Some(store) = SnapshotStore::of(context, &access, &ConsumerOptions::new()).await? {
         for shard in 0..access.stream.shards {
-            all.extend(shelf.list(shard).await?.iter().map(|listed| listed.snapshot));
+            all.extend(store.list(shard).await?.iter().map(|listed| listed.snapshot));
         }
     }
     Ok(all)

@@ -8,7 +8,7 @@ mod packet;
 #[cfg(test)]
 mod tests;
 
-use crate::{Port, PortCounters, Route};
+use crate::{Parts, Port, PortCounters, Route};
 use crossbeam_queue::ArrayQueue;
 use ipnet::Ipv4Net;
 use neighbours::Neighbours;
@@ -35,6 +35,13 @@ pub trait Link: Send {
     /// Room for the next frame, or `None` while the device is full.
     fn buffer(&mut self) -> Option<&mut [u8]>;
     fn commit(&mut self, len: usize);
+    fn takes_loans(&self) -> bool {
+        false
+    }
+    /// As `commit`, for a frame that goes on with the body and the trailer of `parts`. False if it has done nothing.
+    fn commit_parts(&mut self, _len: usize, _parts: &Parts<'_>) -> bool {
+        false
+    }
     /// Returns false if frames are left for a later call.
     fn flush(&mut self) -> bool;
     fn doorbell(&self) -> Option<BorrowedFd<'_>>;
@@ -99,6 +106,16 @@ impl<L: Link> EthernetPort<L> {
 impl Stack {
     fn next_hop(&self, ip: Ipv4Addr) -> Option<Ipv4Addr> {
         if self.interface.address.contains(&ip) { Some(ip) } else { self.interface.gateway }
+    }
+
+    /// Asks for the address if it is unknown or old.
+    #[inline]
+    fn resolve(&mut self, next_hop: Ipv4Addr) -> Option<Mac> {
+        let (mac, should_ask) = self.neighbours.resolve(next_hop, self.now);
+        if should_ask {
+            self.queue(packet::arp_request(self.host, next_hop));
+        }
+        mac
     }
 
     fn handle(&mut self, frame: &[u8], handed_over: bool, deliver: &mut dyn FnMut(Route, &[u8])) {
@@ -217,10 +234,7 @@ impl<L: Link> Port for EthernetPort<L> {
         if len == 0 {
             return;
         }
-        let (mac, should_ask) = stack.neighbours.resolve(next_hop, stack.now);
-        if should_ask {
-            stack.queue(packet::arp_request(stack.host, next_hop));
-        }
+        let mac = stack.resolve(next_hop);
         let to = Host { mac: mac.unwrap_or_default(), ip: *remote.ip() };
         packet::put_udp_headers(frame, (stack.host, route.local_port), (to, remote.port()), len);
         stack.counters.sent += 1;
@@ -229,6 +243,27 @@ impl<L: Link> Port for EthernetPort<L> {
             Some(_) => self.link.commit(UDP_PAYLOAD_AT + len),
             None => stack.hold(next_hop, frame[..UDP_PAYLOAD_AT + len].to_vec()),
         }
+    }
+
+    fn takes_loans(&self) -> bool {
+        self.link.takes_loans()
+    }
+
+    fn send_parts(&mut self, route: Route, parts: &Parts<'_>) -> bool {
+        let stack = &mut self.stack;
+        let SocketAddr::V4(remote) = route.remote else { return false };
+        let Some((next_hop, frame)) = stack.next_hop(*remote.ip()).zip(self.link.buffer()) else {
+            return false;
+        };
+        let Some(mac) = stack.resolve(next_hop) else { return false };
+        let len = parts.header.len() + parts.body.len() + parts.trailer.len();
+        let to = Host { mac, ip: *remote.ip() };
+        packet::put_udp_headers(frame, (stack.host, route.local_port), (to, remote.port()), len);
+        frame[UDP_PAYLOAD_AT..][..parts.header.len()].copy_from_slice(parts.header);
+        let is_queued = self.link.commit_parts(UDP_PAYLOAD_AT + parts.header.len(), parts);
+        stack.counters.sent += u64::from(is_queued);
+        stack.counters.sent_bytes += if is_queued { len as u64 } else { 0 };
+        is_queued
     }
 
     fn flush(&mut self) -> bool {

@@ -91,7 +91,8 @@ fn datagrams_reach_the_loop_of_their_port_unless_any_loop_will_do() {
 
 #[test]
 fn arp_and_echo_requests_are_answered() {
-    let (port, mut ping) = (&mut ports()[0], Vec::new());
+    let port = &mut ports()[0];
+    let mut ping = Vec::new();
     let ip = PacketBuilder::ethernet2(GATEWAY.mac, US.mac).ipv4(GATEWAY.ip.octets(), US.ip.octets(), 9);
     ip.icmpv4_echo_request(1, 2).write(&mut ping, b"ping").unwrap();
     deliver(port, &[&packet::arp_request(GATEWAY, US.ip), &packet::arp_request(GATEWAY, FAR), &ping]);
@@ -105,7 +106,8 @@ fn arp_and_echo_requests_are_answered() {
 
 #[test]
 fn truncated_damaged_and_fragmented_frames_are_counted_and_dropped() {
-    let (port, whole) = (&mut ports()[0], udp(7400, b"payload"));
+    let port = &mut ports()[0];
+    let whole = udp(7400, b"payload");
     let mut bad: Vec<Vec<u8>> = (0..whole.len()).map(|len| whole[..len].to_vec()).collect();
     for (at, bits) in [(20, 0x20), (22, 1), (38, 1)] {
         bad.push(whole.clone());

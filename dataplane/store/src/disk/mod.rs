@@ -23,13 +23,19 @@ const RING_ENTRIES: u32 = 256;
 /// Reads that run at once. The rest of the ring is kept for appends, so catching up cannot delay a commit.
 const MAX_READS: usize = 32;
 
+/// Where a job's system calls are made.
+enum Backend<T> {
+    Ring(Box<Ring<Task<T>>>),
+    Threads,
+    /// The next call of each running job, which waits for [`Disk::step`].
+    Stepped(Vec<(Task<T>, Op)>),
+}
+
 /// One loop's disk. Each job carries a `T` to its completion.
 pub struct Disk<T> {
-    ring: Option<Ring<Task<T>>>,
+    backend: Backend<T>,
+    /// On any back end, they undo failed appends.
     threads: Threads<T>,
-    /// On a stepped disk, the next call of each running job.
-    held: Option<Vec<(Task<T>, Op)>>,
-
     appends: VecDeque<(T, Job)>,
     reads: VecDeque<(T, Job)>,
     reading: usize,
@@ -39,26 +45,26 @@ impl<T: Send + 'static> Disk<T> {
     /// `waker` is woken when a thread finishes a job. Without `try_uring`, threads run every job.
     pub fn new(try_uring: bool, waker: Waker) -> Self {
         let ring = try_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
-        Self::on(ring, threads::start(waker), None)
+        Self::on(ring.map_or(Backend::Threads, |ring| Backend::Ring(ring.into())), threads::start(waker))
     }
 
     /// A disk that makes no call until [`Disk::step`] says so, for simulations and models.
     pub fn stepped() -> Self {
-        Self::on(None, Pool::inline(threads::run), Some(Vec::new()))
+        Self::on(Backend::Stepped(Vec::new()), Pool::inline(threads::run))
     }
 
-    fn on(ring: Option<Ring<Task<T>>>, threads: Threads<T>, held: Option<Vec<(Task<T>, Op)>>) -> Self {
-        Self { ring, threads, held, appends: VecDeque::new(), reads: VecDeque::new(), reading: 0 }
+    fn on(backend: Backend<T>, threads: Threads<T>) -> Self {
+        Self { backend, threads, appends: VecDeque::new(), reads: VecDeque::new(), reading: 0 }
     }
 
     /// How many jobs wait for a step.
     pub fn held(&self) -> usize {
-        self.held.as_ref().map_or(0, Vec::len)
+        if let Backend::Stepped(held) = &self.backend { held.len() } else { 0 }
     }
 
     /// Has `call` make the next system call of the held job at `index`.
     pub fn step(&mut self, index: usize, call: impl FnOnce(&mut Op) -> io::Result<usize>) {
-        let Some(held) = &mut self.held else { return };
+        let Backend::Stepped(held) = &mut self.backend else { return };
         let (task, mut op) = held.swap_remove(index);
         let result = call(&mut op);
         match task.advance(op, result) {
@@ -69,7 +75,7 @@ impl<T: Send + 'static> Disk<T> {
 
     /// Readable while completions wait, if io_uring is in use.
     pub fn doorbell(&self) -> Option<BorrowedFd<'_>> {
-        self.ring.as_ref().map(AsFd::as_fd)
+        if let Backend::Ring(ring) = &self.backend { Some(ring.as_fd()) } else { None }
     }
 
     /// Queues a job. Callers bound the queue by running one job per shard or channel.
@@ -79,17 +85,17 @@ impl<T: Send + 'static> Disk<T> {
 
     /// Starts what it can. Returns false if it should be called again without waiting.
     pub fn submit(&mut self) -> bool {
-        while self.ring.as_ref().is_none_or(|ring| ring.room() > 0)
+        while !matches!(&self.backend, Backend::Ring(ring) if ring.room() == 0)
             && let Some((tag, job)) = self.next_job()
         {
             let (task, op) = Task::start(tag, job);
-            match (&mut self.ring, &mut self.held) {
-                (Some(ring), _) => ring.push(task, op),
-                (_, Some(held)) => held.push((task, op)),
-                _ => self.threads.push(Next::Run(task, op)),
+            match &mut self.backend {
+                Backend::Ring(ring) => ring.push(task, op),
+                Backend::Stepped(held) => held.push((task, op)),
+                Backend::Threads => self.threads.push(Next::Run(task, op)),
             }
         }
-        self.ring.as_mut().is_none_or(Ring::submit)
+        if let Backend::Ring(ring) = &mut self.backend { ring.submit() } else { true }
     }
 
     fn next_job(&mut self) -> Option<(T, Job)> {
@@ -107,7 +113,7 @@ impl<T: Send + 'static> Disk<T> {
     }
 
     fn pop_ring(&mut self) -> Option<(T, Done)> {
-        let ring = self.ring.as_mut()?;
+        let Backend::Ring(ring) = &mut self.backend else { return None };
         loop {
             let (task, op, result) = ring.pop()?;
             match task.advance(op, result) {

@@ -7,7 +7,7 @@ use std::{
 
 enum Workers<I, O> {
     Threads(mpsc::Sender<I>),
-    Caller(fn(I) -> O, mpsc::Sender<O>),
+    Inline(fn(I) -> O, mpsc::Sender<O>),
 }
 
 pub struct Pool<I, O> {
@@ -20,10 +20,13 @@ pub struct Pool<I, O> {
 impl<I: Send + 'static, O: Send + 'static> Pool<I, O> {
     /// Call it before pinning, or the threads inherit the loop's core. `waker` is woken for each result.
     pub fn new(threads: usize, waker: Waker, run: fn(I) -> O) -> Self {
-        let ((tasks, waiting), (finished, done)) = (mpsc::channel(), mpsc::channel());
+        let (tasks, waiting) = mpsc::channel();
+        let (finished, done) = mpsc::channel();
         let waiting = Arc::new(Mutex::new(waiting));
         for _ in 0..threads {
-            let (waiting, finished, waker) = (waiting.clone(), finished.clone(), waker.clone());
+            let waiting = waiting.clone();
+            let finished = finished.clone();
+            let waker = waker.clone();
             let next = move || waiting.lock().ok()?.recv().ok();
             std::thread::spawn(move || {
                 while next().is_some_and(|task| finished.send(run(task)).is_ok()) {
@@ -37,14 +40,14 @@ impl<I: Send + 'static, O: Send + 'static> Pool<I, O> {
     /// Runs each task inside `push`, so that a simulation has no threads.
     pub fn inline(run: fn(I) -> O) -> Self {
         let (finished, done) = mpsc::channel();
-        Self { workers: Workers::Caller(run, finished), done, unfinished: 0 }
+        Self { workers: Workers::Inline(run, finished), done, unfinished: 0 }
     }
 
     pub fn push(&mut self, task: I) {
         self.unfinished += 1;
         match &self.workers {
             Workers::Threads(tasks) => tasks.send(task).expect("the threads outlive the sender"),
-            Workers::Caller(run, finished) => finished.send(run(task)).expect("the pool holds the receiver"),
+            Workers::Inline(run, finished) => finished.send(run(task)).expect("the pool holds the receiver"),
         }
     }
 

@@ -1,12 +1,12 @@
 //! A job as a chain of system calls. Both back ends run the same chain.
 
-use crate::recover::SECTOR_BYTES;
+use crate::medium::SECTOR_BYTES;
 use rustix::fs::OFlags;
 use std::{
     ffi::CString,
     fs::File,
     io,
-    os::unix::ffi::OsStrExt,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
 };
 use tailcast_uring::Op;
@@ -71,6 +71,7 @@ enum Stage {
     Publish,
     OpenDirectory,
     SyncDirectory,
+    Find,
     Prove,
 }
 
@@ -94,6 +95,10 @@ fn c_path(path: &Path) -> CString {
     CString::new(path.as_os_str().as_bytes()).unwrap_or_default()
 }
 
+fn is_removed(file: &File) -> bool {
+    file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+}
+
 fn open(path: &Path, flags: OFlags) -> Op {
     Op::Open { path: c_path(path), flags: flags.bits() as i32, opened: None }
 }
@@ -101,7 +106,8 @@ fn open(path: &Path, flags: OFlags) -> Op {
 impl<T> Task<T> {
     pub fn start(tag: T, job: Job) -> (Self, Op) {
         let mut task = Self { tag, job, stage: Stage::Open, paused: None };
-        let (path, create) = (&task.job.path, OFlags::WRONLY | OFlags::CREATE);
+        let path = &task.job.path;
+        let create = OFlags::WRONLY | OFlags::CREATE;
         let op = match (task.job.file.take(), &task.job.work) {
             (Some(file), _) => task.transfer(file),
             (None, Work::Read(_)) => open(path, OFlags::RDONLY),
@@ -154,6 +160,9 @@ impl<T> Task<T> {
             Op::Sync { file, data_only: true } => match self.paused.take() {
                 Some((bytes, from)) => self
                     .enter(Stage::Transfer, Op::Write { file, at: self.job.at + from as u64, bytes, from }),
+                None if matches!(self.job.work, Work::Append) && is_removed(&file) => {
+                    return self.finish(Err(io::ErrorKind::NotFound.into()), false);
+                }
                 None => {
                     self.job.file = Some(file);
                     self.after_sync()
@@ -163,7 +172,7 @@ impl<T> Task<T> {
         };
         match next {
             Some(op) => Next::Run(self, op),
-            None => self.finish(Ok(()), false),
+            None => self.succeed(),
         }
     }
 
@@ -186,7 +195,8 @@ impl<T> Task<T> {
 
     /// The next step that makes synced bytes count.
     fn after_sync(&mut self) -> Option<Op> {
-        let (Job { work, path, at, .. }, stage) = (&self.job, self.stage);
+        let Job { work, path, at, .. } = &self.job;
+        let stage = self.stage;
         let rename = |from, to| Op::Rename { from: c_path(from), to: c_path(to) };
         match work {
             Work::Leased { staging, .. } if *at == 0 && stage < Stage::Publish => {
@@ -196,11 +206,27 @@ impl<T> Task<T> {
                 Stage::OpenDirectory,
                 open(path.parent().unwrap_or(path), OFlags::RDONLY | OFlags::DIRECTORY),
             ),
+            // This changes nothing, and fails if the file is gone. Asking for its links could block the loop here.
+            Work::Copy | Work::Leased { .. } if *at > 0 && stage < Stage::Find => {
+                self.enter(Stage::Find, rename(path, path))
+            }
             Work::Leased { token, next_token, .. } if stage < Stage::Prove => {
                 self.enter(Stage::Prove, rename(token, next_token))
             }
             _ => None,
         }
+    }
+
+    fn succeed(self) -> Next<T> {
+        if self.job.read_len().is_none() {
+            let last = if self.job.at == 0 { Stage::SyncDirectory } else { Stage::Sync };
+            assert!(self.stage >= last, "violated: an append counts only once it is synced");
+            assert!(
+                self.stage == Stage::Prove || !matches!(self.job.work, Work::Leased { .. }),
+                "violated: an append under a lease counts only once the lease is proved"
+            );
+        }
+        self.finish(Ok(()), false)
     }
 
     fn fail(mut self, op: Op, error: io::Error) -> Next<T> {

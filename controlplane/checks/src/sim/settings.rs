@@ -1,0 +1,83 @@
+//! What all nodes and streams of a run are set to, and what may be lost in it.
+
+use super::{shape::Shape, trees::name};
+use fastrand::Rng;
+use serde_json::json;
+use std::time::Duration;
+use tailcast_api::{Definition, Tree};
+use tailcast_proto::{Name, ShardId, ShardKey, StreamId};
+
+/// What strikes a run besides the faults that end by themselves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Losses {
+    /// Only handovers. Every record that was acknowledged or seen must stay.
+    None,
+    /// One cluster is destroyed or restored, and promotions may be forced. Records need two copies, and a recovery
+    /// reaches all other clusters. Every record that was acknowledged must stay.
+    OneCluster,
+    /// Any number of those, at any time. Records may be lost, but histories must not mix, and all must end with one.
+    Any,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub streams: usize,
+    pub shards: u32,
+    pub losses: Losses,
+    pub chunk_lifetime: Duration,
+    min_copies: usize,
+    roll_bytes: u64,
+    roll_age_ms: u64,
+    retain_bytes: Option<u64>,
+    retain_age_ms: Option<u64>,
+}
+
+impl Settings {
+    pub fn draw(shape: &Shape, rng: &mut Rng) -> Self {
+        let clusters = shape.clusters.len();
+        let losses = match rng.u8(..3) {
+            0 => Losses::Any,
+            1 if clusters > 1 => Losses::OneCluster,
+            _ => Losses::None,
+        };
+        Self {
+            streams: shape.streams,
+            shards: shape.shards,
+            losses,
+            chunk_lifetime: Duration::from_millis([300, 2000, 60_000][rng.usize(..3)]),
+            min_copies: if losses == Losses::OneCluster {
+                2
+            } else {
+                [1, 1, 1, 2, 3][rng.usize(..5)].min(clusters)
+            },
+            roll_bytes: [300, 20_000, 1 << 30][rng.usize(..3)],
+            roll_age_ms: [1000, 3_600_000][rng.usize(..2)],
+            retain_bytes: (rng.u8(..3) == 0).then_some(40_000),
+            retain_age_ms: (rng.u8(..6) == 0).then_some(2000),
+        }
+    }
+
+    pub fn has_retention(&self) -> bool {
+        self.retain_bytes.or(self.retain_age_ms).is_some()
+    }
+
+    /// The first definition of a stream that all `clusters` hold. Its tree is still to be planned.
+    pub fn definition(&self, stream: usize, clusters: &[Name]) -> serde_json::Result<Definition> {
+        let source = &clusters[stream];
+        serde_json::from_value(json!({
+            "id": StreamId(stream as u128), "name": name("s", stream), "version": 1, "created_ms": 1, "edited_ms": 1,
+            "source": source, "to": Vec::from_iter(clusters.iter().filter(|other| *other != source)),
+            "tree": Tree::default(), "shards": self.shards, "deleted": false, "min_copies": self.min_copies,
+            "roll_bytes": self.roll_bytes, "roll_age_ms": self.roll_age_ms,
+            "retain_bytes": self.retain_bytes, "retain_age_ms": self.retain_age_ms,
+            "copy_gaps": if self.has_retention() { "skip" } else { "stop" },
+        }))
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = ShardKey> + use<> {
+        let shards = self.shards;
+        (0..self.streams as u128).flat_map(move |stream| {
+            (0..shards).map(move |shard| ShardKey { stream: StreamId(stream), shard: ShardId(shard) })
+        })
+    }
+}

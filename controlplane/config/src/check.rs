@@ -1,0 +1,167 @@
+//! Rules that a config must meet beyond the types of its values.
+
+use crate::schema::{ALL_ROLES, Config, PortKind, allowed_cores};
+use ipnet::IpNet;
+use std::{net::SocketAddr, time::Duration};
+use tailcast_engine::MAX_LOOPS;
+use tailcast_hugepages::PAGE_BYTES;
+
+/// A dotted key, and what is wrong with it.
+type Mistake = (&'static str, String);
+
+fn require(holds: bool, key: &'static str, mistake: impl Into<String>) -> Result<(), Mistake> {
+    if holds { Ok(()) } else { Err((key, mistake.into())) }
+}
+
+pub fn check(config: &Config) -> Result<(), Mistake> {
+    for (key, path) in [
+        ("credential", &config.credential),
+        ("data", &config.data),
+        ("storage", &config.storage),
+        ("socket", &config.socket),
+        ("topology", &config.topology_file),
+        ("lab.links", &config.lab.links),
+    ] {
+        let Some(text) = path.as_ref().map(|path| path.to_string_lossy()) else { continue };
+        require(!text.is_empty(), key, "the path is empty; give one or leave the key out")?;
+        require(
+            !text.contains('\u{fffd}'),
+            key,
+            "the path is in an unknown code page; save the file as UTF-8",
+        )?;
+    }
+    loops(config)?;
+    port(config)?;
+    let cache = &config.cache;
+    let page_bytes = cache.backing().page_bytes();
+    require(
+        cache.page_size.0 == page_bytes,
+        "cache.page_size",
+        "use 2MiB, or with `memory = \"hugetlb\"`, 1GiB",
+    )?;
+    require(cache.bytes() >= page_bytes, "cache.size", format!("use {}MiB or more", page_bytes >> 20))?;
+    require(cache.stream_quota.0 >= PAGE_BYTES, "cache.stream_quota", "use 2MiB or more")?;
+    require(cache.lifetime >= Duration::from_millis(100), "cache.lifetime", "use 100ms or more")?;
+    require(config.disk.read_rate.0 >= 1 << 20, "disk.read_rate", "use 1MiB or more")?;
+    require(
+        !(1..1 << 20).contains(&config.disk.scrub_rate.0),
+        "disk.scrub_rate",
+        "use 1MiB or more, or 0 for no scrubbing",
+    )?;
+    require(config.disk.scrub_every >= Duration::from_millis(100), "disk.scrub_every", "use 100ms or more")?;
+    require(
+        !(1..64 << 10).contains(&cache.repair_rate.0),
+        "cache.repair_rate",
+        "use 64KiB or more, or 0 for no repair",
+    )?;
+    require(config.copy.catch_up_rate.0 >= 64 << 10, "copy.catch_up_rate", "use 64KiB or more")?;
+    require(config.scheduler.starts_per_second > 0, "scheduler.starts_per_second", "use 1 or more")?;
+    cluster(config)
+}
+
+fn cluster(config: &Config) -> Result<(), Mistake> {
+    let membership = &config.membership;
+    let autoscale = &config.autoscale;
+    let are_known = !config.roles.is_empty() && config.roles.iter().all(|role| ALL_ROLES.contains(role));
+    require(
+        are_known,
+        "roles",
+        "choose one or more of ingest, writer, reader, scheduler, data_cache and metadata_cache",
+    )?;
+    require((1..=16).contains(&config.cache.replicas), "cache.replicas", "use 1 to 16")?;
+    require((1..=256).contains(&config.cache.metadata_replicas), "cache.metadata_replicas", "use 1 to 256")?;
+    require(membership.dead_after >= Duration::from_secs(1), "membership.dead_after", "use 1s or more")?;
+    let are_servers = membership.seeds.iter().all(|seed| tailcast_api::with_port(seed).is_some());
+    require(
+        are_servers,
+        "membership.seeds",
+        "list the `listen` addresses of some nodes, each as \"HOST:PORT\"",
+    )?;
+    require(autoscale.bytes_per_second.0 > 0, "autoscale.bytes_per_second", "use more than 0")?;
+    require(autoscale.requests_per_second > 0, "autoscale.requests_per_second", "use more than 0")?;
+    if config.storage.is_some() {
+        let is_fixed = !config.listen.ip().is_unspecified() && config.listen.port() > 1;
+        return require(is_fixed, "listen", "other nodes must be told one address and port; set this host's");
+    }
+    let needs_storage =
+        "this is for a cluster of several nodes; set `storage` to the directory that they share";
+    require(membership.seeds.is_empty(), "membership.seeds", needs_storage)?;
+    require(ALL_ROLES.iter().all(|role| config.roles.contains(role)), "roles", needs_storage)?;
+    require(!config.standby, "standby", needs_storage)
+}
+
+fn loops(config: &Config) -> Result<(), Mistake> {
+    let cores = &config.loops.cores;
+    let allowed = allowed_cores();
+    require((1..=MAX_LOOPS).contains(&cores.len()), "loops.cores", format!("list 1 to {MAX_LOOPS} cores"))?;
+    // Isolated cores lie outside the default affinity, so only pinning can tell whether a core is usable.
+    let known = |core: &usize| {
+        allowed.contains(core) || std::path::Path::new(&format!("/sys/devices/system/cpu/cpu{core}")).exists()
+    };
+    require(
+        cores.iter().all(known),
+        "loops.cores",
+        format!("this machine has no such core; choose from {allowed:?}"),
+    )
+}
+
+fn port(config: &Config) -> Result<(), Mistake> {
+    let port = &config.port;
+    let address = config.port_address();
+    require(
+        !address.ip().is_unspecified(),
+        if port.address.is_some() { "port.address" } else { "listen" },
+        "clients must be told one address; write this host's here, or for a sole node in `port.address`",
+    )?;
+    let is_local = |ip: std::net::IpAddr| {
+        ip.is_loopback() || config.credential.is_some() || config.allow_unauthenticated
+    };
+    let open = "anyone who reaches this address could read, write and delete streams; set `credential`, or `allow_unauthenticated = true` to accept that";
+    require(is_local(config.listen.ip()), "listen", open)?;
+    require(is_local(address.ip()), "port.address", open)?;
+    require((1280..=9216).contains(&config.mtu()), "port.mtu", "use 1280 to 9216")?;
+    let last_port = usize::from(address.port()) + config.loops.cores.len() - 1;
+    require(last_port <= u16::MAX.into(), "port.udp_port", "each loop takes the next port; use a lower one")?;
+    let overlaps = |other: SocketAddr| {
+        let [ours, theirs] = [config.listen.ip(), other.ip()];
+        other.port() == config.listen.port()
+            && (ours == theirs || ours.is_unspecified() || theirs.is_unspecified())
+    };
+    let is_apart = config.listen.port() == 0 || !config.status_listen.is_some_and(overlaps);
+    require(is_apart, "status_listen", "`listen` has this port; use another")?;
+    if port.kind == PortKind::Kernel {
+        let gossip = config.gossip_address();
+        let takes_gossip = config.storage.is_some()
+            && address.port() != 0
+            && address.ip() == gossip.ip()
+            && (address.port().into()..=last_port).contains(&gossip.port().into());
+        require(
+            !takes_gossip,
+            "port.udp_port",
+            format!("a loop would take port {}, on which the node gossips; use another", gossip.port()),
+        )?;
+        let dpdk_only = "only a DPDK port uses this; set `kind = \"dpdk\"` or remove it";
+        require(port.device.is_none(), "port.device", dpdk_only)?;
+        require(port.gateway.is_none(), "port.gateway", dpdk_only)?;
+        return require(port.eal_args.is_empty(), "port.eal_args", dpdk_only);
+    }
+    require(
+        cfg!(feature = "dpdk"),
+        "port.kind",
+        "this binary was built without DPDK; build it with default features",
+    )?;
+    require(
+        port.device.is_some(),
+        "port.device",
+        "name a PCI address, or a virtual device such as \"net_af_packet0,iface=eth1\"",
+    )?;
+    let subnet =
+        port.address.filter(|subnet| matches!(subnet, IpNet::V4(subnet) if subnet.prefix_len() < 32));
+    let subnet = subnet.ok_or((
+        "port.address",
+        "a DPDK port needs its own IPv4 address and prefix, such as 192.0.2.5/24".into(),
+    ))?;
+    require(address.port() != 0, "port.udp_port", "a DPDK port needs a fixed UDP port")?;
+    let is_reachable = port.gateway.is_none_or(|gateway| subnet.contains(&std::net::IpAddr::from(gateway)));
+    require(is_reachable, "port.gateway", format!("the gateway must lie in {}", subnet.trunc()))
+}

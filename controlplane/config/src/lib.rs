@@ -1,0 +1,21 @@
+//! The files that an operator writes: a node's or an agent's config, a topology, and the lab's links. It owns their
+//! keys, their defaults and the messages that say on which line a mistake is.
+//!
+//! It must not know what a node does with a value. It opens no port and reserves no memory.
+
+pub mod agent;
+mod check;
+mod document;
+mod hints;
+pub mod links;
+mod node;
+mod paths;
+mod schema;
+#[cfg(test)]
+mod tests;
+pub mod topology;
+pub mod units;
+mod values;
+
+pub use node::{load, parse};
+pub use schema::{Autoscale, Cache, Config, DiskIo, Memory, PACKAGED, Polling, PortKind, SERVICE_USER};

@@ -1,0 +1,45 @@
+//! Reads a node's config file.
+
+use crate::{
+    check,
+    document::{self, Document, MAX_CONFIG_MIB},
+    paths,
+    schema::Config,
+    topology,
+};
+use anyhow::{Result, ensure};
+use std::path::Path;
+
+/// Reads and checks a config file. Relative paths in it start from its directory.
+pub fn load(path: &Path) -> Result<Config> {
+    let mut config = document::load(path, "config", MAX_CONFIG_MIB, parse)?;
+    let Config { credential, data, storage, socket, topology_file, lab, .. } = &mut config;
+    let paths = [
+        ("credential", credential),
+        ("data", data),
+        ("storage", storage),
+        ("socket", socket),
+        ("topology", topology_file),
+        ("lab.links", &mut lab.links),
+    ];
+    for (key, value) in paths {
+        *value = paths::of_key(value.as_deref(), key, path)?;
+    }
+    if let Some(path) = &config.topology_file {
+        config.topology = topology::load(path)?;
+        let cluster = &config.cluster;
+        let path = path.display();
+        ensure!(
+            config.topology.clusters.contains_key(cluster),
+            "{path} lacks this node's cluster, {cluster}; add it to `clusters`"
+        );
+    }
+    Ok(Config { path: Some(path.into()), ..config })
+}
+
+pub fn parse(bytes: &[u8]) -> Result<Config, String> {
+    let document = Document::decode(bytes);
+    let config = Config { keys: document.keys(), ..document.deserialize()? };
+    check::check(&config).map_err(|(key, mistake)| document.blame(key, &mistake))?;
+    Ok(config)
+}

@@ -1,0 +1,131 @@
+//! Accepts the admin API's connections, within limits, and by mutual TLS if the node has a credential.
+
+use crate::Principal;
+use axum::{
+    Json, Router,
+    http::{Request, StatusCode},
+};
+use hyper::{
+    body::Incoming,
+    server::conn::http1,
+    service::{Service, service_fn},
+};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use std::{
+    convert::Infallible,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+use tailcast_api::Failure;
+use tailcast_trust::{CredentialFile, Holder};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::JoinHandle,
+    time::timeout,
+};
+use tokio_rustls::TlsAcceptor;
+
+/// For the handshake, and for the head of each request.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEAD_BYTES: usize = 64 << 10;
+const TLS_HANDSHAKE: u8 = 22;
+
+/// A connection's share of the limit. One that gets a consumer's connection permit releases it, so that
+/// consumers cannot crowd out the API.
+#[derive(Clone)]
+pub struct Slot(Arc<Mutex<Option<OwnedSemaphorePermit>>>);
+
+impl Slot {
+    pub fn release(&self) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).take();
+    }
+}
+
+/// What a listener needs to ask its peers for a credential.
+pub struct Tls {
+    pub credential: Arc<CredentialFile>,
+    /// Called for each peer that has none, or one that is not trusted.
+    pub count_denial: Box<dyn Fn() + Send + Sync>,
+}
+
+/// Starts a task that serves `router` to `max_connections` peers at once, and closes the connections of any more. Each
+/// request is given its [`Principal`] and its [`Slot`] as extensions.
+pub fn serve(
+    listener: TcpListener,
+    router: Router,
+    tls: Option<Tls>,
+    max_connections: usize,
+) -> JoinHandle<Infallible> {
+    tokio::spawn(accept(listener, router, tls.map(Arc::new), max_connections))
+}
+
+async fn accept(
+    listener: TcpListener,
+    router: Router,
+    tls: Option<Arc<Tls>>,
+    max_connections: usize,
+) -> Infallible {
+    let room = Arc::new(Semaphore::new(max_connections));
+    loop {
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        if let Ok(permit) = room.clone().try_acquire_owned() {
+            let slot = Slot(Arc::new(Mutex::new(Some(permit))));
+            let tls = tls.clone();
+            let router = router.clone();
+            tokio::spawn(async move { admit(socket, tls.as_deref(), router, &slot).await });
+        }
+    }
+}
+
+async fn admit(socket: TcpStream, tls: Option<&Tls>, router: Router, slot: &Slot) -> Option<()> {
+    socket.set_nodelay(true).ok()?;
+    let Some(Tls { credential, count_denial }) = tls else {
+        return answer(socket, router, Principal::Anyone, slot).await;
+    };
+    let mut first = [0];
+    timeout(HEAD_TIMEOUT, socket.peek(&mut first)).await.ok()?.ok()?;
+    if first != [TLS_HANDSHAKE] {
+        count_denial();
+        let error = "the node needs a credential; give one with --credential or TAILCAST_CREDENTIAL".into();
+        let refusal = Router::new().fallback((StatusCode::UNAUTHORIZED, Json(Failure { error })));
+        return answer(socket, refusal, Principal::Anyone, slot).await;
+    }
+    let accepting = TlsAcceptor::from(credential.current().server.clone()).accept(socket).into_fallible();
+    match timeout(HEAD_TIMEOUT, accepting).await.ok()? {
+        Ok(socket) => {
+            let holder = Holder::of(socket.get_ref().1.peer_certificates()?.first()?)?;
+            answer(socket, router, Principal::Authenticated(holder.into()), slot).await
+        }
+        Err((_, mut socket)) => {
+            count_denial();
+            // Closing with its request unread would reset the connection, and the client would never see the alert.
+            socket.shutdown().await.ok()?;
+            timeout(HEAD_TIMEOUT, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await.ok().map(drop)
+        }
+    }
+}
+
+async fn answer(
+    socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    router: Router,
+    principal: Principal,
+    slot: &Slot,
+) -> Option<()> {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(principal.clone());
+        request.extensions_mut().insert(slot.clone());
+        router.call(request)
+    });
+    let mut server = http1::Builder::new();
+    server.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
+    server.serve_connection(TokioIo::new(socket), service).await.ok()
+}

@@ -1,0 +1,17 @@
+//! The admin API. It keeps no state of the node: each route is given the components that it calls.
+
+mod access;
+mod authorize;
+pub mod cluster_routes;
+mod listeners;
+mod lookup;
+pub mod monitoring_routes;
+mod problem;
+pub mod recovery_routes;
+pub mod repair_route;
+pub mod stream_routes;
+
+pub use access::AccessFinder;
+pub use authorize::authorized;
+pub use listeners::{serve, serve_read_only};
+pub use lookup::StreamLookup;

@@ -1,0 +1,16 @@
+//! What the node says about itself, its streams and its consumers. It changes nothing in the other components.
+
+mod consumers;
+mod counters;
+mod history;
+mod metrics;
+mod problems;
+mod status;
+mod streams;
+
+pub use consumers::Consumers;
+pub use history::History;
+pub use metrics::Metrics;
+pub use problems::Problems;
+pub use status::{StatusInputs, StatusMonitor};
+pub use streams::StreamMonitor;

@@ -1,0 +1,341 @@
+//! Builds the components in order, gives each the ones that it needs, and starts their tasks.
+
+use crate::{
+    admin::{
+        self, AccessFinder, StreamLookup, cluster_routes, monitoring_routes, recovery_routes, repair_route,
+        stream_routes,
+    },
+    catalog::{Catalog, Compactor},
+    change_log::ChangeLog,
+    emulation::Emulation,
+    grants::{ConnectionPermits, MappingGrants, RdmaGrants, Socket},
+    loops::Loops,
+    membership::{Absentees, Gossip, Membership, Orders, autoscale, join},
+    monitoring::{Consumers, History, Metrics, Problems, StatusInputs, StatusMonitor, StreamMonitor},
+    peering::{Follower, LinkProber, MtuProber, Publisher, TopologyEditor, TreeHealth, TreePlanner},
+    placement::{HeldShards, Inventory, Placer, ScheduleStore, Scheduler},
+    recovery::{Gatherer, Histories, Promoter, Rebuilder, Recovery, Responder, StartCheck, TroubleHandler},
+    routing::Routing,
+    scrub::{self, Findings, ScrubInputs},
+    security::{Security, follow_renewals},
+    served::ServedStreams,
+    settings::Settings,
+    storage::{DataDir, Storage},
+    streams::{Editor, Reconciler},
+    survey::Surveyor,
+    trigger::Trigger,
+};
+use anyhow::{Context, Result};
+use axum::Router;
+use std::{net::SocketAddr, sync::Arc};
+use tailcast_api::{AdminClient, NodeAccess};
+use tailcast_config::Config;
+use tailcast_engine::Command;
+use tailcast_proto::placement::Duty;
+use tailcast_schedule::StorageKind;
+use tailcast_service::memory::open_pool;
+use tokio::task::JoinSet;
+
+/// What is left to serve, to reload and to stop, once a node has started.
+pub struct Started {
+    pub api: Router,
+    pub read_only_api: Router,
+    pub security: Arc<Security>,
+    pub socket: Option<Socket>,
+    pub mappings: Arc<MappingGrants>,
+    pub status: Arc<StatusMonitor>,
+    pub settings: Arc<Settings>,
+    pub routing: Arc<Routing>,
+    pub membership: Arc<Membership>,
+    pub absentees: Arc<Absentees>,
+    pub orders: Arc<Orders>,
+    /// `None` on a sole node.
+    pub gossip: Option<Gossip>,
+    pub loops: Arc<Loops>,
+    /// Each ends when its loop does.
+    pub running: JoinSet<()>,
+}
+
+/// Opens the streams, meets the other nodes if there can be any, and takes this node's shards. `server` is the address
+/// of its admin API.
+pub async fn start(
+    config: &Arc<Config>,
+    data: &DataDir,
+    storage: &Arc<Storage>,
+    server: SocketAddr,
+) -> Result<Started> {
+    let cluster = &config.cluster;
+    // Small enough for any reader of JSON.
+    let instance = getrandom::u64().context("cannot draw a random number")? >> 11;
+    let changes = Arc::new(ChangeLog::new(instance));
+    let trigger = Arc::new(Trigger::default());
+
+    // What the host must provide.
+    let security = Arc::new(Security::open(config, storage)?);
+    let admin =
+        AdminClient::new(tailcast_api::DEFAULT_SERVER)?.with_credential(security.credential().cloned());
+    let pool = open_pool(&config.cache)?;
+    let routing = Arc::new(Routing::open(config.clone(), storage.clone(), changes.clone(), trigger.clone())?);
+    let emulation = Emulation::start(config)?;
+    let (loops, running) =
+        Loops::start(config, data.identity(), security.guard(cluster), emulation.as_deref()).await?;
+    let loops = Arc::new(loops);
+    let served = Arc::new(ServedStreams::new(config.clone(), instance, storage.clone(), loops.clone(), pool));
+    let permits = ConnectionPermits::new(tailcast_cache::grant::connection_permits());
+    let socket = Socket::bind(config, data)?;
+    let mappings = Arc::new(MappingGrants::new(instance, security.clone(), served.clone(), permits.clone()));
+    let rdma = Arc::new(RdmaGrants::open(&config.rdma, served.clone(), permits)?);
+
+    // The nodes, the shards and the streams.
+    let access = NodeAccess {
+        name: config.node.clone(),
+        server,
+        duty: Duty::Active,
+        roles: config.roles.clone(),
+        instance,
+        loops: loops.addresses().into(),
+        certificate: data.identity().certificate.clone(),
+        socket: socket.as_ref().map(|socket| socket.path().into()),
+        has_rdma: rdma.port().is_some(),
+        has_epochs: true,
+    };
+    let settings = Arc::new(Settings::new(config.clone(), loops.clone()));
+    let catalog = Arc::new(Catalog::new(cluster.clone()));
+    let membership =
+        Arc::new(Membership::new(config.clone(), access, loops.clone(), changes.clone(), trigger.clone()));
+    let absentees = Absentees::start(config.clone(), storage.clone(), membership.access(), admin.clone());
+    let orders = Arc::new(Orders::new(storage.kind(), membership.clone(), admin.clone()));
+    let schedule = Arc::new(ScheduleStore::new(membership.clone(), changes.clone(), trigger.clone()));
+    let held = Arc::new(HeldShards::default());
+    let inventory = Arc::new(Inventory::new(
+        config.node.clone(),
+        loops.clone(),
+        served.clone(),
+        held.clone(),
+        schedule.clone(),
+        admin.clone(),
+    ));
+    let scheduler = Arc::new(Scheduler::new(catalog.clone(), schedule.clone(), inventory.clone()));
+    let placer = Placer::new(
+        config.clone(),
+        storage.clone(),
+        loops.clone(),
+        routing.clone(),
+        schedule.clone(),
+        held.clone(),
+        inventory.clone(),
+    );
+    let reconciler =
+        Arc::new(Reconciler::new(storage.clone(), catalog.clone(), served.clone(), placer, changes.clone()));
+    let surveyor =
+        Arc::new(Surveyor::new(cluster.clone(), membership.clone(), routing.clone(), admin.clone()));
+    let editor =
+        Arc::new(Editor::new(catalog.clone(), routing.clone(), reconciler.clone(), surveyor.clone()));
+    let histories =
+        Arc::new(Histories::new(catalog.clone(), loops.clone(), membership.clone(), admin.clone()));
+
+    // Monitoring.
+    let streams = Arc::new(StreamMonitor::new(catalog.clone(), served.clone(), inventory.clone()));
+    let consumers = Arc::new(Consumers::new(streams.clone()));
+    let history = Arc::new(History::default());
+    let problems = Problems::new(
+        (membership.clone(), absentees.clone()),
+        settings.clone(),
+        catalog.clone(),
+        rdma.clone(),
+        security.clone(),
+        routing.clone(),
+        scheduler.clone(),
+    );
+    let findings = Arc::new(Findings::default());
+    let inputs = StatusInputs {
+        findings: findings.clone(),
+        config: config.clone(),
+        storage: storage.clone(),
+        security: security.clone(),
+        emulation: emulation.clone(),
+        loops: loops.clone(),
+        membership: membership.clone(),
+        routing: routing.clone(),
+        served: served.clone(),
+        rdma: rdma.clone(),
+    };
+    let status = Arc::new(StatusMonitor::new(inputs, streams.clone(), problems));
+    let metrics = Metrics::new(
+        storage.clone(),
+        loops.clone(),
+        routing.clone(),
+        scheduler.clone(),
+        status.clone(),
+        streams.clone(),
+        consumers.clone(),
+    );
+
+    // The start check lets them go.
+    loops.send_all(|| Command::HoldAppends(true)).await;
+    reconciler.lock().await.catch_up().await?;
+    let gossip = match storage.kind() {
+        StorageKind::Sole => {
+            membership.stand_alone().await;
+            reconciler.lock().await.reconcile_all(false).await;
+            None
+        }
+        StorageKind::Shared => {
+            let mut gossip = Gossip::open(
+                config,
+                security.clone(),
+                membership.clone(),
+                absentees.clone(),
+                catalog.clone(),
+                trigger.clone(),
+            )
+            .await?;
+            join(config, &mut gossip, &absentees).await?;
+            // A node that is new to the cluster gets only new chunks: growing migrates nothing.
+            if data.is_restart() && config.cache.repair_rate.0 > 0 {
+                loops.send_all(|| Command::Refill).await;
+            }
+            tokio::spawn(autoscale(
+                settings.clone(),
+                membership.clone(),
+                orders.clone(),
+                config.cache.replicas,
+            ));
+            tokio::spawn(scheduler.run(settings.clone(), changes.clone()));
+            Some(gossip)
+        }
+    };
+    tokio::spawn(reconciler.clone().run(trigger));
+    tokio::spawn(storage.reserve().keep_filled());
+    tokio::spawn(Compactor::new(storage.clone(), catalog.clone()).run({
+        let membership = membership.clone();
+        move || membership.complete_view()
+    }));
+    tokio::spawn(history.clone().run(loops.clone(), membership.clone()));
+    if let Some(credential) = security.credential() {
+        tokio::spawn(follow_renewals(credential.clone(), loops.clone()));
+    }
+    Follower::new(
+        catalog.clone(),
+        membership.clone(),
+        routing.clone(),
+        schedule.clone(),
+        editor.clone(),
+        admin.clone(),
+    )
+    .start(changes.clone());
+    let link_prober =
+        LinkProber::new(loops.clone(), catalog.clone(), membership.clone(), routing.clone(), streams.clone());
+    tokio::spawn(link_prober.run());
+    let planner = TreePlanner::new(catalog.clone(), membership.clone(), routing.clone(), editor.clone());
+    tokio::spawn(planner.run(changes.clone()));
+
+    // Recovery.
+    StartCheck::new(catalog.clone(), served.clone(), editor.clone(), surveyor.clone(), histories.clone())
+        .start(loops.clone(), &routing)
+        .await;
+    let gatherer = Gatherer::new(
+        catalog.clone(),
+        membership.clone(),
+        editor.clone(),
+        surveyor.clone(),
+        histories.clone(),
+    );
+    tokio::spawn(Arc::new(gatherer).run(changes.clone()));
+    tokio::spawn(
+        TroubleHandler::new(
+            catalog.clone(),
+            storage.clone(),
+            loops.clone(),
+            served.clone(),
+            held,
+            editor.clone(),
+        )
+        .run(),
+    );
+    let recovery = Recovery {
+        responder: Responder::new(catalog.clone(), editor.clone(), surveyor.clone(), histories.clone())
+            .into(),
+        promoter: Promoter::new(
+            catalog.clone(),
+            routing.clone(),
+            editor.clone(),
+            surveyor,
+            histories.clone(),
+        )
+        .into(),
+        rebuilder: Rebuilder::new(catalog.clone(), editor.clone(), histories.clone()).into(),
+        histories,
+    };
+
+    let repairs = scrub::start(ScrubInputs {
+        settings: settings.clone(),
+        loops: loops.clone(),
+        catalog: catalog.clone(),
+        routing: routing.clone(),
+        served: served.clone(),
+        schedule: schedule.clone(),
+        reconciler: reconciler.clone(),
+        editor: editor.clone(),
+        findings,
+        admin: admin.clone(),
+    });
+
+    // The admin API.
+    let lookup = StreamLookup::new(storage.kind(), catalog.clone(), reconciler);
+    let trees = Arc::new(TreeHealth::new(cluster.clone(), routing.clone(), streams.clone(), admin.clone()));
+    let finder = AccessFinder::new(
+        cluster.clone(),
+        storage.kind(),
+        security.clone(),
+        routing.clone(),
+        served,
+        schedule.clone(),
+        editor.clone(),
+    );
+    let topology = TopologyEditor::new(cluster.clone(), membership.clone(), routing.clone(), admin);
+    let mtu_prober = MtuProber::new(cluster.clone(), loops.clone(), membership.clone(), routing.clone());
+    let publisher = Publisher::new(changes, catalog.clone(), routing.clone(), schedule);
+    let read_only_api = monitoring_routes::read_only(
+        loops.clone(),
+        (membership.clone(), absentees.clone()),
+        status.clone(),
+        metrics.into(),
+        history,
+        consumers.clone(),
+    )
+    .merge(stream_routes::read_only(lookup.clone(), streams.clone(), trees.clone()));
+    let api = read_only_api
+        .clone()
+        .merge(recovery_routes::all(lookup.clone(), recovery, emulation.clone()))
+        .merge(repair_route::route(lookup.clone(), repairs))
+        .merge(stream_routes::for_clients(lookup, finder.into(), streams, consumers, rdma))
+        .merge(stream_routes::changes(editor, security.clone()))
+        .merge(cluster_routes::for_operators(orders.clone(), topology.into(), mtu_prober.into()))
+        .merge(cluster_routes::for_dead_nodes(absentees.clone()))
+        .merge(cluster_routes::for_nodes(
+            loops.clone(),
+            inventory,
+            publisher.into(),
+            catalog,
+            trees,
+            emulation,
+        ));
+    let api = admin::authorized(api, cluster.clone(), security.clone());
+    Ok(Started {
+        api,
+        read_only_api,
+        security,
+        socket,
+        mappings,
+        status,
+        settings,
+        routing,
+        membership,
+        absentees,
+        orders,
+        gossip,
+        loops,
+        running,
+    })
+}

@@ -1,0 +1,10 @@
+//! Where a node keeps its identity, and where its cluster keeps the catalog and the streams.
+
+mod data_dir;
+mod own_files;
+mod reserve;
+mod root;
+
+pub use data_dir::{DataDir, check_data, check_writable, make_directory};
+pub use reserve::Urgency;
+pub use root::{COMPANION, Storage, check_storage};

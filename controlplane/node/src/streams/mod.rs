@@ -1,0 +1,9 @@
+//! Changes to streams, and keeping the served streams and their shards in line with the catalog.
+
+mod definition;
+mod editor;
+mod reconciler;
+
+pub use definition::{check_settings, check_source};
+pub use editor::Editor;
+pub use reconciler::Reconciler;

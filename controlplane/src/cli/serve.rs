@@ -1,0 +1,32 @@
+//! `tailcast serve`.
+
+use super::{arguments::Serve, runtime::runtime};
+use crate::doctor;
+use anyhow::{Result, ensure};
+use std::io::Write;
+use tailcast_config::Config;
+
+pub fn run(Serve { config, data, drain, check: only_checks }: Serve) -> Result<()> {
+    let config = config.as_deref().map(tailcast_config::load).transpose()?.unwrap_or_default();
+    let config = config.with_data(data)?;
+    if let Some(path) = config.path.as_ref().filter(|_| config.keys.is_empty()) {
+        tracing::warn!("{} sets no key, so the node has all the defaults", path.display());
+    }
+    if only_checks { check(&config) } else { tailcast_node::serve(config, drain, doctor::log_failures) }
+}
+
+fn check(config: &Config) -> Result<()> {
+    let checked = runtime()?.block_on(tailcast_node::check(config))?;
+    if checked.is_running {
+        let _ = writeln!(
+            std::io::stderr(),
+            "a node runs on the data directory {}, so its ports and devices were not tried; a start must wait until it has stopped",
+            config.data_directory()?.display()
+        );
+    }
+    let of_node = checked.obstacles.iter().map(|error| format!("{error:#}"));
+    let of_host = doctor::obstacles(config, checked.is_running).map(|finding| finding.to_string());
+    let obstacles: Vec<String> = of_node.chain(of_host).collect();
+    ensure!(obstacles.is_empty(), obstacles.join("\ntailcast: "));
+    Ok(())
+}

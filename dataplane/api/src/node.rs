@@ -1,0 +1,71 @@
+//! How a node is reached, from its own cluster and from others.
+
+use serde::{Deserialize, Serialize};
+use std::{net::SocketAddr, path::PathBuf};
+use tailcast_proto::{
+    Name,
+    placement::{Duty, Member, Placement, Replicas, Role},
+};
+
+/// How to reach a node's data plane.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeAccess {
+    pub name: Name,
+    /// Its admin API.
+    pub server: SocketAddr,
+    pub duty: Duty,
+    /// Those that it takes on at present.
+    pub roles: Vec<Role>,
+    /// Differs for each run of the node.
+    pub instance: u64,
+    /// The UDP address of each loop. Any of them answers one-sided reads.
+    pub loops: Vec<SocketAddr>,
+    /// DER, for QUIC clients to pin.
+    pub certificate: Vec<u8>,
+    /// Where consumers on the node's host ask for its memory.
+    pub socket: Option<PathBuf>,
+    /// Whether it takes RDMA connections.
+    #[serde(default)]
+    pub has_rdma: bool,
+    /// Whether its release knows of epochs, and so of aliases, promotion and `min_copies`.
+    #[serde(default)]
+    pub has_epochs: bool,
+}
+
+pub fn placement(nodes: &[NodeAccess], replicas: Replicas) -> Placement {
+    let member = |node: &NodeAccess| Member {
+        id: Member::id_of(&node.name),
+        instance: node.instance,
+        duty: node.duty,
+        roles: node.roles.clone(),
+    };
+    Placement { members: nodes.iter().map(member).collect(), replicas }
+}
+
+/// How another cluster reaches a node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sender {
+    pub server: SocketAddr,
+    pub loops: Vec<SocketAddr>,
+    pub certificate: Vec<u8>,
+    #[serde(default)]
+    pub has_epochs: bool,
+}
+
+impl From<&NodeAccess> for Sender {
+    fn from(node: &NodeAccess) -> Self {
+        Self {
+            server: node.server,
+            loops: node.loops.clone(),
+            certificate: node.certificate.clone(),
+            has_epochs: node.has_epochs,
+        }
+    }
+}
+
+impl Sender {
+    /// `None` if it listens on every address, and so has named none.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        Some(self.server).filter(|server| !server.ip().is_unspecified())
+    }
+}

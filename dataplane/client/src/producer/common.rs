@@ -1,0 +1,49 @@
+//! What the shards of one producer have in common.
+
+use super::source::SourceFinder;
+use crate::{Error, cluster::Cluster};
+use std::sync::{Arc, OnceLock};
+use tailcast_api::Access;
+use tailcast_proto::limits::MAX_RECORD_BYTES;
+use tokio::sync::Semaphore;
+
+/// Records that are not yet durable. Beyond this `send` waits.
+const BUFFER_BYTES: usize = 2 * MAX_RECORD_BYTES;
+
+pub(super) struct Common {
+    /// These two are as the producer was opened with, and count for their settings alone.
+    pub cluster: Cluster,
+    pub access: Arc<Access>,
+    pub source: SourceFinder,
+    /// What is left of the buffer. It is closed once there is a failure.
+    room: Semaphore,
+    failure: OnceLock<Error>,
+}
+
+impl Common {
+    pub fn new(cluster: Cluster, access: Arc<Access>) -> Self {
+        let source = SourceFinder::new(cluster.clone(), access.clone());
+        Self { cluster, access, source, room: Semaphore::new(BUFFER_BYTES), failure: OnceLock::new() }
+    }
+
+    /// Waits for room in the buffer, unless the producer has failed.
+    pub async fn reserve(&self, bytes: usize) -> Result<(), Error> {
+        let room = self.room.acquire_many(bytes as u32).await;
+        room.map(|room| room.forget())
+            .map_err(|_| self.failure.get().cloned().expect("the failure is set before the close"))
+    }
+
+    pub fn release(&self, bytes: usize) {
+        self.room.add_permits(bytes);
+    }
+
+    pub fn check(&self) -> Result<(), Error> {
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// The first failure of any shard ends the whole producer.
+    pub fn fail(&self, error: &Error) {
+        self.failure.get_or_init(|| error.clone());
+        self.room.close();
+    }
+}

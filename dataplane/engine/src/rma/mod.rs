@@ -1,0 +1,9 @@
+//! Software RMA: answers chunk and head requests straight from the cache. The chunk path does not allocate.
+
+mod read;
+mod server;
+#[cfg(test)]
+mod tests;
+mod watches;
+
+pub(crate) use server::RmaServer;
