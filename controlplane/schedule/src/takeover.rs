@@ -30,9 +30,12 @@ impl Takeover {
         Self { key, work, nonce, published: cached.map_or(Offset::MAX, Offset) }
     }
 
-    /// How far consumers may have seen the shard, or 0 if that is not known.
-    pub fn seen_end(&self) -> Offset {
-        if self.published == Offset::MAX { Offset(0) } else { self.published }
+    /// Whether an error of [`Takeover::open`] means that a source must take its records back from other clusters. If
+    /// so, it gives how far consumers may have seen the shard, or 0 if that is not known.
+    pub fn lost_until(&self, error: &io::Error) -> Option<Offset> {
+        let is_missing = matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof);
+        let seen_end = if self.published == Offset::MAX { Offset(0) } else { self.published };
+        (self.work == Work::Source && is_missing).then_some(seen_end)
     }
 
     /// Makes the shard's cut, if that is still to do, and opens its files. It blocks. `holder` is a unique name for the

@@ -170,6 +170,10 @@ fn scan(
         }
         files.pop();
     }
+    // A copy that has skipped a gap and has stored no frame since holds nothing, and skips the gap again.
+    if files.is_empty() && origin == Origin::Copy {
+        ending.latest = Mark::default();
+    }
     let latest = ending.latest;
     if latest.offset == Offset(0) {
         ending.epochs = Some(Epochs::default());

@@ -6,6 +6,7 @@ use super::{
     network,
     node::{Process, Served, number},
     recovery,
+    settings::Losses,
     world::World,
 };
 use anyhow::{Context, Result};
@@ -127,6 +128,15 @@ fn take(world: &mut World, host: usize, key: ShardKey, work: Work, parts: &[Part
     let mut mount = Mount { storage: &mut cluster.storage, node: host, trouble, rng: &mut world.rng };
     let recovered = match takeover.open(&directory, &format!("{nonce:x}"), &mut mount) {
         Err(_) if trouble.is_some() || is_outdated => return Ok(()),
+        // An isolated node may end a forced recovery with records that retention has since dropped.
+        Err(error)
+            if let Some(end) = takeover.lost_until(&error)
+                && world.settings.has_retention()
+                && world.settings.losses == Losses::Any =>
+        {
+            recovery::handle_lost_files(world, host, key, end);
+            return Ok(());
+        }
         result => result.context("violated: a shard on a healthy disk cannot be opened")?,
     };
     let epoch = recovered.log.epochs().map(Epochs::last_id);

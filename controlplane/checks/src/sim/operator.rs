@@ -106,7 +106,9 @@ pub fn settle(world: &mut World, cluster: usize, stream: usize, calm_for: Durati
         world.history_at(host, stream).is_some_and(|own| own.incarnation == known.local.incarnation);
     let may_lose = world.settings.losses == Losses::Any;
     if let Some(recovery) = &known.local.recovery {
-        if may_lose && !recovery.is_forced && calm_for >= FORCE_AFTER && world.rng.u8(..6) == 0 {
+        // A lost cluster may take records with it that a recovery waits for, and that were never acknowledged.
+        let may_lack = may_lose || world.has_lost_a_cluster;
+        if may_lack && !recovery.is_forced && calm_for >= FORCE_AFTER && world.rng.u8(..6) == 0 {
             promote(world, cluster, stream, true);
         }
     } else if is_current && let forks @ [_, ..] = &forks(world, host, stream)[..] {

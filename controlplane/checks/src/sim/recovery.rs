@@ -9,6 +9,7 @@ use anyhow::Result;
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 use tailcast_api::{Definition, StreamHistory};
 use tailcast_engine::{Command, ShardState, Trouble};
+use tailcast_proto::{Offset, ShardKey};
 use tailcast_schedule::recovery::{Standing, adopt, after_troubles, compare, gather, recover};
 
 const MAX_HOLD: Duration = Duration::from_secs(3);
@@ -136,6 +137,11 @@ fn handle_troubles(world: &mut World, host: usize) -> Result<()> {
         }
     }
     Ok(())
+}
+
+pub fn handle_lost_files(world: &mut World, host: usize, key: ShardKey, end: Offset) {
+    let next = recover(&known(world, host, number(key.stream)), [(key.shard.0, end)], now_ms(world, host));
+    world.record(world.nodes[host].cluster, "sources that found their files gone", next);
 }
 
 /// It goes by the answers of earlier rounds, so those are always out of date.

@@ -120,11 +120,10 @@ impl Placer {
             })
         };
         let opened = spawn_blocking(opening).await?;
-        let is_missing = |error: &io::Error| {
-            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
-        };
-        if work == Work::Source && stream.holders().len() > 1 && opened.as_ref().is_err_and(is_missing) {
-            self.held.note_missing(key, stream.local.incarnation, takeover.seen_end());
+        if stream.holders().len() > 1
+            && let Some(end) = opened.as_ref().err().and_then(|error| takeover.lost_until(error))
+        {
+            self.held.note_missing(key, stream.local.incarnation, end);
         }
         let recovered = opened?;
         if let Some(ownership) = self.held.with(stream.id, |holdings| holdings.record(&takeover, recovered)) {

@@ -188,12 +188,11 @@ fn finish(stream: &mut Definition, gathered: &[(u32, &ShardHistory)], now_ms: u6
     let incarnation = drop_cache(stream, now_ms);
     let cut = |own: &ShardHistory| {
         // A copy that has skipped a gap and has got nothing after it has no file to go on from.
-        let (end, floor) = match own.latest.offset <= own.durable_end {
-            _ if own.durable_end <= own.start.offset => (Mark::default(), Offset(0)),
-            true => (durable_mark(own), own.latest.offset),
-            false => (durable_mark(own), own.start.offset),
-        };
-        Cut { incarnation, aside_from: Some(end), floor: Some(floor) }
+        if own.durable_end <= own.start.offset {
+            return Cut { incarnation, aside_from: Some(Mark::default()), floor: Some(Offset(0)) };
+        }
+        let floor = if own.latest.offset <= own.durable_end { own.latest.offset } else { own.start.offset };
+        Cut { incarnation, aside_from: Some(durable_mark(own)), floor: Some(floor) }
     };
     stream.local.cuts = gathered.iter().map(|(shard, own)| (*shard, cut(own))).collect();
     stream.local.recovery = None;
