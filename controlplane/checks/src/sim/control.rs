@@ -126,18 +126,18 @@ fn take(world: &mut World, host: usize, key: ShardKey, work: Work, parts: &[Part
     let is_outdated = cluster.catalog[number(key.stream)].local.incarnation != definition.local.incarnation;
     let trouble = world.nodes[host].trouble;
     let mut mount = Mount { storage: &mut cluster.storage, node: host, trouble, rng: &mut world.rng };
-    let recovered = match takeover.open(&directory, &format!("{nonce:x}"), &mut mount) {
-        Err(_) if trouble.is_some() || is_outdated => return Ok(()),
-        // An isolated node may end a forced recovery with records that retention has since dropped.
-        Err(error)
-            if let Some(end) = takeover.lost_until(&error)
-                && world.settings.has_retention()
-                && world.settings.losses == Losses::Any =>
-        {
+    let opened = takeover.open(&directory, &format!("{nonce:x}"), &mut mount);
+    // An isolated node may end a forced recovery with records that retention has since dropped.
+    let may_lack_files = world.settings.has_retention() && world.settings.losses == Losses::Any;
+    let lost_until =
+        opened.as_ref().err().and_then(|error| takeover.lost_until(error)).filter(|_| may_lack_files);
+    let recovered = match (opened, lost_until) {
+        (Err(_), _) if trouble.is_some() || is_outdated => return Ok(()),
+        (_, Some(end)) => {
             recovery::handle_lost_files(world, host, key, end);
             return Ok(());
         }
-        result => result.context("violated: a shard on a healthy disk cannot be opened")?,
+        (opened, None) => opened.context("violated: a shard on a healthy disk cannot be opened")?,
     };
     let epoch = recovered.log.epochs().map(Epochs::last_id);
     world.note(
