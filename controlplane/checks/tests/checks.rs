@@ -36,9 +36,10 @@ fn small_deployments_lose_nothing() {
     // In 283 a copy is promoted just after it has skipped a gap, and in 104 a history is set aside.
     // In 1783 a partition ends a recovery before it has heard from the copy that is ahead.
     // In 3119 and 3889 a copy stops just after it has skipped a gap. In 2504 retention overtakes a forced recovery,
-    // and in 3819 a handover waits for records of a cluster that is then lost.
+    // and in 3819 a handover waits for records of a cluster that is then lost. In 5767 a power cut follows two
+    // writes to one sector.
     (0..100)
-        .chain([2628, 7119, 1897, 3383, 3425, 3451, 283, 104, 1783, 3119, 3889, 2504, 3819])
+        .chain([2628, 7119, 1897, 3383, 3425, 3451, 283, 104, 1783, 3119, 3889, 2504, 3819, 5767])
         .for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
     for what in
         ["power cuts", "disks that fail syncs", "new trees", "bytes read by ranges", "bytes read from caches"]

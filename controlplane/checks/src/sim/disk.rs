@@ -35,6 +35,25 @@ struct Inode {
     dirty: Vec<(usize, Range<usize>)>,
 }
 
+impl Inode {
+    /// A sector reaches the disk whole, so one that holds a write also holds that node's earlier writes to it.
+    fn keep_some_sectors(&mut self, cached: &[u8], mut is_kept: impl FnMut() -> bool) {
+        let dirty = std::mem::take(&mut self.dirty);
+        for (index, (node, range)) in dirty.iter().enumerate() {
+            for sector in (range.start / SECTOR_BYTES..range.end.div_ceil(SECTOR_BYTES)).filter(|_| is_kept())
+            {
+                for (_, written) in dirty[..=index].iter().filter(|(writer, _)| writer == node) {
+                    let part = written.start.max(sector * SECTOR_BYTES)
+                        ..written.end.min((sector + 1) * SECTOR_BYTES);
+                    if !part.is_empty() {
+                        self.durable[part.clone()].copy_from_slice(&cached[part]);
+                    }
+                }
+            }
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Storage {
     inodes: FxHashMap<u64, Inode>,
@@ -86,15 +105,7 @@ impl Storage {
                 let synced = inode.durable.len();
                 let luck = [0, 50, 90, 100][rng.usize(..4)];
                 inode.durable.resize(len, 0);
-                for (_, range) in inode.dirty.drain(..) {
-                    for sector in (range.start / SECTOR_BYTES..range.end.div_ceil(SECTOR_BYTES))
-                        .filter(|_| rng.u8(..100) < luck)
-                    {
-                        let part = range.start.max(sector * SECTOR_BYTES)
-                            ..range.end.min((sector + 1) * SECTOR_BYTES);
-                        inode.durable[part.clone()].copy_from_slice(&cached[part]);
-                    }
-                }
+                inode.keep_some_sectors(&cached, || rng.u8(..100) < luck);
                 inode.durable.truncate([synced, len, rng.usize(synced..=len)][rng.usize(..3)]);
                 fs::write(&path, &inode.durable)?;
             }
