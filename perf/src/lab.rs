@@ -1,10 +1,8 @@
 //! A running lab, and streams made for a measurement.
 
 use anyhow::{Context, Result, ensure};
-use serde::Deserialize;
 use std::{
     ops::Range,
-    path::Path,
     process::Child,
     sync::Arc,
     time::{Duration, Instant},
@@ -14,39 +12,7 @@ use tailcast_client::{Client, Consumer, Producer};
 use tailcast_proto::Name;
 
 pub use crate::load::RECORD_BYTES;
-
-#[derive(Deserialize)]
-pub struct Node {
-    pub name: String,
-    pub cluster: Name,
-    pub pid: u32,
-    pub server: String,
-    pub config: String,
-}
-
-#[derive(Deserialize)]
-pub struct Lab {
-    pub nodes: Vec<Node>,
-}
-
-impl Lab {
-    pub fn open(directory: &Path) -> Result<Self> {
-        let path = directory.join("lab.json");
-        let lab: Self = serde_json::from_slice(
-            &std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?,
-        )?;
-        ensure!(!lab.nodes.is_empty(), "the lab is down; run scripts/lab up");
-        Ok(lab)
-    }
-
-    pub fn first(&self) -> &Node {
-        &self.nodes[0]
-    }
-
-    pub fn last(&self) -> &Node {
-        &self.nodes[self.nodes.len() - 1]
-    }
-}
+pub use tailcast_demo::{Lab, Node};
 
 /// A child that ends when it is dropped.
 pub struct Process(pub Child);

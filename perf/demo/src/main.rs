@@ -1,11 +1,8 @@
 //! The main job: a file goes in at one end of a lab, and many consumers at the other compare every byte with it.
 
-mod lab;
-
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use hdrhistogram::Histogram;
-use lab::Lab;
 use std::{
     fs::File,
     io::{BufReader, Read},
@@ -14,8 +11,9 @@ use std::{
     sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
-use tailcast_api::AdminClient;
+use tailcast_api::{AdminClient, NewStream, Settings};
 use tailcast_client::{Client, Consumer, ConsumerOptions, Producer, ReadStats, Via};
+use tailcast_demo::Lab;
 use tokio::task::JoinSet;
 
 const STREAM: &str = "demo";
@@ -108,7 +106,7 @@ async fn run(demo: Demo) -> Result<()> {
         demo.mbps
     );
 
-    lab.create_stream(STREAM).await?;
+    create_stream(&lab).await?;
     let (far_end, mut consumers) = (Client::new(&lab.last().server)?, JoinSet::new());
     for index in 0..demo.consumers {
         let via = if index < demo.remote { Via::Network } else { Via::SharedMemory };
@@ -187,6 +185,14 @@ fn print_results(schedule: &Schedule, delays: &Histogram<u64>, served: &[ReadSta
         mb(|stats| stats.network_bytes),
         mb(|stats| stats.durable_bytes)
     );
+}
+
+/// Creates a stream of one shard, from the first cluster to the last.
+async fn create_stream(lab: &Lab) -> Result<()> {
+    let settings = Settings { to: Some(vec![lab.last().cluster.clone()]), ..Settings::default() };
+    let stream = NewStream { name: STREAM.parse()?, shards: 1, cache_bytes: None, settings };
+    AdminClient::new(&lab.first().server)?.create(&stream).await?;
+    Ok(())
 }
 
 async fn print_nodes(lab: &Lab) -> Result<()> {
