@@ -38,6 +38,8 @@ mod epochs;
 mod error;
 
 mod file;
+#[cfg(test)]
+mod fixtures;
 #[doc(hidden)]
 pub mod internal;
 

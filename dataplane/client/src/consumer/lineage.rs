@@ -120,43 +120,21 @@ impl Lineage {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tailcast_api::Owner;
-    use tailcast_proto::{EpochId, Sequence, Term};
+    use crate::fixtures::{EpochList, epochs, shard_history};
+    use tailcast_proto::Sequence;
 
     fn mark(offset: u64) -> Mark {
         Mark { offset: Offset(offset), sequence: Sequence(offset / 10) }
     }
 
-    /// Each is its id, its start and its generation.
-    fn epochs(list: &[(u64, u64, u32)]) -> Epochs {
-        let epoch = |&(id, start, generation)| Epoch {
-            id: EpochId(id),
-            start: mark(start),
-            term: Term { generation, tie_break: 0 },
-        };
-        list.iter().map(epoch).collect()
+    fn verdict(ours: &Lineage, next: u64, theirs: EpochList<'_>, end: u64) -> Verdict {
+        ours.compare(Offset(next), &shard_history(epochs(theirs, mark), mark(end)))
     }
 
-    fn verdict(ours: &Lineage, next: u64, theirs: &[(u64, u64, u32)], end: u64) -> Verdict {
-        let theirs = ShardHistory {
-            epochs: Some(epochs(theirs)),
-            end: Offset(end),
-            whole_end: Offset(end),
-            durable_end: Offset(end),
-            start: mark(0),
-            latest: mark(end),
-            acknowledged: Offset(0),
-            known_term: Term::default(),
-            fork: None,
-            owner: Owner { node: 0, loop_index: 0 },
-        };
-        ours.compare(Offset(next), &theirs)
-    }
-
-    fn after_file(list: &[(u64, u64, u32)]) -> Lineage {
+    fn after_file(list: EpochList<'_>) -> Lineage {
         let mut lineage = Lineage::default();
         let mut body = Vec::new();
-        epochs(list).put_in_file_start(&mut body);
+        epochs(list, mark).put_in_file_start(&mut body);
         assert!(lineage.note_file(Offset(0), &body, || true));
         assert!(!lineage.note_file(Offset(0), &body, || true));
         lineage
@@ -179,7 +157,7 @@ mod tests {
     #[test]
     fn a_checkpoint_inside_a_lost_batch_has_forked_and_one_without_epochs_has_not() {
         let theirs = [(1, 0, 0), (2, 100, 0)];
-        let inside = Lineage::resumed(History { epochs: epochs(&theirs[..1]), end: Offset(150) });
+        let inside = Lineage::resumed(History { epochs: epochs(&theirs[..1], mark), end: Offset(150) });
         assert_eq!(verdict(&inside, 100, &theirs, 300), Verdict::Forked(mark(100)));
         assert_eq!(verdict(&Lineage::default(), 200, &theirs, 300), Verdict::Continues);
     }

@@ -73,43 +73,18 @@ impl Acknowledged {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tailcast_api::Owner;
-    use tailcast_proto::{EpochId, Mark, Offset};
-
-    /// Each epoch is its id, its first sequence and its generation.
-    type List<'a> = &'a [(u64, u64, u32)];
+    use crate::fixtures::{EpochList, epochs, shard_history};
+    use tailcast_proto::{Mark, Offset};
 
     fn mark(sequence: u64) -> Mark {
         Mark { offset: Offset(10 * sequence), sequence: Sequence(sequence) }
     }
 
-    fn epochs(list: List<'_>) -> Epochs {
-        let term = |generation| Term { generation, tie_break: 0 };
-        list.iter()
-            .map(|&(id, start, generation)| Epoch {
-                id: EpochId(id),
-                start: mark(start),
-                term: term(generation),
-            })
-            .collect()
-    }
-
     /// Records 50 to 199 were acknowledged.
-    fn loss(ours: Option<List<'_>>, theirs: List<'_>, end: u64) -> Option<Loss> {
+    fn loss(ours: Option<EpochList<'_>>, theirs: EpochList<'_>, end: u64) -> Option<Loss> {
         let mut acknowledged = Acknowledged::new(50..200, Term::default());
-        acknowledged.set_epochs(ours.map(epochs));
-        acknowledged.loss_in(&ShardHistory {
-            epochs: Some(epochs(theirs)),
-            end: mark(end).offset,
-            whole_end: mark(end).offset,
-            durable_end: mark(end).offset,
-            start: mark(0),
-            latest: mark(end),
-            acknowledged: Offset(0),
-            known_term: Term::default(),
-            fork: None,
-            owner: Owner { node: 0, loop_index: 0 },
-        })
+        acknowledged.set_epochs(ours.map(|list| epochs(list, mark)));
+        acknowledged.loss_in(&shard_history(epochs(theirs, mark), mark(end)))
     }
 
     #[test]
