@@ -1,4 +1,4 @@
-//! Buffers that consumers borrow while they read bytes or have records to hand out, so that an idle one holds none.
+//! Buffers that consumers take while they read bytes or have records to hand out, so that an idle one holds none.
 
 use std::{
     cell::Cell,

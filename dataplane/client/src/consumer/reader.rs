@@ -14,7 +14,7 @@ use crate::{
     cluster::Cluster,
     context::Context,
     error::Cause,
-    read::{Fetcher, Interest, Membership},
+    read::{Fetcher, Interest, ReaderGuard},
     retry::{Backoff, RetryPolicy},
 };
 use std::{
@@ -39,7 +39,7 @@ pub(super) struct Reader {
     pub fetcher: Arc<Fetcher>,
     /// In that fetcher.
     interest: Arc<Interest>,
-    _membership: Membership,
+    _guard: ReaderGuard,
     pub cursors: Vec<Cursor>,
     retry: RetryPolicy,
     /// When to compare histories next, while a cursor is not confirmed.
@@ -76,7 +76,7 @@ impl Reader {
                 .then(|| (Instant::now(), Backoff::default())),
             damaged: None,
             current: cursors.len() - 1,
-            _membership: fetcher.blocks.join(interest.shards.clone()),
+            _guard: fetcher.blocks.join(interest.shards.clone()),
             interest,
             context,
             options,
@@ -218,7 +218,7 @@ impl Reader {
         }
         self.cursors.iter_mut().for_each(|cursor| cursor.missed = Offset(0));
         self.interest = fetcher.interest(&shards);
-        self._membership = fetcher.blocks.join(self.interest.shards.clone());
+        self._guard = fetcher.blocks.join(self.interest.shards.clone());
         self.fetcher = fetcher;
         Ok(())
     }

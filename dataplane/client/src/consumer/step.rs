@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     Error, ReadStats,
-    read::{Block, Content, Fetcher, Origin, Received, Turn},
+    read::{Block, Content, Fetcher, Lookup, Origin, Received},
 };
 use std::{sync::Arc, time::Duration};
 use tailcast_proto::{Offset, datagram::MAX_READ_CHUNKS, limits::CHUNK_BYTES};
@@ -65,9 +65,9 @@ impl Step<'_> {
         let mut _claim = None;
         if is_shared && matches!(outcome, Outcome::Missed { .. }) {
             match Box::pin(fetcher.blocks.find_or_claim(shard, frame)).await {
-                Turn::Found(block) if self.reuse(block.clone()) => return Ok(Outcome::Local),
-                Turn::Found(_) => {}
-                Turn::Fetch(claim) => _claim = claim,
+                Lookup::Found(block) if self.reuse(block.clone()) => return Ok(Outcome::Local),
+                Lookup::Found(_) => {}
+                Lookup::Fetch(claim) => _claim = claim,
             }
         }
         if may_be_cached && !fetcher.is_mapped() {

@@ -137,7 +137,7 @@ impl Window {
             Storage::Spare(buffer) if 2 * (self.filled - self.parsed) >= buffer.capacity() => {
                 let buffer = std::mem::take(buffer);
                 self.storage = Storage::Own;
-                Content::Borrowed(buffer, self.parsed..self.filled)
+                Content::Spare(buffer, self.parsed..self.filled)
             }
             _ => Content::Owned(self.unparsed().into()),
         };

@@ -7,7 +7,7 @@ use tailcast_proto::{
 };
 
 /// A smaller one would hold a large spare buffer for nothing.
-pub(super) const LEAST_BORROWED_BYTES: usize = 64 << 10;
+pub(super) const LEAST_SPARE_BYTES: usize = 64 << 10;
 /// A large assembly leaves this much free before its bytes. A consumer can then take its buffer over, and put there
 /// the start of a frame that it has already.
 pub(crate) const HEADROOM_BYTES: usize = 16 << 10;
@@ -31,7 +31,7 @@ impl Assembly {
     pub fn new(wanted: Chunks) -> Self {
         let len = wanted.to.since(wanted.from);
         let (mut bytes, headroom) =
-            if len >= LEAST_BORROWED_BYTES { (buffers::take(), HEADROOM_BYTES) } else { (Vec::new(), 0) };
+            if len >= LEAST_SPARE_BYTES { (buffers::take(), HEADROOM_BYTES) } else { (Vec::new(), 0) };
         bytes.resize(bytes.len().max(headroom + len), 0);
         Self {
             wanted,
@@ -78,7 +78,7 @@ impl Assembly {
 
 impl Drop for Assembly {
     fn drop(&mut self) {
-        if self.bytes.len() >= LEAST_BORROWED_BYTES {
+        if self.bytes.len() >= LEAST_SPARE_BYTES {
             buffers::give_back(std::mem::take(&mut self.bytes));
         }
     }

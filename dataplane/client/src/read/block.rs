@@ -37,8 +37,8 @@ impl Origin {
 }
 
 pub(crate) enum Content {
-    /// A spare buffer, and the part of it that counts.
-    Borrowed(Vec<u8>, Range<usize>),
+    /// One of the spare [`buffers`], and the part of it that counts.
+    Spare(Vec<u8>, Range<usize>),
     Owned(Box<[u8]>),
     Lent(Loan),
 }
@@ -49,7 +49,7 @@ impl Deref for Content {
     #[inline]
     fn deref(&self) -> &[u8] {
         match self {
-            Self::Borrowed(buffer, part) => &buffer[part.clone()],
+            Self::Spare(buffer, part) => &buffer[part.clone()],
             Self::Owned(bytes) => bytes,
             Self::Lent(loan) => loan,
         }
@@ -58,7 +58,7 @@ impl Deref for Content {
 
 impl Drop for Content {
     fn drop(&mut self) {
-        if let Self::Borrowed(buffer, _) = self {
+        if let Self::Spare(buffer, _) = self {
             buffers::give_back(std::mem::take(buffer));
         }
     }

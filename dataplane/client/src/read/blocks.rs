@@ -58,12 +58,12 @@ pub(crate) struct Blocks {
 }
 
 /// Counts a consumer among the readers of its shards.
-pub(crate) struct Membership {
+pub(crate) struct ReaderGuard {
     blocks: Arc<Blocks>,
     shards: Arc<[ShardId]>,
 }
 
-impl Drop for Membership {
+impl Drop for ReaderGuard {
     fn drop(&mut self) {
         self.shards
             .iter()
@@ -84,7 +84,7 @@ impl Drop for Claim {
     }
 }
 
-pub(crate) enum Turn {
+pub(crate) enum Lookup {
     Found(Arc<Block>),
     /// The caller is to read the bytes.
     Fetch(Option<Claim>),
@@ -103,9 +103,9 @@ impl Blocks {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn join(self: &Arc<Self>, shards: Arc<[ShardId]>) -> Membership {
+    pub fn join(self: &Arc<Self>, shards: Arc<[ShardId]>) -> ReaderGuard {
         shards.iter().for_each(|shard| _ = self.readers[shard.index()].fetch_add(1, Ordering::Relaxed));
-        Membership { blocks: self.clone(), shards }
+        ReaderGuard { blocks: self.clone(), shards }
     }
 
     /// Whether the shard has several readers. A single one saves itself the work of sharing.
@@ -120,25 +120,25 @@ impl Blocks {
     }
 
     /// As `find`, but if another consumer is reading from that frame on, it waits for that first.
-    pub async fn find_or_claim(self: &Arc<Self>, shard: ShardId, frame: Offset) -> Turn {
+    pub async fn find_or_claim(self: &Arc<Self>, shard: ShardId, frame: Offset) -> Lookup {
         let place = (shard, frame);
         let mut deadline = None;
         loop {
             let ended = {
                 let mut state = self.state();
                 if let Some(block) = state.find(shard, frame) {
-                    return Turn::Found(block);
+                    return Lookup::Found(block);
                 }
                 let Some(ended) = state.claims.get(&place) else {
                     state.claims.insert(place, Arc::default());
-                    return Turn::Fetch(Some(Claim { blocks: self.clone(), place }));
+                    return Lookup::Fetch(Some(Claim { blocks: self.clone(), place }));
                 };
                 ended.clone()
             };
             let left =
                 deadline.get_or_insert_with(|| Instant::now() + LONGEST_WAIT).duration_since(Instant::now());
             if left.is_zero() || timeout(left, ended.wait()).await.is_err() {
-                return Turn::Fetch(None);
+                return Lookup::Fetch(None);
             }
         }
     }
@@ -232,12 +232,12 @@ mod tests {
     async fn a_consumer_waits_for_anothers_read_but_not_for_ever() {
         let blocks = Blocks::new(1);
         let claim = blocks.find_or_claim(SHARD, Offset(0)).await;
-        assert!(matches!(claim, Turn::Fetch(Some(_))));
-        assert!(matches!(blocks.find_or_claim(SHARD, Offset(0)).await, Turn::Fetch(None)));
+        assert!(matches!(claim, Lookup::Fetch(Some(_))));
+        assert!(matches!(blocks.find_or_claim(SHARD, Offset(0)).await, Lookup::Fetch(None)));
         let mut waiting = Box::pin(blocks.find_or_claim(SHARD, Offset(0)));
         assert!((&mut waiting).now_or_never().is_none());
         blocks.insert(SHARD, &block(0, 40));
         drop(claim);
-        assert!(matches!(waiting.await, Turn::Found(_)));
+        assert!(matches!(waiting.await, Lookup::Found(_)));
     }
 }

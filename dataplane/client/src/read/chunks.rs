@@ -6,7 +6,7 @@
 //! earlier placement. What is left by then, or by the deadline, is a miss.
 
 use super::{
-    assembly::{Assembly, HEADROOM_BYTES, LEAST_BORROWED_BYTES},
+    assembly::{Assembly, HEADROOM_BYTES, LEAST_SPARE_BYTES},
     node::Node,
     view::View,
 };
@@ -84,11 +84,11 @@ pub(super) async fn receive(
     hedge_after: Duration,
     stats: &mut ReadStats,
 ) -> Option<Received> {
-    if range.end.since(range.start) < LEAST_BORROWED_BYTES || view.paths.mappings().next().is_some() {
+    if range.end.since(range.start) < LEAST_SPARE_BYTES || view.paths.mappings().next().is_some() {
         return None;
     }
     let chunks = first_group(view, range);
-    let len = Some(chunks.to.since(chunks.from)).filter(|len| *len >= LEAST_BORROWED_BYTES)?;
+    let len = Some(chunks.to.since(chunks.from)).filter(|len| *len >= LEAST_SPARE_BYTES)?;
     let mut buffer = Vec::new();
     let mut group = Group { view, key: view.key(shard), chunks, out: Out::FirstAnswer(&mut buffer), stats };
     group.read_remote(hedge_after).await;

@@ -32,7 +32,7 @@ mod view;
 pub use agent::sockets as agent_sockets;
 pub(crate) use assembly::HEADROOM_BYTES;
 pub(crate) use block::{Block, Checked, Content, Origin};
-pub(crate) use blocks::{Membership, Turn};
+pub(crate) use blocks::{Lookup, ReaderGuard};
 pub(crate) use chunks::Received;
 pub(crate) use fallbacks::Fallbacks;
 pub(crate) use fetcher::Fetcher;
