@@ -8,7 +8,7 @@ use std::{
     path::PathBuf,
 };
 use tailcast_api::AdminClient;
-use tailcast_client::{Checkpoint, Start, blocking::Consumer};
+use tailcast_client::{Checkpoint, Start, blocking::Consumer, internal};
 use tailcast_proto::Name;
 use tailcast_records::{Format, Outgoing, Output};
 
@@ -98,6 +98,8 @@ fn copy(consumer: &mut Consumer, consume: &Consume, written: impl Fn(&Consumer))
             })?;
         }
         out.flush()?;
+        // A signal may end the process as soon as these records are out.
+        internal::note_position(consumer);
         written(consumer);
         left -= count;
         bar.inc(count);

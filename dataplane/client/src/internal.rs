@@ -110,6 +110,11 @@ pub fn with_reports(options: ConsumerOptions, reports: &Reports) -> ConsumerOpti
     ConsumerOptions { reports: Some(reports.clone()), ..options }
 }
 
+/// Has the next report cover all that the consumer has handed out, without waiting for its next read.
+pub fn note_position(consumer: &blocking::Consumer) {
+    consumer.0.note_position();
+}
+
 /// Tells the clusters how far the consumers have come, and waits a short while for that.
 pub fn send_last(reports: &Reports) {
     let sending = reports.send_last();

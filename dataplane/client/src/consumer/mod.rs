@@ -51,7 +51,7 @@ pub struct Consumer {
 
 impl Drop for Consumer {
     fn drop(&mut self) {
-        self.reader().inspect(|reader| reader.note_position());
+        self.note_position();
     }
 }
 
@@ -154,6 +154,11 @@ impl Consumer {
             Streams::One(reader) => Some(reader),
             Streams::Many(merge) => merge.reader.as_deref_mut(),
         }
+    }
+
+    /// A named consumer's next report covers all that has been handed out.
+    pub(crate) fn note_position(&self) {
+        self.reader().inspect(|reader| reader.note_position());
     }
 
     pub(crate) fn fetcher(&self) -> &Fetcher {

@@ -98,7 +98,9 @@ impl Reporter {
         let periodic = report.clone();
         let reporting = async move {
             loop {
-                periodic.send(true).await;
+                // A report that was cancelled on its way could still arrive, and after the last one.
+                let periodic = periodic.clone();
+                let _ = tokio::spawn(async move { periodic.send(true).await }).await;
                 tokio::time::sleep(PERIOD.mul_f64(0.75 + fastrand::f64() / 2.0)).await;
             }
         };
