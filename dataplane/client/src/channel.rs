@@ -1,7 +1,7 @@
 //! QUIC connections to a node's loops, and channels of messages on them.
 
 use crate::{Error, ErrorKind};
-use bytes::{Bytes, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use quinn::{Connection, Endpoint, RecvStream, SendStream, TokioRuntime};
 use rustix::net::sockopt;
 use std::{
@@ -19,7 +19,7 @@ use tailcast_proto::{
 };
 use tailcast_quic::settings;
 use tailcast_trust::{Credential, Holder};
-use tokio::sync::Mutex;
+use tokio::{io::AsyncReadExt, sync::Mutex};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A connection without channels is closed within this, so that consumers who read the cache cost the node nothing.
@@ -132,6 +132,11 @@ impl Channel {
         let _ = self.send.write_chunk(message).await;
     }
 
+    /// The same for a message in two parts.
+    pub async fn send_parts(&mut self, mut parts: [Bytes; 2]) {
+        let _ = self.send.write_all_chunks(&mut parts).await;
+    }
+
     /// The next message. Cancelling it loses nothing.
     pub async fn receive(&mut self) -> Result<Message, Error> {
         loop {
@@ -150,10 +155,11 @@ impl Channel {
                 Some(message) => return Ok(message),
                 None => {}
             }
-            match self.receive.read_chunk(usize::MAX, true).await {
-                Ok(Some(chunk)) => self.inbox.extend_from_slice(&chunk.bytes),
-                Ok(None) => return Err(Error::unavailable(format!("{} closed the channel", self.address))),
-                Err(error) => return Err(Error::unavailable(format!("{}: {}", self.address, cause(error)))),
+            let wanted = Message::reserve(&mut self.inbox);
+            match self.receive.read_buf(&mut (&mut self.inbox).limit(wanted)).await {
+                Ok(0) => return Err(Error::unavailable(format!("{} closed the channel", self.address))),
+                Ok(_) => {}
+                Err(error) => return Err(Error::unavailable(format!("{}: {}", self.address, cause(&error)))),
             }
         }
     }
@@ -166,9 +172,9 @@ impl Channel {
     }
 }
 
-fn cause(error: quinn::ReadError) -> String {
-    match error {
-        quinn::ReadError::ConnectionLost(cause) => format!("connection lost ({cause})"),
-        other => other.to_string(),
+fn cause(error: &io::Error) -> String {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(quinn::ReadError::ConnectionLost(cause)) => format!("connection lost ({cause})"),
+        _ => error.to_string(),
     }
 }

@@ -1,7 +1,7 @@
 //! One QUIC stream, as a queue of messages in each direction.
 
 use bytes::{Bytes, BytesMut};
-use quinn_proto::{Connection, ConnectionHandle, ReadError, StreamId, WriteError};
+use quinn_proto::{Chunks, Connection, ConnectionHandle, ReadError, StreamId, WriteError};
 use std::collections::VecDeque;
 use tailcast_proto::message::Message;
 
@@ -71,25 +71,34 @@ impl Channel {
 
     /// Reads no further than the next message needs, so a channel that is left alone pushes back on its sender.
     pub fn read(&mut self, connection: &mut Connection) -> Result<Option<Message>, Closed> {
-        loop {
-            if let Some(message) = Message::take(&mut self.inbox).map_err(|_| Closed::Malformed)? {
-                if self.inbox.is_empty() {
-                    self.inbox = BytesMut::new();
-                }
-                return Ok(Some(message));
+        let message = match (Message::take(&mut self.inbox), self.stream) {
+            (Ok(None), Some(stream)) => {
+                let mut stream = connection.recv_stream(stream);
+                let mut chunks = stream.read(true).map_err(|_| Closed::Finished)?;
+                let message = self.read_from(&mut chunks);
+                // The endpoint polls the connection for transmits after every read.
+                let _ = chunks.finalize();
+                message
             }
-            let Some(stream) = self.stream else { return Ok(None) };
-            let mut stream = connection.recv_stream(stream);
-            let mut chunks = stream.read(true).map_err(|_| Closed::Finished)?;
-            let next = chunks.next(usize::MAX);
-            // The endpoint polls the connection for transmits after every read.
-            let _ = chunks.finalize();
-            match next {
+            (message, _) => message.map_err(|_| Closed::Malformed),
+        };
+        if self.inbox.is_empty() {
+            self.inbox = BytesMut::new();
+        }
+        message
+    }
+
+    fn read_from(&mut self, chunks: &mut Chunks<'_>) -> Result<Option<Message>, Closed> {
+        loop {
+            match chunks.next(Message::reserve(&mut self.inbox)) {
                 Ok(Some(chunk)) => self.inbox.extend_from_slice(&chunk.bytes),
                 Ok(None) if self.inbox.is_empty() => return Err(Closed::Finished),
                 Ok(None) => return Err(Closed::Malformed),
                 Err(ReadError::Blocked) => return Ok(None),
                 Err(ReadError::Reset(_)) => return Err(Closed::Lost("the peer reset the channel".into())),
+            }
+            if let Some(message) = Message::take(&mut self.inbox).map_err(|_| Closed::Malformed)? {
+                return Ok(Some(message));
             }
         }
     }

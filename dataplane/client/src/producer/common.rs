@@ -2,9 +2,12 @@
 
 use super::source::SourceFinder;
 use crate::{Error, cluster::Cluster};
-use std::sync::{Arc, OnceLock};
+use std::sync::{
+    Arc, OnceLock,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 use tailcast_api::Access;
-use tailcast_proto::limits::MAX_RECORD_BYTES;
+use tailcast_proto::limits::{MAX_APPENDS_IN_FLIGHT, MAX_RECORD_BYTES};
 use tokio::sync::Semaphore;
 
 /// Records that are not yet durable. Beyond this `send` waits.
@@ -17,13 +20,22 @@ pub(super) struct Common {
     pub source: SourceFinder,
     /// What is left of the buffer. It is closed once there is a failure.
     room: Semaphore,
+    /// Of all shards.
+    unanswered_appends: AtomicUsize,
     failure: OnceLock<Error>,
 }
 
 impl Common {
     pub fn new(cluster: Cluster, access: Arc<Access>) -> Self {
         let source = SourceFinder::new(cluster.clone(), access.clone());
-        Self { cluster, access, source, room: Semaphore::new(BUFFER_BYTES), failure: OnceLock::new() }
+        Self {
+            cluster,
+            access,
+            source,
+            room: Semaphore::new(BUFFER_BYTES),
+            unanswered_appends: AtomicUsize::new(0),
+            failure: OnceLock::new(),
+        }
     }
 
     /// Waits for room in the buffer, unless the producer has failed.
@@ -33,7 +45,18 @@ impl Common {
             .map_err(|_| self.failure.get().cloned().expect("the failure is set before the close"))
     }
 
+    /// Whether so many appends are unanswered that a shard which waits for one should gather its next records.
+    pub fn is_busy(&self) -> bool {
+        self.unanswered_appends.load(Relaxed) >= MAX_APPENDS_IN_FLIGHT
+    }
+
+    pub fn note_append(&self) {
+        self.unanswered_appends.fetch_add(1, Relaxed);
+    }
+
+    /// An append has been answered, whose records took this much of the buffer.
     pub fn release(&self, bytes: usize) {
+        self.unanswered_appends.fetch_sub(1, Relaxed);
         self.room.add_permits(bytes);
     }
 

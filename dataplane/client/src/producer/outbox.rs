@@ -7,14 +7,16 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
-use tailcast_proto::{ShardId, frame::Body};
+use tailcast_proto::{ShardId, batch::Compression, frame::Body};
 use tokio::{
     sync::{Notify, SetOnce},
     time::{Instant, sleep_until},
 };
 
 /// A batch takes no record that would bring it over this, unless it is empty.
-const BATCH_BYTES: usize = 256 << 10;
+const BATCH_BYTES: usize = 512 << 10;
+/// The same if it is to be compressed, which allows 65,535 records at most.
+const COMPRESSED_BATCH_BYTES: usize = 256 << 10;
 
 /// What a record counts for in the producer's buffer: itself, and its framing.
 pub(super) fn cost(body: Body<'_>) -> usize {
@@ -35,6 +37,8 @@ struct State {
     last: Option<Receipt>,
     /// Until then the newest batch stays open for more records.
     open_until: Option<Instant>,
+    /// The length of the last batch that was taken. The next is likely to be about as long.
+    last_len: usize,
     is_closed: bool,
     failure: Option<Error>,
 }
@@ -50,6 +54,7 @@ pub(super) struct Outbox {
     shard: ShardId,
     state: Mutex<State>,
     linger: Duration,
+    batch_bytes: usize,
     /// There is a new batch, or the outbox was closed.
     changed: Notify,
     /// The sender has ended.
@@ -57,8 +62,15 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(shard: ShardId, linger: Duration) -> Self {
-        Self { shard, linger, state: Mutex::default(), changed: Notify::new(), finished: SetOnce::new() }
+    pub fn new(shard: ShardId, linger: Duration, compression: Compression) -> Self {
+        Self {
+            shard,
+            linger,
+            batch_bytes: if compression == Compression::None { BATCH_BYTES } else { COMPRESSED_BATCH_BYTES },
+            state: Mutex::default(),
+            changed: Notify::new(),
+            finished: SetOnce::new(),
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -70,13 +82,17 @@ impl Outbox {
         if let Some(failure) = &state.failure {
             return Err(failure.clone());
         }
-        let is_new = state.batches.back().is_none_or(|batch| batch.cost + cost(body) > BATCH_BYTES);
-        let mut batch = if is_new { Batch::default() } else { state.batches.pop_back().unwrap_or_default() };
+        let is_new = state.batches.back().is_none_or(|batch| batch.cost + cost(body) > self.batch_bytes);
+        if is_new {
+            let likely = if state.batches.is_empty() { state.last_len } else { self.batch_bytes };
+            let records = Vec::with_capacity((likely + likely / 4).min(self.batch_bytes).max(cost(body)));
+            state.batches.push_back(Batch { records, ..Batch::default() });
+        }
+        let batch = state.batches.back_mut().expect("there is one now");
         let receipt = Receipt { outcome: batch.outcome.clone(), shard: self.shard, index: batch.count };
         body.put(&mut batch.records);
         batch.count += 1;
         batch.cost += cost(body);
-        state.batches.push_back(batch);
         if is_new {
             state.last = Some(receipt.clone());
             state.open_until = (!self.linger.is_zero()).then(|| Instant::now() + self.linger);
@@ -91,10 +107,14 @@ impl Outbox {
         self.state().last.clone()
     }
 
-    pub fn take(&self) -> Option<Batch> {
+    /// The oldest batch. If that could take more records, it is given only if it `may_be_short`.
+    pub fn take(&self, may_be_short: bool) -> Option<Batch> {
         let state = &mut *self.state();
         state.end_linger_if_due();
-        (state.batches.len() > usize::from(state.open_until.is_some())).then(|| state.batches.pop_front())?
+        let kept = usize::from(state.open_until.is_some() || !may_be_short);
+        let batch = (state.batches.len() > kept).then(|| state.batches.pop_front())??;
+        state.last_len = batch.records.len();
+        Some(batch)
     }
 
     /// Returns when there may be a batch to take, or the outbox was closed.

@@ -22,7 +22,7 @@ use tailcast_proto::{
     ShardId, Term,
     batch::compress,
     limits::MAX_APPENDS_IN_FLIGHT,
-    message::{Append, Message, Run},
+    message::{Message, Run},
 };
 use tokio::{
     sync::watch,
@@ -43,7 +43,8 @@ const WATCH_EVERY: Duration = Duration::from_millis(500);
 const OUT_OF_ORDER: &str = "lacks earlier records of this producer";
 
 struct InFlight {
-    message: Bytes,
+    /// Its header, and its records.
+    message: [Bytes; 2],
     first: u64,
     count: u64,
     cost: usize,
@@ -62,7 +63,7 @@ struct Sender {
 }
 
 pub(super) fn spawn(common: Arc<Common>, shard: ShardId, promises: Promises) -> Arc<Outbox> {
-    let outbox = Arc::new(Outbox::new(shard, common.cluster.linger));
+    let outbox = Arc::new(Outbox::new(shard, common.cluster.linger, common.access.stream.compression.get()));
     let retry = RetryPolicy::new(common.cluster.retry_for);
     let mut sender = Sender {
         common,
@@ -124,14 +125,17 @@ impl Sender {
     }
 
     /// Moves one batch from the outbox into flight, if there is room, and returns its message.
-    fn load(&mut self) -> Option<Bytes> {
-        let batch = (self.in_flight.len() < MAX_APPENDS_IN_FLIGHT).then(|| self.outbox.take())??;
+    fn load(&mut self) -> Option<[Bytes; 2]> {
+        let may_be_short = self.in_flight.is_empty() || !self.common.is_busy();
+        let batch =
+            (self.in_flight.len() < MAX_APPENDS_IN_FLIGHT).then(|| self.outbox.take(may_be_short))??;
+        self.common.note_append();
         let first = self.next;
         let count = batch.count;
         let acked = self.in_flight.front().map_or(first, |oldest| oldest.first);
         let records = compress(self.common.access.stream.compression.get(), &batch.records, count)
             .unwrap_or(batch.records);
-        let message = Message::Append(Append { first, acked, records: records.into() }).encode();
+        let message = [Message::append_header(first, acked, records.len()), records.into()];
         self.in_flight.push_back(InFlight {
             message: message.clone(),
             first,
@@ -179,7 +183,7 @@ impl Sender {
         waiting_since: watch::Sender<Option<Instant>>,
     ) -> Result<(), Error> {
         for append in &self.in_flight {
-            channel.send(append.message.clone()).await;
+            channel.send_parts(append.message.clone()).await;
         }
         let ack_wait = self.retry.limit.clamp(MIN_ACK_WAIT, MAX_ACK_WAIT);
         let mut last_progress = Instant::now();
@@ -192,7 +196,7 @@ impl Sender {
             }
             while let Some(message) = self.load() {
                 waiting_since.send_replace(Some(last_progress));
-                channel.send(message).await;
+                channel.send_parts(message).await;
             }
             waiting_since.send_replace((!self.in_flight.is_empty()).then_some(last_progress));
             tokio::select! {

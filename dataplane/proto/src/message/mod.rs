@@ -16,6 +16,9 @@ pub const PROTOCOL: &[u8] = b"tailcast/1";
 
 /// Each message is preceded by its length, a u32.
 const LENGTH_BYTES: usize = 4;
+/// What is read at once while the next message is short, or its length is not known.
+const SHORT_READ_BYTES: usize = 512;
+const MAX_RESERVE_BYTES: usize = 2 << 20;
 
 /// Consecutive records of one producer.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -216,7 +219,16 @@ impl Message {
 
     /// The start of a [`Message::Data`] whose `len` bytes are sent separately, to save copying them.
     pub fn data_header(offset: Offset, len: usize) -> Bytes {
-        let mut out = BytesMut::from(Self::Data { offset, bytes: Bytes::new() }.encode());
+        Self::Data { offset, bytes: Bytes::new() }.header(len)
+    }
+
+    /// The same for a [`Message::Append`] with `len` bytes of records.
+    pub fn append_header(first: u64, acked: u64, len: usize) -> Bytes {
+        Self::Append(Append { first, acked, records: Bytes::new() }).header(len)
+    }
+
+    fn header(&self, len: usize) -> Bytes {
+        let mut out = BytesMut::from(self.encode());
         let total = (out.len() - LENGTH_BYTES + len) as u32;
         out[..LENGTH_BYTES].copy_from_slice(&total.to_le_bytes());
         out.freeze()
@@ -366,6 +378,20 @@ impl Message {
         Self::get(inbox.split_to(len).freeze()).map(Some)
     }
 
+    /// Makes room in an `inbox` from which [`Message::take`] has got nothing, and returns how much to read next. That
+    /// ends with a long message, so that its bytes are not moved again.
+    pub fn reserve(inbox: &mut BytesMut) -> usize {
+        let len = inbox.first_chunk().map_or(0, |len| LENGTH_BYTES + u32::from_le_bytes(*len) as usize);
+        let missing = len.saturating_sub(inbox.len());
+        // A length alone must not claim much memory.
+        let room = missing.clamp(SHORT_READ_BYTES, MAX_RESERVE_BYTES.max(inbox.len()));
+        let wanted = if len > SHORT_READ_BYTES { missing.min(room) } else { room };
+        if inbox.capacity() - inbox.len() < wanted.min(SHORT_READ_BYTES) || inbox.capacity() < len.min(room) {
+            inbox.reserve(wanted);
+        }
+        wanted.min(inbox.capacity() - inbox.len())
+    }
+
     fn get(mut bytes: Bytes) -> Result<Self, Malformed> {
         let fields = &mut bytes;
         Ok(match fields.try_get_u8()? {
@@ -474,6 +500,26 @@ impl Message {
 mod tests {
     use super::*;
     use crate::StreamId;
+
+    #[test]
+    fn a_long_message_is_read_into_one_allocation_and_a_length_alone_claims_little() {
+        let long = Message::Data { offset: Offset(1), bytes: vec![7; 300_000].into() };
+        let wire = [long.encode(), Message::Goodbye.encode()].concat();
+        let mut rest = &wire[..];
+        let mut inbox = BytesMut::new();
+        let mut places = std::collections::BTreeSet::new();
+        let first = loop {
+            if let Some(message) = Message::take(&mut inbox).unwrap() {
+                break message;
+            }
+            let len = Message::reserve(&mut inbox).min(1400);
+            inbox.extend_from_slice(rest.split_off(..len).unwrap());
+            places.insert((inbox.as_ptr(), inbox.capacity()));
+        };
+        assert_eq!((first, places.len(), rest), (long, 2, &Message::Goodbye.encode()[..]));
+        let mut inbox = BytesMut::from(&(MAX_MESSAGE_BYTES as u32).to_le_bytes()[..]);
+        assert!(Message::reserve(&mut inbox) > 0 && inbox.capacity() < 2 * MAX_RESERVE_BYTES);
+    }
 
     fn samples() -> Vec<Message> {
         let key = ShardKey { stream: StreamId(5), shard: ShardId(2) };
