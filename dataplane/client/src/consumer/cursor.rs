@@ -6,7 +6,11 @@ use super::{
     lineage::{Lineage, Verdict},
     window::Window,
 };
-use crate::{Error, ErrorKind, buffers, epochs::epoch_before, read::Checked};
+use crate::{
+    Error, ErrorKind, buffers,
+    epochs::epoch_before,
+    read::{Checked, ReadAhead},
+};
 use std::time::Instant;
 use tailcast_api::ShardHistory;
 use tailcast_proto::{
@@ -68,6 +72,8 @@ pub(super) struct Cursor {
     pub lag: Lag,
     /// The cache is known to lack the bytes from `end` up to here.
     pub missed: Offset,
+    /// Of the bytes from `end` on.
+    pub ahead: Option<Box<ReadAhead>>,
     /// Until then, and until it has a record, it begins at whatever is the oldest.
     pub floats_until: Option<Instant>,
     /// Bytes ahead of it that a cluster has failed to give.
@@ -88,6 +94,7 @@ impl Cursor {
             stop,
             lag: Lag::default(),
             missed: Offset(0),
+            ahead: None,
             damage: None,
             lineage: Lineage::reaching(if let Skip::EndingBy(end) = skip {
                 end.min(Offset::MAX)
@@ -147,6 +154,7 @@ impl Cursor {
     /// Has the bytes from the next frame on read again.
     pub fn drop_unparsed(&mut self) {
         self.window.clear();
+        self.ahead = None;
         self.missed = Offset(0);
     }
 

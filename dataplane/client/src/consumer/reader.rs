@@ -14,7 +14,7 @@ use crate::{
     cluster::Cluster,
     context::Context,
     error::Cause,
-    read::{Fetcher, Interest, ReaderGuard},
+    read::{Fetcher, Interest, ReaderGuard, Via},
     retry::{Backoff, RetryPolicy},
 };
 use std::{
@@ -302,6 +302,9 @@ impl Reader {
             self.has_spent = true;
             tokio::time::sleep_until(self.throttle.ready_at().into()).await;
         }
+        if self.step == CATCH_UP_STEP_BYTES {
+            self.read_ahead(end).await;
+        }
         let from = self.cursors[index].end();
         let outcome = self.read(end).await?;
         let cursor = &self.cursors[index];
@@ -320,6 +323,21 @@ impl Reader {
         };
         self.read_since_yield += len;
         Ok(())
+    }
+
+    /// Consumers that share a shard take each other's blocks instead, and an agent fetches for its own.
+    fn read_ahead(&mut self, end: Offset) -> Boxed<'_, ()> {
+        Box::pin(async move {
+            let cursor = &mut self.cursors[self.current];
+            let is_direct = !self.fetcher.blocks.is_shared(cursor.shard) && self.fetcher.via() != Via::Agent;
+            let is_quick = self.options.max_rate.is_none_or(|rate| rate / 10 >= CATCH_UP_STEP_BYTES as u64);
+            if is_direct && is_quick && cursor.damage.is_none() {
+                let shard = cursor.shard;
+                let range = cursor.end()..end;
+                let ahead = cursor.ahead.get_or_insert_default();
+                self.fetcher.read_ahead(shard, range, ahead, self.options.hedge_after).await;
+            }
+        })
     }
 
     /// Reads from the current cursor on, and as a rule no further than `end`.

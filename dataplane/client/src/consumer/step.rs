@@ -5,8 +5,8 @@ use super::{
     cursor::Cursor,
 };
 use crate::{
-    Error, ReadStats,
-    read::{Block, Content, Fetcher, Lookup, Origin, Received},
+    Error, ReadStats, buffers,
+    read::{Block, Content, Fetcher, HEADROOM_BYTES, Lookup, Origin, READ_AHEAD_BYTES, Received},
 };
 use std::{sync::Arc, time::Duration};
 use tailcast_proto::{Offset, datagram::MAX_READ_CHUNKS, limits::CHUNK_BYTES};
@@ -48,6 +48,9 @@ impl Step<'_> {
             self.cursor.window.fill(len);
             return Ok(Outcome::Missed { is_whole: false });
         }
+        if self.cursor.ahead.is_some() && Box::pin(self.take_read_ahead()).await {
+            return Ok(Outcome::Missed { is_whole: true });
+        }
         let is_shared = fetcher.blocks.is_shared(shard);
         if is_shared && fetcher.blocks.find(shard, frame).is_some_and(|block| self.reuse(block)) {
             return Ok(Outcome::Local);
@@ -82,6 +85,28 @@ impl Step<'_> {
             self.share(Block { start: frame, content, checked, origin });
         }
         Ok(outcome)
+    }
+
+    /// Returns whether the next bytes had been read ahead.
+    async fn take_read_ahead(&mut self) -> bool {
+        let from = self.cursor.end();
+        let Cursor { ahead, window, stop, .. } = &mut *self.cursor;
+        let taken = match ahead.as_mut().filter(|_| from + READ_AHEAD_BYTES <= *stop) {
+            Some(ahead) => ahead.take(from, self.stats).await,
+            None => None,
+        };
+        let Some(buffer) = taken else {
+            *ahead = None;
+            return false;
+        };
+        if window.can_adopt() {
+            window.adopt(buffer, READ_AHEAD_BYTES);
+        } else {
+            window.room(READ_AHEAD_BYTES).copy_from_slice(&buffer[HEADROOM_BYTES..][..READ_AHEAD_BYTES]);
+            window.fill(READ_AHEAD_BYTES);
+            buffers::give_back(buffer);
+        }
+        true
     }
 
     /// Returns whether the block has more for the cursor.

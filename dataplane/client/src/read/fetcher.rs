@@ -11,6 +11,7 @@ use super::{
     chunks,
     fallbacks::Fallbacks,
     heads::Heads,
+    read_ahead::{READ_AHEAD_BYTES, ReadAhead},
     repairs::Repairs,
     signal::Interest,
     view::View,
@@ -301,6 +302,24 @@ impl Fetcher {
         }
         let out = &mut out[missing.start.since(from)..missing.end.since(from)];
         self.view.read_range(shard, missing.start, out, stats).await
+    }
+
+    /// Starts to read more of `range` ahead, as far as that is not cached and there is room.
+    pub async fn read_ahead(
+        &self,
+        shard: ShardId,
+        range: Range<Offset>,
+        ahead: &mut ReadAhead,
+        hedge_after: Duration,
+    ) {
+        while let Some(from) = ahead.next_start(range.start).filter(|from| *from + READ_AHEAD_BYTES <= range.end)
+            && let Some(permit) = self.budgets.read_ahead_permit()
+            // The cache has the newest bytes, so it seldom has any of these if it lacks the last.
+            && let last = from + (READ_AHEAD_BYTES - 1)
+            && self.read_cached(shard, last, &mut [0], hedge_after, &mut ReadStats::default()).await.is_some()
+        {
+            ahead.start(self.view.clone(), shard, from, permit);
+        }
     }
 
     /// Fills `out` from the shard's owner, past an agent that may have cached damaged bytes.
