@@ -12,7 +12,7 @@ use std::{
 };
 use tailcast_checks::{
     model::{self, Cache, Fencing, Paper, Promotion},
-    sim::{self, Size, Tally},
+    sim::{self, Commits, Size, Tally},
 };
 
 #[derive(Parser)]
@@ -27,6 +27,8 @@ enum Command {
         seeds: u64,
         #[arg(long, value_enum, default_value_t = Size::Small)]
         size: Size,
+        #[arg(long, value_enum, default_value_t = Commits::Mixed)]
+        commits: Commits,
         /// Prints each fault and each change of owner
         #[arg(long)]
         trace: bool,
@@ -50,14 +52,14 @@ fn models() -> Result<()> {
     Ok(())
 }
 
-fn simulate(first: u64, seeds: u64, size: Size, trace: bool, digests: bool) -> Result<()> {
+fn simulate(first: u64, seeds: u64, size: Size, commits: Commits, trace: bool, digests: bool) -> Result<()> {
     let taken = AtomicU64::new(0);
     let failed = AtomicU64::new(0);
     let total = Mutex::new(Tally::default());
     let work = || {
         let numbers = std::iter::repeat_with(|| taken.fetch_add(1, Ordering::Relaxed));
         for seed in numbers.take_while(|number| *number < seeds).map(|number| first.wrapping_add(number)) {
-            match sim::run(seed, size, trace) {
+            match sim::run(seed, size, commits, trace) {
                 Ok(tally) => {
                     if digests {
                         println!("seed {seed} digest {:016x}", tally.digest);
@@ -85,8 +87,8 @@ fn simulate(first: u64, seeds: u64, size: Size, trace: bool, digests: bool) -> R
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Models => models(),
-        Command::Simulate { first, seeds, size, trace, digests } => {
-            simulate(first, seeds, size, trace, digests)
+        Command::Simulate { first, seeds, size, commits, trace, digests } => {
+            simulate(first, seeds, size, commits, trace, digests)
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use tailcast_checks::{
     model::{Cache, Fencing, Paper, Promotion, explore},
-    sim::{self, Size, Tally},
+    sim::{self, Commits, Size, Tally},
 };
 
 #[test]
@@ -38,9 +38,14 @@ fn small_deployments_lose_nothing() {
     // In 3119 and 3889 a copy stops just after it has skipped a gap. In 2504 retention overtakes a forced recovery,
     // and in 3819 a handover waits for records of a cluster that is then lost. In 5767 a power cut follows two
     // writes to one sector.
+    let known = [2628, 7119, 1897, 3383, 3425, 3451, 283, 104, 1783, 3119, 3889, 2504, 3819, 5767];
     (0..100)
-        .chain([2628, 7119, 1897, 3383, 3425, 3451, 283, 104, 1783, 3119, 3889, 2504, 3819, 5767])
-        .for_each(|seed| total.add(&sim::run(seed, Size::Small, false).unwrap()));
+        .map(|seed| (seed, Commits::Mixed))
+        .chain(known.map(|seed| (seed, Commits::Plain)))
+        .for_each(|(seed, commits)| total.add(&sim::run(seed, Size::Small, commits, false).unwrap()));
+    for what in ["direct writes", "direct writes that failed", "group syncs", "group syncs that failed"] {
+        assert!(total.counts[what] > 10, "{total:?}");
+    }
     for what in
         ["power cuts", "disks that fail syncs", "new trees", "bytes read by ranges", "bytes read from caches"]
     {
@@ -54,22 +59,22 @@ fn small_deployments_lose_nothing() {
 
 #[test]
 fn the_papers_shape_loses_nothing() {
-    sim::run(0, Size::Paper, false).unwrap();
+    sim::run(0, Size::Paper, Commits::Mixed, false).unwrap();
 }
 
 #[test]
 fn two_hundred_clusters_lose_nothing() {
-    sim::run(0, Size::Wide, false).unwrap();
+    sim::run(0, Size::Wide, Commits::Mixed, false).unwrap();
 }
 
 #[test]
 fn a_seed_replays_every_datagram() {
-    let run = |seed| sim::run(seed, Size::Small, false).unwrap();
+    let run = |seed| sim::run(seed, Size::Small, Commits::Mixed, false).unwrap();
     (0..5).for_each(|seed| assert_eq!(run(seed), run(seed)));
     assert_ne!(run(0).digest, run(1).digest);
 }
 
 #[test]
 fn a_copy_that_lost_power_in_an_append_from_within_a_frame_fetches_that_frame_again() {
-    sim::run(8731, Size::Small, false).unwrap();
+    sim::run(8731, Size::Small, Commits::Plain, false).unwrap();
 }

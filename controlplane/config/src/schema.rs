@@ -251,6 +251,8 @@ pub enum Memory {
 #[serde(default, deny_unknown_fields)]
 pub struct Disk {
     pub io: DiskIo,
+    pub direct_io: bool,
+    pub group_commit: bool,
     pub read_rate: Size,
     pub scrub_rate: Size,
     #[serde(deserialize_with = "duration")]
@@ -261,6 +263,8 @@ impl Default for Disk {
     fn default() -> Self {
         Self {
             io: DiskIo::Auto,
+            direct_io: true,
+            group_commit: true,
             read_rate: Size(1 << 30),
             scrub_rate: Size(32 << 20),
             scrub_every: Duration::from_secs(86_400),

@@ -10,6 +10,7 @@ use tailcast_proto::StreamId;
 use tailcast_quic::settings::Identity;
 use tailcast_schedule::View;
 use tailcast_service::ports;
+use tailcast_store::DiskOptions;
 use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 
 /// A loop that takes longer to answer has hung.
@@ -39,7 +40,13 @@ impl Loops {
         let polling = config.loops.polling.into();
         let mut rings: Vec<Ring> = Vec::new();
         let mut running = JoinSet::new();
-        let try_io_uring = config.disk.io != DiskIo::Threads;
+        let disk = DiskOptions {
+            try_io_uring: config.disk.io != DiskIo::Threads,
+            // Two nodes may write the same bytes of a copy at once, which is safe only through one page cache.
+            direct_bytes: (config.disk.direct_io && config.storage.is_none())
+                .then_some(DiskOptions::DIRECT_BYTES),
+            lone_appends: config.disk.group_commit.then_some(DiskOptions::LONE_APPENDS),
+        };
         for (index, (port, &core)) in ports.into_iter().zip(&config.loops.cores).enumerate() {
             let identity = identity.clone();
             let port = match emulation {
@@ -55,7 +62,7 @@ impl Loops {
                 port,
                 identity,
                 guard: guard.clone(),
-                try_io_uring,
+                disk,
                 cluster,
                 rates: config.rates(wakers.len()),
             };

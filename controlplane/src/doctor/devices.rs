@@ -99,7 +99,8 @@ pub fn locked_memory(system: &System, config: &Config, needs: &Needs) -> Option<
 }
 
 pub fn io_uring(config: &Config) -> Finding {
-    let works = || tailcast_store::Disk::<()>::new(true, Waker::noop().clone()).doorbell().is_some();
+    let options = tailcast_store::DiskOptions { try_io_uring: true, ..Default::default() };
+    let works = || tailcast_store::Disk::<()>::new(options, Waker::noop().clone()).doorbell().is_some();
     match config.disk.io {
         DiskIo::Threads => Finding::ok("io_uring", "the config asks for threads instead"),
         _ if works() => Finding::ok("io_uring", "the kernel allows it"),

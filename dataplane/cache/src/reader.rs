@@ -194,12 +194,18 @@ impl CacheReader {
 
     /// Appends up to `len` bytes from `offset` on to `out`, stopping at the first chunk that is not cached.
     pub fn read_prefix(&self, shard: ShardId, offset: Offset, len: usize, out: &mut Vec<u8>) {
-        let begin = out.len();
-        out.resize(begin + len, 0);
-        let cached =
-            pieces(offset, &mut out[begin..]).map_while(|(at, piece)| self.read_chunk(shard, at, piece));
-        let len: usize = cached.map(|found| found.copied).sum();
-        out.truncate(begin + len);
+        let end = offset + len;
+        let mut at = offset;
+        while at < end {
+            // A chunk at a time, so that a miss costs little and the zeros never leave the processor's cache.
+            let begin = out.len();
+            let piece = end.since(at).min(CHUNK_BYTES - at.within_chunk());
+            out.resize(begin + piece, 0);
+            if self.read_chunk(shard, at, &mut out[begin..]).is_none() {
+                return out.truncate(begin);
+            }
+            at = at + piece;
+        }
     }
 
     /// Read this before the heads, and pass it to `wait` if they have nothing new.
@@ -211,11 +217,4 @@ impl CacheReader {
     pub fn wait(&self, futex: Futex, seen: u32, timeout: Duration) {
         self.view.wait(futex.address(&self.layout), seen, timeout);
     }
-}
-
-/// Cuts a buffer that stands for the bytes from `offset` on at chunk boundaries.
-fn pieces(offset: Offset, out: &mut [u8]) -> impl Iterator<Item = (Offset, &mut [u8])> {
-    let (first, rest) = out.split_at_mut((CHUNK_BYTES - offset.within_chunk()).min(out.len()));
-    let pieces = std::iter::once(first).filter(|first| !first.is_empty()).chain(rest.chunks_mut(CHUNK_BYTES));
-    pieces.scan(offset, |at, piece| Some((std::mem::replace(at, *at + piece.len()), piece)))
 }

@@ -116,24 +116,24 @@ impl Reader {
         if self.at >= shard.end() {
             return Step::Wait;
         }
-        let Some((file, file_end)) = shard.log.file_at(self.at) else { return Step::Wait };
+        let Some((_, file_end)) = shard.log.file_at(self.at) else { return Step::Wait };
         let len = self.to.min(file_end).min(shard.end()).since(self.at).min(STEP_BYTES);
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(len);
         cache.read_prefix(shard.key.shard, self.at, len, &mut bytes);
         if bytes.is_empty() {
-            let block = Offset(self.at.0 / STEP_BYTES as u64 * STEP_BYTES as u64);
-            let start = block.max(file.start.offset);
-            let job = shard
-                .log
-                .read(start, (block + STEP_BYTES).since(start))
-                .filter(|_| self.at < shard.log.end());
-            return job.map_or(Step::Wait, |job| Step::Read(start, job));
+            return block_at(shard, self.at).map_or(Step::Wait, |(start, job)| Step::Read(start, job));
         }
         assert!(
             self.at + bytes.len() <= shard.end().min(file_end),
             "violated: a reader sends only bytes that have arrived, and of one file at a time"
         );
         Step::Sent(self.send(shard, self.at, &bytes.into(), out))
+    }
+
+    /// The read of the block at `at`, if the reader will come to that and the cache lacks it.
+    pub fn later_read(&self, shard: &Shard, cache: &CacheReader, at: Offset) -> Option<(Offset, Job)> {
+        let is_needed = at < self.to && cache.read_chunk(shard.key.shard, at, &mut [0]).is_none();
+        is_needed.then(|| block_at(shard, at))?
     }
 
     /// Sends what it needs next of `bytes`, which lie in one file from `start` on. Returns how much that was.
@@ -150,4 +150,12 @@ impl Reader {
         self.at = self.at + len;
         len
     }
+}
+
+/// The read of the block that holds `at`, and where that block begins.
+fn block_at(shard: &Shard, at: Offset) -> Option<(Offset, Job)> {
+    let (file, _) = shard.log.file_at(at).filter(|_| at < shard.log.end())?;
+    let block = Offset(at.0 / STEP_BYTES as u64 * STEP_BYTES as u64);
+    let start = block.max(file.start.offset);
+    Some((start, shard.log.read(start, (block + STEP_BYTES).since(start))?))
 }

@@ -32,7 +32,7 @@ impl Cluster {
         let found = recover(directory.path(), KEY, Origin::Copy, Offset::MAX, 0).unwrap();
         let mut lane = LaneWriter::private(KEY.stream, 1, Duration::MAX).unwrap();
         let shard = Shard::new(KEY, found.log, found.latest, &found.tail, &mut lane, Instant::now());
-        Self { directory, shard, lane, disk: Disk::new(false, Waker::noop().clone()) }
+        Self { directory, shard, lane, disk: Disk::new(Default::default(), Waker::noop().clone()) }
     }
 
     fn filled() -> Self {
@@ -40,7 +40,10 @@ impl Cluster {
         for file in 0..TOTAL / FILE_BYTES {
             let start = Mark { offset: cluster.shard.log.end(), ..Mark::default() };
             cluster.shard.log.announce(FileName { start, created: Time(file as u64) });
-            let job = cluster.shard.log.append((0..FILE_BYTES).map(|at| (at % 251 + file) as u8).collect());
+            let job = cluster
+                .shard
+                .log
+                .append(Vec::from_iter((0..FILE_BYTES).map(|at| (at % 251 + file) as u8)).into());
             let done = cluster.run(job);
             let bytes = cluster.shard.log.appended(done).unwrap();
             cluster.shard.chunker.write(&mut cluster.lane, start.offset, &bytes, Instant::now());

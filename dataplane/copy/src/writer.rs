@@ -18,7 +18,7 @@ use tailcast_cache::{CacheReader, Chunker, LaneWriter};
 use tailcast_proto::{
     FileName, Malformed, Mark, Offset, Sequence, limits::MAX_COPY_APPEND_BYTES, message::Message,
 };
-use tailcast_store::{Done, Job, WriteFailed};
+use tailcast_store::{Buffer, Done, Job, WriteFailed};
 
 /// How long the cache operation waits for one append, and how long a failed append waits to be retried.
 const DISK_WAIT: Duration = Duration::from_secs(1);
@@ -54,9 +54,11 @@ pub struct Writer {
     /// Whether it runs the durable operation too.
     is_durable: bool,
     /// Bytes for the next appends. They begin at `pending_at`.
-    pending: Vec<u8>,
+    pending: Buffer,
     pending_at: Offset,
     pending_limit: usize,
+    /// The length of the last append. The next is likely to be about as long.
+    last_len: usize,
     /// When the running append began, or the last one failed.
     since: Instant,
     has_failed: bool,
@@ -72,9 +74,10 @@ impl Writer {
             awaited: Mark::default(),
             sparse_index: SparseIndex::default(),
             is_durable,
-            pending: Vec::new(),
+            pending: Buffer::default(),
             pending_at: shard.log.end(),
             pending_limit: (cache.shard_bytes() / 2).clamp(MIN_PENDING_BYTES, MAX_COPY_APPEND_BYTES),
+            last_len: 0,
             since: now,
             has_failed: false,
             gathers_until: now,
@@ -174,8 +177,8 @@ impl Writer {
                 shard.chunker.write(lane, offset, &bytes, now);
                 let pending_end = self.pending_end();
                 if self.is_durable && offset <= pending_end && self.pending.len() < self.pending_limit {
-                    self.pending
-                        .extend_from_slice(bytes.get(pending_end.since(offset)..).unwrap_or_default());
+                    let new = bytes.get(pending_end.since(offset)..).unwrap_or_default();
+                    self.pending_with_room(shard, new.len()).extend_from_slice(new);
                 }
                 received = bytes.len();
             }
@@ -190,6 +193,13 @@ impl Writer {
         Ok(received)
     }
 
+    fn pending_with_room(&mut self, shard: &Shard, len: usize) -> &mut Buffer {
+        if self.pending.is_empty() && len > 0 {
+            self.pending = shard.log.buffer_at(self.pending_at, len + self.last_len + self.last_len / 4);
+        }
+        &mut self.pending
+    }
+
     /// Gives up all that the shard holds before `file`, the oldest upstream, which begins after the durable end.
     pub fn restart_at(&mut self, file: FileName, shard: &mut Shard, lane: &mut LaneWriter, now: Instant) {
         let start = file.start.offset;
@@ -202,7 +212,7 @@ impl Writer {
             shard.chunker.write(lane, chunk, &vec![0; start.within_chunk()], now);
         }
         shard.latest = shard.latest.max(file.start);
-        self.pending = Vec::new();
+        self.pending = Buffer::default();
         self.pending_at = start;
     }
 
@@ -220,7 +230,9 @@ impl Writer {
             return None;
         }
         if self.pending.is_empty() && is_cached(shard, cache, at) {
-            cache.read_prefix(shard.key.shard, at, behind.min(self.pending_limit), &mut self.pending);
+            let len = behind.min(self.pending_limit);
+            self.pending_with_room(shard, len)
+                .extend_with(len, |pending| cache.read_prefix(shard.key.shard, at, len, pending));
         }
         if self.pending.is_empty() {
             return Some(Action::Fetch);
@@ -235,12 +247,14 @@ impl Writer {
             return None;
         }
         self.gathers_until = now + GATHER;
-        let rest =
-            self.pending.split_off(file_end.since(at).min(self.pending.len()).min(MAX_COPY_APPEND_BYTES));
-        let bytes = std::mem::replace(&mut self.pending, rest);
         assert_eq!(self.pending_at, at, "violated: a copy stores each byte at its offset in the source");
-        assert!(at + bytes.len() <= shard.end(), "violated: a copy stores only bytes that have arrived");
-        self.pending_at = at + bytes.len();
+        let mut bytes = std::mem::take(&mut self.pending);
+        let len = file_end.since(at).min(bytes.len()).min(MAX_COPY_APPEND_BYTES);
+        assert!(at + len <= shard.end(), "violated: a copy stores only bytes that have arrived");
+        self.pending_at = at + len;
+        self.last_len = len;
+        self.pending_with_room(shard, bytes.len() - len).extend_from_slice(&bytes[len..]);
+        bytes.truncate(len);
         self.since = now;
         Some(Action::Append(shard.log.append(bytes)))
     }
@@ -250,7 +264,7 @@ impl Writer {
         let result = shard.log.appended(done);
         self.has_failed = result.is_err();
         if self.has_failed {
-            self.pending = Vec::new();
+            self.pending = Buffer::default();
             self.pending_at = shard.log.end();
             self.since = now;
         }

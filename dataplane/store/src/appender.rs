@@ -4,19 +4,21 @@
 //! writes a record at once, and a busy one batches without a timer.
 
 use crate::{
-    Done, Job, Log, Producers, WriteFailed, file_start,
+    Buffer, Done, Job, Log, Producers, WriteFailed, file_start,
     producers::{self, Span},
 };
 use rustc_hash::FxHashMap;
 use std::{collections::VecDeque, time::Duration};
 use tailcast_proto::{
     Epoch, EpochId, Epochs, FileName, Mark, Offset, ProducerId, Sequence, ShardKey, Term, Time,
-    frame::{self, Body, Kind, Stamp},
+    frame::{self, Body, HEADER_BYTES, Kind, Stamp},
     message::{Append, Run},
 };
 
 /// A commit stops taking records at this size, which bounds the time that the loop spends on it.
-const COMMIT_BYTES: usize = 2 << 20;
+const COMMIT_BYTES: usize = 4 << 20;
+/// Room for a frame that is no record.
+const SPARE_BYTES: usize = 256;
 /// Appends that wait on one shard. Beyond this, producers are told to retry.
 const QUEUE_BYTES: usize = 256 << 20;
 
@@ -59,7 +61,7 @@ fn records(append: &Append) -> impl Iterator<Item = Body<'_>> {
 /// Frames for one write and one sync.
 struct Commit {
     at: Offset,
-    bytes: Vec<u8>,
+    bytes: Buffer,
     next: Sequence,
     time: Time,
     /// The producer and number that the next record has unless a `Producer` frame says otherwise.
@@ -74,7 +76,7 @@ impl Commit {
         let stamp =
             Stamp { kind, first_of_commit: self.bytes.is_empty(), sequence: self.next, time: self.time };
         let at = self.at + self.bytes.len();
-        frame::put(&mut self.bytes, at, stamp, body);
+        self.bytes.extend_with(HEADER_BYTES + body.bytes(), |bytes| frame::put(bytes, at, stamp, body));
     }
 
     /// Frames records, the first of which is number `first`, until the commit reaches `limit` bytes.
@@ -206,7 +208,9 @@ impl<T> Appender<T> {
             return None;
         }
         let at = log.end();
-        let bytes = Vec::with_capacity(self.queued_bytes.min(COMMIT_BYTES) + 4096);
+        let room = self.room_in_file(log, now);
+        let capacity = self.framed_bytes();
+        let bytes = if room.is_some() { log.buffer_at(at, capacity) } else { Buffer::new(0, capacity) };
         let mut commit = Commit {
             at,
             bytes,
@@ -216,7 +220,6 @@ impl<T> Appender<T> {
             spans: Vec::new(),
             epochs: None,
         };
-        let room = self.room_in_file(log, now);
         if room.is_none() {
             let mut epochs = log.epochs().cloned().unwrap_or_default();
             if !self.has_epoch_begun {
@@ -240,6 +243,20 @@ impl<T> Appender<T> {
             self.preamble_bytes = preamble_bytes;
         }
         Some(log.append(std::mem::take(&mut self.in_flight.insert(commit).bytes)))
+    }
+
+    /// About how long the next commit can be.
+    fn framed_bytes(&self) -> usize {
+        let mut bytes = SPARE_BYTES;
+        for queued in &self.queue {
+            let len = queued.append.records.len();
+            // A compressed batch counts for many records, and is one frame.
+            bytes += len + (queued.count as usize * HEADER_BYTES).min(4 * len) + SPARE_BYTES;
+            if bytes >= 2 * COMMIT_BYTES {
+                break;
+            }
+        }
+        bytes.min(COMMIT_BYTES + COMMIT_BYTES / 16)
     }
 
     /// `None` if it is time for a new file.
@@ -274,7 +291,7 @@ impl<T> Appender<T> {
 
     /// Takes the result of `commit`, and returns the bytes that are now durable and the mark at their end.
     /// A failure rejects every waiting append, so that none overtakes an earlier one of its producer.
-    pub fn committed(&mut self, log: &mut Log, done: Done) -> Result<(Vec<u8>, Mark), WriteFailed> {
+    pub fn committed(&mut self, log: &mut Log, done: Done) -> Result<(Buffer, Mark), WriteFailed> {
         let commit = self.in_flight.take().expect("a result follows a commit");
         assert_eq!(log.end(), commit.at, "violated: a commit is stored at the offset that it was framed for");
         let bytes = log.appended(done).inspect_err(|failed| {

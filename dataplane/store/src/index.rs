@@ -10,15 +10,19 @@ use std::{
     io::{self, Read},
     path::PathBuf,
 };
-use tailcast_proto::{Mark, Offset, Sequence, Time, message::Target};
+use tailcast_proto::{
+    Mark, Offset, Sequence, Time,
+    frame::{HEADER_BYTES, Header},
+    message::Target,
+};
 
 const MAGIC: [u8; 8] = *b"tailidx\x01";
 /// Between two entries, at least.
 const STRIDE_BYTES: usize = 128 << 10;
 const ENTRY_BYTES: usize = 24;
 
-#[derive(Clone, Copy)]
-struct Entry {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
     mark: Mark,
     /// The latest time of any frame before the mark, which rises even if the clock has stepped back.
     latest: Time,
@@ -32,6 +36,75 @@ pub struct Seek {
     /// Of the file's durable bytes.
     pub(crate) end: Offset,
     pub(crate) target: Target,
+    /// What an [`Indexer`] has of the file's index, if anything.
+    pub(crate) noted: Vec<Entry>,
+}
+
+/// Makes a file's index from the bytes of its appends, since those may not be in the page cache later. It does no I/O.
+#[derive(Debug, Default)]
+pub(crate) struct Indexer {
+    /// Of the file that is being written, if it has seen all of that, and all was in order.
+    open: Option<OpenIndex>,
+    /// Of the file before, with that file's start.
+    sealed: Option<(Mark, Vec<Entry>)>,
+}
+
+#[derive(Debug)]
+struct OpenIndex {
+    start: Mark,
+    entries: Vec<Entry>,
+    next_frame: Offset,
+    /// What has come of that frame's header. A copy's append may end anywhere.
+    partial: Vec<u8>,
+    latest: Time,
+}
+
+impl Indexer {
+    /// Takes the bytes at `at` of the file that begins at `start`.
+    pub fn note(&mut self, start: Mark, at: Offset, bytes: &[u8]) {
+        if at == start.offset {
+            let new = OpenIndex {
+                start,
+                entries: Vec::new(),
+                next_frame: at,
+                partial: Vec::new(),
+                latest: Time(0),
+            };
+            self.sealed = self.open.replace(new).map(|old| (old.start, old.entries));
+        }
+        self.open.take_if(|open| open.start != start || open.note(at, bytes).is_none());
+    }
+
+    pub fn take_sealed(&mut self, start: Mark) -> Vec<Entry> {
+        self.sealed.take().filter(|sealed| sealed.0 == start).map(|sealed| sealed.1).unwrap_or_default()
+    }
+}
+
+impl OpenIndex {
+    /// `None` if the bytes are not frames. Only the headers that get an entry are checked.
+    fn note(&mut self, at: Offset, bytes: &[u8]) -> Option<()> {
+        while let Some(rest @ [_, ..]) = bytes.get((self.next_frame + self.partial.len()).since(at)..) {
+            let raw = match rest.first_chunk() {
+                Some(raw) if self.partial.is_empty() => *raw,
+                _ => {
+                    self.partial
+                        .extend_from_slice(&rest[..rest.len().min(HEADER_BYTES - self.partial.len())]);
+                    let Some(&raw) = self.partial.first_chunk() else { break };
+                    self.partial.clear();
+                    raw
+                }
+            };
+            let offset = self.next_frame;
+            let header = Header::parse_again(&raw).ok()?;
+            if offset.since(self.entries.last().map_or(self.start, |last| last.mark).offset) >= STRIDE_BYTES {
+                let sequence = Header::parse(offset, &raw).ok()?.stamp.sequence;
+                self.entries.push(Entry { mark: Mark { offset, sequence }, latest: self.latest });
+            }
+            self.next_frame = offset + header.frame_bytes();
+            self.latest = self.latest.max(header.stamp.time);
+        }
+        Some(())
+    }
 }
 
 impl Seek {
@@ -49,7 +122,8 @@ impl Seek {
         let file = File::open(&self.path)?;
         let len = file.metadata()?.len().min(self.end.since(self.start.offset) as u64);
         let mut scanner = Scanner::new(&file, self.start.offset, len);
-        let mut entries = self.load().unwrap_or_default();
+        let is_noted = !self.noted.is_empty();
+        let mut entries = if is_noted { self.noted.clone() } else { self.load().unwrap_or_default() };
         entries.retain(|entry| entry.mark.offset < self.start.offset + len as usize);
         let chosen = self.choose(&entries);
         let header = scanner.header(chosen.offset.since(self.start.offset) as u64)?;
@@ -57,10 +131,10 @@ impl Seek {
             entries.clear();
         }
         let known = entries.len();
-        if entries.last().is_none_or(|last| last.mark == chosen) {
+        if is_noted || entries.last().is_none_or(|last| last.mark == chosen) {
             self.extend(&mut scanner, &mut entries)?;
         }
-        if entries.len() > known {
+        if is_noted || entries.len() > known {
             // A full or read-only disk costs only time.
             let _ = self.save(&entries);
         }

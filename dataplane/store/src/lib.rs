@@ -6,7 +6,9 @@
 //! the cache or the network.
 
 mod appender;
+mod buffer;
 mod cut;
+mod device;
 mod disk;
 mod file_start;
 mod first_file;
@@ -25,8 +27,10 @@ mod scrub;
 mod tests;
 
 pub use appender::{Appender, Rejected, Rollover};
+pub use buffer::Buffer;
 pub use cut::Cut;
-pub use disk::{Disk, Done, Job, Pool, call};
+pub use device::Device;
+pub use disk::{Call, Disk, DiskCounters, DiskOptions, Done, Job, Pool, call};
 pub use first_file::lost_first_file;
 pub use index::Seek;
 pub use inspect::{Finding, inspect};

@@ -1,13 +1,13 @@
 //! A shard's files as one run of bytes. Each file ends where the next begins.
 
-use crate::{Done, Job, Lease, Retention, Seek, disk::Work, lease};
+use crate::{Buffer, Device, Done, Job, Lease, Retention, Seek, disk::Work, index::Indexer, lease};
 use std::{
     fmt,
     fs::File,
     ops::Range,
     path::{Path, PathBuf},
 };
-use tailcast_proto::{Epochs, FileName, Mark, Offset, Time, message::Target};
+use tailcast_proto::{Epochs, FileName, Mark, Offset, Sequence, Time, message::Target};
 
 /// Why an append did not become durable. It names the file and the remedy.
 #[derive(Clone, Debug)]
@@ -51,12 +51,14 @@ enum State {
 pub struct Log {
     sharing: Sharing,
     directory: PathBuf,
+    device: Option<Device>,
     /// In order. Those that start at or after `end` are announced, and not on disk yet.
     files: Vec<FileName>,
     end: Offset,
     /// The last file on disk, kept open between appends.
     open: Option<File>,
     state: State,
+    indexer: Indexer,
     /// A copy's may tell of files that are still to come. `None` if they are not known.
     epochs: Option<Epochs>,
     acknowledged: Offset,
@@ -68,14 +70,20 @@ impl Log {
         Self {
             sharing,
             directory,
+            device: None,
             files,
             end,
             open: None,
             state: State::Idle,
+            indexer: Indexer::default(),
             epochs: None,
             acknowledged: Offset(0),
             found_end: Offset(0),
         }
+    }
+
+    pub(crate) fn set_device(&mut self, device: Option<Device>) {
+        self.device = device;
     }
 
     pub fn epochs(&self) -> Option<&Epochs> {
@@ -186,7 +194,15 @@ impl Log {
     /// The search for `target` in the file that holds `offset`.
     pub fn seek_in(&self, offset: Offset, target: Target) -> Option<Seek> {
         let (file, end) = self.file_at(offset)?;
-        Some(Seek { path: self.path(file), start: file.start, end: end.min(self.end), target })
+        let end = end.min(self.end);
+        Some(Seek { path: self.path(file), start: file.start, end, target, noted: Vec::new() })
+    }
+
+    /// The search that indexes the file before `start`, if an append has just begun a new file there.
+    pub fn index_of_sealed_file(&mut self, start: Offset) -> Option<Seek> {
+        self.files_in(start..start + 1).next()?;
+        let seek = self.seek_in(Offset(start.0.checked_sub(1)?), Target::Sequence(Sequence::default()))?;
+        Some(Seek { noted: self.indexer.take_sealed(seek.start), ..seek }).filter(|seek| !seek.is_needless())
     }
 
     /// The start of the oldest file that `retention` keeps. The last one on disk always stays.
@@ -250,11 +266,17 @@ impl Log {
         let (file, file_end) = self.file_at(offset)?;
         let len = Some(len.min(file_end.min(self.end).since(offset))).filter(|len| *len > 0)?;
         let at = offset.since(file.start.offset) as u64;
-        Some(Job { work: Work::Read(len), path: self.path(file), at, file: None, bytes: Vec::new() })
+        let path = self.path(file);
+        Some(Job { work: Work::Read(len), path, device: None, at, file: None, bytes: Buffer::default() })
+    }
+
+    /// An empty buffer for an append at `offset`.
+    pub fn buffer_at(&self, offset: Offset, capacity: usize) -> Buffer {
+        Buffer::new(self.file_at(offset).map_or(0, |(file, _)| offset.since(file.start.offset)), capacity)
     }
 
     /// The job that appends `bytes`, which lie in one announced file. One append runs at a time.
-    pub fn append(&mut self, bytes: Vec<u8>) -> Job {
+    pub fn append(&mut self, bytes: Buffer) -> Job {
         let (file, file_end) = self.file_at(self.end).expect("a file is announced before its bytes");
         assert!(
             matches!(self.state, State::Idle),
@@ -281,12 +303,13 @@ impl Log {
                 }
             }
         };
-        Job { work, path: self.path(file), at, file: self.open.take().filter(|_| at > 0), bytes }
+        let open = self.open.take().filter(|_| at > 0);
+        Job { work, path: self.path(file), device: self.device, at, file: open, bytes }
     }
 
     /// Takes the result of `append`, and returns the bytes that are now durable. A failure under a lease ends the
     /// lease's use: the files may be another's by now, so nothing in them is undone.
-    pub fn appended(&mut self, done: Done) -> Result<Vec<u8>, WriteFailed> {
+    pub fn appended(&mut self, done: Done) -> Result<Buffer, WriteFailed> {
         let State::Writing(len) = std::mem::replace(&mut self.state, State::Idle) else {
             panic!("violated: a result follows an append");
         };
@@ -320,6 +343,9 @@ impl Log {
             len,
             "violated: the durable end moves by the bytes that were written"
         );
+        if let Some((file, _)) = self.file_at(self.end) {
+            self.indexer.note(file.start, self.end, &done.job.bytes);
+        }
         self.end = self.end + len;
         self.open = done.job.file;
         Ok(done.job.bytes)

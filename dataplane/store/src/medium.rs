@@ -1,5 +1,6 @@
 //! The calls by which recovery makes what it has found durable.
 
+use crate::Device;
 use rustix::fs::{Advice, fadvise};
 use std::{
     fs::File,
@@ -24,6 +25,9 @@ pub trait Medium {
         false
     }
 
+    /// See [`Device::of`].
+    fn device(&self, directory: &Path) -> Option<Device>;
+
     /// Makes a new file of the first `len` bytes of another, and syncs it.
     fn copy(&mut self, from: &Path, len: u64, to: &Path) -> io::Result<()>;
 }
@@ -38,6 +42,10 @@ impl Medium for Kernel {
 
     fn sync_directory(&mut self, directory: &Path) -> io::Result<()> {
         sync_directory(directory)
+    }
+
+    fn device(&self, directory: &Path) -> Option<Device> {
+        Device::of(directory)
     }
 
     fn copy(&mut self, from: &Path, len: u64, to: &Path) -> io::Result<()> {

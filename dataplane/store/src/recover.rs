@@ -106,6 +106,7 @@ pub fn recover_on(
         first_file::mark(directory, files.first().copied());
     }
     let mut log = Log::new(directory.to_owned(), files, latest.offset, sharing);
+    log.set_device(medium.device(directory));
     log.set_epochs(epochs);
     log.set_found_end(found_end);
     log.set_acknowledged(acknowledged.unwrap_or_default());

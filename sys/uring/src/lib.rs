@@ -8,6 +8,7 @@ use std::{
     ffi::CString,
     fs::File,
     io,
+    ops::Range,
     os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd},
 };
 
@@ -16,10 +17,10 @@ use std::{
 pub enum Op {
     /// `open(2)` with `flags`. On success `opened` holds the file.
     Open { path: CString, flags: i32, opened: Option<File> },
-    /// Reads at `at` into `bytes[from..]`.
-    Read { file: File, at: u64, bytes: Vec<u8>, from: usize },
-    /// Writes `bytes[from..]` at `at`.
-    Write { file: File, at: u64, bytes: Vec<u8>, from: usize },
+    /// Reads at `at` into the spare capacity of `bytes`, which grows by what was read.
+    Read { file: File, at: u64, bytes: Vec<u8> },
+    /// Writes `bytes[range]` at `at`.
+    Write { file: File, at: u64, bytes: Vec<u8>, range: Range<usize> },
     /// `fdatasync(2)` if `data_only`, else `fsync(2)`.
     Sync { file: File, data_only: bool },
     /// `rename(2)`.
@@ -35,12 +36,12 @@ impl Op {
                 .flags(*flags | libc::O_CLOEXEC)
                 .mode(0o666)
                 .build(),
-            Self::Read { file, at, bytes, from } => {
-                let rest = &mut bytes[*from..];
-                opcode::Read::new(fd(file), rest.as_mut_ptr(), clamp(rest.len())).offset(*at).build()
+            Self::Read { file, at, bytes } => {
+                let rest = bytes.spare_capacity_mut();
+                opcode::Read::new(fd(file), rest.as_mut_ptr().cast(), clamp(rest.len())).offset(*at).build()
             }
-            Self::Write { file, at, bytes, from } => {
-                let rest = &bytes[*from..];
+            Self::Write { file, at, bytes, range } => {
+                let rest = &bytes[range.clone()];
                 opcode::Write::new(fd(file), rest.as_ptr(), clamp(rest.len())).offset(*at).build()
             }
             Self::Rename { from, to } => {
@@ -113,6 +114,11 @@ impl<T> Ring<T> {
         if let (Op::Open { opened, .. }, Ok(_)) = (&mut op, &result) {
             // SAFETY: a successful open returns a new descriptor that nothing else owns.
             *opened = Some(unsafe { File::from_raw_fd(done.result()) });
+        }
+        if let (Op::Read { bytes, .. }, Ok(count)) = (&mut op, &result) {
+            // SAFETY: the kernel has written that many bytes at the start of the spare capacity, which was all that it
+            // was given.
+            unsafe { bytes.set_len(bytes.len() + count) };
         }
         Some((tag, op, result))
     }

@@ -69,7 +69,7 @@ impl Owner {
             found.producers,
             (EpochId(number as u64 + 1), Term::default()),
         );
-        Ok(Self { log: found.log, appender, disk: Disk::stepped(), sent: 0 })
+        Ok(Self { log: found.log, appender, disk: Disk::stepped(Default::default()), sent: 0 })
     }
 
     /// Makes its next system call. Returns whether that ended a commit.

@@ -1,7 +1,8 @@
 //! A cluster's storage. Real files stand for the page cache, and this keeps what has reached the disk beneath it.
 //!
 //! A failed sync behaves as on Linux: the bytes stay readable, and no later sync writes them. Renames of tokens,
-//! removals and truncations are durable at once.
+//! removals and truncations are durable at once. A sync of the whole file system can fail for any of its files, and such a
+//! file's own next sync then fails too. A direct write is no more durable than any other.
 
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
@@ -16,9 +17,10 @@ use std::{
     },
     path::{Path, PathBuf},
 };
-use tailcast_store::{Medium, Op, call, files_of};
+use tailcast_store::{Call, Device, Medium, Op, call, files_of};
 
 const SECTOR_BYTES: usize = 512;
+const BLOCK_BYTES: usize = 4096;
 
 /// What is wrong with one node's disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +35,8 @@ struct Inode {
     durable: Vec<u8>,
     /// Written by that node and not synced.
     dirty: Vec<(usize, Range<usize>)>,
+    /// The nodes whose bytes a sync of the file system has lost, and that the file's own sync has yet to tell.
+    untold: Vec<usize>,
 }
 
 impl Inode {
@@ -59,6 +63,8 @@ pub struct Storage {
     inodes: FxHashMap<u64, Inode>,
     /// Files whose directory has not been synced since they got their name.
     unnamed: Vec<PathBuf>,
+    /// The files that each node has written and not synced, in that order, by their inode numbers.
+    written: Vec<(usize, u64, File)>,
 }
 
 /// One node's use of it.
@@ -67,6 +73,10 @@ pub struct Mount<'a> {
     pub node: usize,
     pub trouble: Option<Trouble>,
     pub rng: &'a mut Rng,
+}
+
+fn failure() -> io::Error {
+    io::Error::other("the simulated disk has failed")
 }
 
 fn path_of(path: &CStr) -> &Path {
@@ -87,12 +97,13 @@ impl Storage {
     /// Makes a file whose bytes and name are on the disk.
     pub fn put(&mut self, path: &Path, bytes: &[u8]) -> io::Result<()> {
         fs::write(path, bytes)?;
-        *self.inode(&File::open(path)?)?.0 = Inode { durable: bytes.into(), dirty: Vec::new() };
+        *self.inode(&File::open(path)?)?.0 = Inode { durable: bytes.into(), ..Inode::default() };
         Ok(())
     }
 
     /// Of all that was not synced, any names and any sectors may have reached the disk.
     pub fn cut_power(&mut self, shards: &[PathBuf], rng: &mut Rng) -> io::Result<()> {
+        self.written.clear();
         for path in self.unnamed.drain(..).filter(|_| rng.bool()) {
             // A failed append may have removed it.
             let _ = fs::remove_file(path);
@@ -119,34 +130,78 @@ impl Mount<'_> {
         self.trouble == Some(trouble) && self.rng.u8(..4) > 0
     }
 
-    pub fn call(&mut self, op: &mut Op) -> io::Result<usize> {
+    pub fn call(&mut self, call: Call<'_>) -> io::Result<usize> {
+        match call {
+            Call::Plain(op) => self.run(op),
+            Call::Direct(op) => {
+                let Op::Write { at, bytes, range, .. } = &*op else {
+                    panic!("violated: a direct call is a write")
+                };
+                let edges = [*at as usize, range.len(), bytes[range.clone()].as_ptr().addr()];
+                assert!(
+                    edges.map(|edge| edge % BLOCK_BYTES) == [0; 3],
+                    "violated: a direct write is of whole blocks"
+                );
+                if self.rng.u8(..50) == 0 { Err(io::ErrorKind::InvalidInput.into()) } else { self.run(op) }
+            }
+            Call::SyncFileSystem(_) => self.sync_file_system().map(|()| 0),
+        }
+    }
+
+    fn run(&mut self, op: &mut Op) -> io::Result<usize> {
         match op {
             Op::Write { .. } if self.has(Trouble::Full) => Err(io::ErrorKind::StorageFull.into()),
-            Op::Write { file, at, bytes, from } => {
-                let rest = &bytes[*from..];
+            Op::Write { file, at, bytes, range } => {
+                let rest = &bytes[range.clone()];
+                let number = file.metadata()?.ino();
+                if !self.storage.written.iter().any(|known| (known.0, known.1) == (self.node, number)) {
+                    self.storage.written.push((self.node, number, file.try_clone()?));
+                }
                 let len = if self.rng.u8(..8) == 0 { self.rng.usize(1..=rest.len()) } else { rest.len() };
                 self.storage.inode(file)?.0.dirty.push((self.node, *at as usize..*at as usize + len));
                 file.write_all_at(&rest[..len], *at).map(|()| len)
             }
-            Op::Sync { file, data_only: true } => self.sync(file).map(|()| 0),
+            Op::Sync { file, data_only: true } => {
+                let has_failed = self.take_failure(file)?;
+                self.sync(file).and(if has_failed { Err(failure()) } else { Ok(0) })
+            }
             Op::Sync { file, .. } => self.name_all(file.metadata()?.ino()).map(|()| 0),
             Op::Open { path, .. } | Op::Rename { to: path, .. } => {
                 let path = path_of(path).to_owned();
                 let is_new = path.extension().is_some_and(|extension| extension == "log") && !path.exists();
-                call(op).inspect(|_| self.storage.unnamed.extend(is_new.then_some(path)))
+                call(Call::Plain(op)).inspect(|_| self.storage.unnamed.extend(is_new.then_some(path)))
             }
-            Op::Read { .. } => call(op),
+            Op::Read { .. } => call(Call::Plain(op)),
         }
+    }
+
+    fn take_failure(&mut self, file: &File) -> io::Result<bool> {
+        let node = self.node;
+        Ok(self.storage.inode(file)?.0.untold.extract_if(.., |other| *other == node).count() > 0)
+    }
+
+    fn sync_file_system(&mut self) -> io::Result<()> {
+        let node = self.node;
+        let mut result = Ok(());
+        for (.., file) in Vec::from_iter(self.storage.written.extract_if(.., |written| written.0 == node)) {
+            if let Err(error) = self.sync(&file) {
+                self.storage.inode(&file)?.0.untold.push(node);
+                result = Err(error);
+            }
+        }
+        result.inspect(|()| self.storage.unnamed.clear())
     }
 
     /// Files are opened for writing only, so their bytes are read through /proc.
     fn sync(&mut self, file: &File) -> io::Result<()> {
         let node = self.node;
         let fails = self.has(Trouble::FailingSyncs);
+        let number = file.metadata()?.ino();
+        self.storage.written.retain(|written| (written.0, written.1) != (node, number));
         let (inode, _) = self.storage.inode(file)?;
         if fails {
             inode.dirty.retain(|(writer, _)| *writer != node);
-            return Err(io::Error::other("the simulated disk has failed"));
+            return Err(failure());
         }
         let readable = File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)))?;
         for (_, range) in inode.dirty.drain(..) {
@@ -166,6 +221,8 @@ impl Mount<'_> {
 
 impl Medium for Mount<'_> {
     fn sync_and_evict(&mut self, file: &File, from: u64) -> io::Result<()> {
+        // An earlier failure may have been told to the process that is gone.
+        self.take_failure(file)?;
         self.sync(file)?;
         let (inode, len) = self.storage.inode(file)?;
         inode.durable.resize(len, 0);
@@ -174,6 +231,10 @@ impl Medium for Mount<'_> {
 
     fn sync_directory(&mut self, directory: &Path) -> io::Result<()> {
         self.name_all(directory.metadata()?.ino())
+    }
+
+    fn device(&self, _: &Path) -> Option<Device> {
+        Some(Device(0))
     }
 
     fn is_coherent(&self) -> bool {

@@ -29,6 +29,7 @@ mod trees;
 mod verdict;
 mod world;
 
+pub use settings::Commits;
 pub use shape::Size;
 pub use tally::Tally;
 
@@ -37,13 +38,13 @@ use fastrand::Rng;
 use std::panic;
 
 /// An error says how to replay it.
-pub fn run(seed: u64, size: Size, trace: bool) -> Result<Tally> {
+pub fn run(seed: u64, size: Size, commits: Commits, trace: bool) -> Result<Tally> {
     let running = || {
         let mut rng = Rng::with_seed(seed);
-        simulation::Simulation::new(&size.shape(&mut rng), rng, trace)?.run()
+        simulation::Simulation::new(&size.shape(&mut rng), commits, rng, trace)?.run()
     };
-    let size = format!("{size:?}").to_lowercase();
-    panic::catch_unwind(running).unwrap_or_else(|_| Err(anyhow!("it panicked"))).with_context(|| {
-        format!("`scripts/check simulate --size {size} --first {seed} --seeds 1 --trace` fails")
-    })
+    let flags = format!("--size {size:?} --commits {commits:?}").to_lowercase();
+    panic::catch_unwind(running)
+        .unwrap_or_else(|_| Err(anyhow!("it panicked")))
+        .with_context(|| format!("`scripts/check simulate {flags} --first {seed} --seeds 1 --trace` fails"))
 }

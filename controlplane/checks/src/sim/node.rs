@@ -3,6 +3,7 @@
 use super::{
     disk::Trouble,
     network::{self, Wire},
+    settings::Settings,
     trees,
 };
 use anyhow::{Result, anyhow};
@@ -134,7 +135,7 @@ impl Process {
         host: usize,
         cluster: Name,
         wire: Wire,
-        chunk_lifetime: Duration,
+        settings: &Settings,
         rng: &mut Rng,
         now: Instant,
     ) -> Result<Self> {
@@ -166,7 +167,7 @@ impl Process {
             port: Box::new(wire),
             identity: IDENTITY.clone(),
             guard: None,
-            try_io_uring: false,
+            disk: settings.commits.draw(rng),
             cluster: alone.for_loops(),
             rates: tailcast_engine::Rates { disk_read: RATE, refill: RATE, catch_up: RATE },
         };
@@ -179,7 +180,7 @@ impl Process {
             holds_since: None,
             gatherings: BTreeMap::new(),
             cluster,
-            chunk_lifetime,
+            chunk_lifetime: settings.chunk_lifetime,
             access,
             owners,
             generation: 0,

@@ -1,11 +1,13 @@
 //! What all nodes and streams of a run are set to, and what may be lost in it.
 
 use super::{shape::Shape, trees::name};
+use clap::ValueEnum;
 use fastrand::Rng;
 use serde_json::json;
 use std::time::Duration;
 use tailcast_api::{Definition, Tree};
 use tailcast_proto::{Name, ShardId, ShardKey, StreamId};
+use tailcast_store::DiskOptions;
 
 /// What strikes a run besides the faults that end by themselves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,8 +21,32 @@ pub enum Losses {
     Any,
 }
 
+/// How the nodes' appends reach their disks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Commits {
+    /// Each start of a node draws whether its appends share syncs, and from which size on they are direct
+    Mixed,
+    /// Each goes through the page cache and has its own sync, as on a network file system
+    Plain,
+}
+
+impl Commits {
+    /// A run has few shards and short records, so the limits are far lower than a real node's.
+    pub(super) fn draw(self, rng: &mut Rng) -> DiskOptions {
+        match self {
+            Self::Plain => DiskOptions::default(),
+            Self::Mixed => DiskOptions {
+                try_io_uring: false,
+                direct_bytes: [None, Some(1), Some(5000), Some(20_000)][rng.usize(..4)],
+                lone_appends: [None, Some(0), Some(0), Some(1)][rng.usize(..4)],
+            },
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
+    pub commits: Commits,
     pub streams: usize,
     pub shards: u32,
     pub losses: Losses,
@@ -33,7 +59,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn draw(shape: &Shape, rng: &mut Rng) -> Self {
+    pub fn draw(shape: &Shape, commits: Commits, rng: &mut Rng) -> Self {
         let clusters = shape.clusters.len();
         let losses = match rng.u8(..3) {
             0 => Losses::Any,
@@ -41,6 +67,7 @@ impl Settings {
             _ => Losses::None,
         };
         Self {
+            commits,
             streams: shape.streams,
             shards: shape.shards,
             losses,

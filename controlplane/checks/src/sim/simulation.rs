@@ -9,7 +9,7 @@ use super::{
     network::Wire,
     node::Process,
     operator,
-    settings::{Losses, Settings},
+    settings::{Commits, Losses, Settings},
     shape::Shape,
     tally::Tally,
     verdict,
@@ -23,6 +23,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_proto::ShardKey;
+use tailcast_store::Call;
 
 /// After the last fault has ended, all must be well within this.
 const RECOVERY: Duration = Duration::from_secs(40);
@@ -42,8 +43,8 @@ pub struct Simulation {
 }
 
 impl Simulation {
-    pub fn new(shape: &Shape, mut rng: Rng, trace: bool) -> Result<Self> {
-        let settings = Settings::draw(shape, &mut rng);
+    pub fn new(shape: &Shape, commits: Commits, mut rng: Rng, trace: bool) -> Result<Self> {
+        let settings = Settings::draw(shape, commits, &mut rng);
         let keys: Vec<ShardKey> = settings.keys().collect();
         let nodes: usize = shape.clusters.iter().sum();
         let wires: Vec<Wire> = (0..nodes + shape.clusters.len()).map(Wire::new).collect();
@@ -234,8 +235,18 @@ impl Simulation {
         {
             let job = self.world.rng.usize(..engine.disk_jobs());
             let storage = &mut self.world.clusters[node.cluster].storage;
-            engine.step_disk(job, |op| {
-                Mount { storage, node: host, trouble: node.trouble, rng: &mut self.world.rng }.call(op)
+            engine.step_disk(job, |call| {
+                let kinds = match call {
+                    Call::Plain(_) => None,
+                    Call::Direct(_) => Some(["direct writes", "direct writes that failed"]),
+                    Call::SyncFileSystem(_) => Some(["group syncs", "group syncs that failed"]),
+                };
+                let result =
+                    Mount { storage, node: host, trouble: node.trouble, rng: &mut self.world.rng }.call(call);
+                kinds
+                    .into_iter()
+                    .for_each(|kinds| self.world.tally.count(kinds[usize::from(result.is_err())], 1));
+                result
             });
             self.world.wake(host, Duration::ZERO);
         }

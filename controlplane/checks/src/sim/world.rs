@@ -199,14 +199,8 @@ impl World {
         let wire = Wire::new(host);
         let now = self.instant();
         self.wires[host] = wire.clone();
-        let mut process = Process::start(
-            host,
-            cluster.name.clone(),
-            wire,
-            self.settings.chunk_lifetime,
-            &mut self.rng,
-            now,
-        )?;
+        let mut process =
+            Process::start(host, cluster.name.clone(), wire, &self.settings, &mut self.rng, now)?;
         process.holds_since = Some(self.now);
         for (stream, definition) in cluster.catalog.iter().enumerate() {
             if definition.is_written_by(&cluster.name) {

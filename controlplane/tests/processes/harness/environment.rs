@@ -11,6 +11,12 @@ pub fn has_dpdk() -> bool {
     cfg!(feature = "dpdk") || skip("DPDK")
 }
 
+/// Whether nodes share syncs and write directly in the temporary directory.
+pub fn has_local_disk() -> bool {
+    tailcast_store::Device::of(&std::env::temp_dir()).is_some()
+        || skip("TMPDIR on ext4 or XFS, and Linux 5.17")
+}
+
 fn skip(needed: &str) -> bool {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(std::env::var_os("CI").is_none(), "{test} needs {needed}, and must not be skipped in CI");

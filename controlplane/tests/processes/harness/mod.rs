@@ -13,7 +13,7 @@ mod waiting;
 mod wire;
 
 pub use data::{assert_same, count, lines, numbered};
-pub use environment::{has_dpdk, in_tree, is_installed, is_privileged, program};
+pub use environment::{has_dpdk, has_local_disk, in_tree, is_installed, is_privileged, program};
 pub use http::{http, http_with, metric};
 pub use lab::{Lab, Node};
 pub use process::{BINARY, Process, example, tailcast, tailcast_at};

@@ -26,6 +26,8 @@ use tailcast_store::{Done, Job};
 
 /// Bytes that the readers of each priority copy out of the cache in one turn.
 const TURN_BYTES: usize = 512 << 10;
+/// So many further blocks of a range are read while one is sent.
+const READ_AHEAD_BLOCKS: usize = 4;
 
 /// Whom a channel's bytes are for.
 enum Recipient {
@@ -299,10 +301,17 @@ impl Fetcher {
                 return Ok(bytes);
             }
             Step::Read(start, job) => {
-                let block = BlockKey { shard: read.key, start, len: job.read_len().unwrap_or_default() };
+                let block = BlockKey::of(read.key, start, &job);
                 let is_urgent = priority == Priority::Feed;
-                if let Some(bytes) = self.blocks.request(channel, block, job, is_urgent, cx.now, cx.counters)
-                {
+                let at_hand = self.blocks.request(channel, block, job, is_urgent, cx.now, cx.counters);
+                let mut last = block;
+                for _ in 0..if is_urgent { 0 } else { READ_AHEAD_BLOCKS } {
+                    let next = read.reader.later_read(view.shard, view.cache, last.start + last.len);
+                    let Some((start, job)) = next else { break };
+                    last = BlockKey::of(read.key, start, &job);
+                    self.blocks.read_ahead(last, job, cx.now);
+                }
+                if let Some(bytes) = at_hand {
                     self.send_block(channel, view.shard, start, Ok(&bytes), cx)?;
                 }
                 // A block that is at hand is sent at once, so every block counts toward the turn.

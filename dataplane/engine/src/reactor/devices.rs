@@ -14,7 +14,7 @@ use tailcast_net::{
     poll::{Polling, Sleeper},
 };
 use tailcast_quic::{Endpoint, settings::Identity};
-use tailcast_store::Disk;
+use tailcast_store::{Disk, DiskOptions};
 
 /// What the control plane gives a new loop.
 pub struct Setup {
@@ -27,7 +27,7 @@ pub struct Setup {
     pub port: Box<dyn Port>,
     pub identity: Identity,
     pub guard: Option<Guard>,
-    pub try_io_uring: bool,
+    pub disk: DiskOptions,
     pub cluster: Arc<Cluster>,
     pub rates: Rates,
 }

@@ -12,7 +12,7 @@ use crate::{
 use std::{io, task::Waker, time::Instant};
 use tailcast_proto::{ShardKey, StreamId, Time};
 use tailcast_quic::Endpoint;
-use tailcast_store::{Disk, Op};
+use tailcast_store::{Call, Disk};
 
 /// Its caller says when it turns, what time it is, and how each call to the disk ends.
 pub struct Stepped {
@@ -26,7 +26,7 @@ impl Stepped {
         let (commands, handle) = CommandRing::new(Waker::noop().clone());
         let devices = Devices {
             commands,
-            disk: Disk::stepped(),
+            disk: Disk::stepped(setup.disk),
             pool: BlockingPool::inline(),
             endpoint: Endpoint::seeded(Some(&setup.identity), setup.port.max_datagram(), Some(seed))?,
             waker: Waker::noop().clone(),
@@ -60,7 +60,7 @@ impl Stepped {
         self.reactor.disk().held()
     }
 
-    pub fn step_disk(&mut self, job: usize, call: impl FnOnce(&mut Op) -> io::Result<usize>) {
+    pub fn step_disk(&mut self, job: usize, call: impl FnOnce(Call<'_>) -> io::Result<usize>) {
         self.reactor.disk_mut().step(job, call);
     }
 }

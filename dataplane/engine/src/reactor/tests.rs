@@ -29,7 +29,7 @@ fn stepped(port: FakePort, now: Instant) -> Stepped {
             key: certified.signing_key.serialize_der(),
         },
         guard: None,
-        try_io_uring: false,
+        disk: Default::default(),
         cluster: testing::cluster(1).into(),
         rates: Rates { disk_read: 1, refill: 1, catch_up: 1 },
     };

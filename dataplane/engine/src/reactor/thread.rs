@@ -19,7 +19,7 @@ pub fn spawn(setup: Setup) -> io::Result<(Handle, JoinHandle<()>)> {
     let (commands, handle) = CommandRing::new(waker.clone());
     let devices = Devices {
         commands,
-        disk: Disk::new(setup.try_io_uring, waker.clone()),
+        disk: Disk::new(setup.disk, waker.clone()),
         pool: BlockingPool::on_threads(waker.clone()),
         endpoint: Endpoint::new(Some(&setup.identity), setup.port.max_datagram())?,
         waker,

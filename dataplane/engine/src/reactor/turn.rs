@@ -353,6 +353,8 @@ impl Reactor {
                 datagram_bytes_sent: port.sent_bytes,
                 datagrams_dropped: port.dropped,
                 malformed: self.counters.malformed + port.malformed + endpoint.strays,
+                group_commits: self.disk.counters().groups,
+                direct_bytes: self.disk.counters().direct_bytes,
                 chunks_evicted: usage.evicted,
                 chunks_expired: usage.expired,
                 ..self.counters

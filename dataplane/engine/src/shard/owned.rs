@@ -464,15 +464,9 @@ impl OwnedShard {
         }
     }
 
-    /// The search that indexes the file before `start`, if an append has just begun a new file there. The old one is
-    /// still in memory then.
-    pub fn index_of_sealed_file(&self, start: Offset) -> Option<Seek> {
-        self.shard.log.files_in(start..start + 1).next()?;
-        let last_byte = Offset(start.0.checked_sub(1)?);
-        self.shard
-            .log
-            .seek_in(last_byte, Target::Sequence(Sequence::default()))
-            .filter(|seek| !seek.is_needless())
+    /// See [`tailcast_store::Log::index_of_sealed_file`].
+    pub fn index_of_sealed_file(&mut self, start: Offset) -> Option<Seek> {
+        self.shard.log.index_of_sealed_file(start)
     }
 
     /// Moves the head's heartbeat on, if the shard is current. Returns whether it moved.

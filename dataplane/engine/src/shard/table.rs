@@ -52,6 +52,10 @@ pub(crate) struct Removal {
     pub before: Offset,
 }
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "it is only returned, and a box would cost each append an allocation"
+)]
 pub(crate) enum WriteStep {
     Idle,
     /// The job's result goes to [`Shards::handle_appended`].

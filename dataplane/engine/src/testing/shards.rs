@@ -37,13 +37,13 @@ pub fn recovered(directory: &Path, origin: Origin<'_>) -> Recovered {
 pub fn stored_shard(directory: &Path, bytes: &[u8], lane: &mut LaneWriter, now: Instant) -> Shard {
     let mut log = recovered(directory, Origin::Copy).log;
     log.announce(FileName { start: Mark::default(), created: Time(1) });
-    let done = run_job(log.append(bytes.into()));
+    let done = run_job(log.append(bytes.to_vec().into()));
     log.appended(done).unwrap();
     Shard::new(KEY, log, Mark::default(), bytes, lane, now)
 }
 
 pub fn run_job(job: Job) -> Done {
-    let mut disk = Disk::stepped();
+    let mut disk = Disk::stepped(Default::default());
     disk.push((), job);
     disk.submit();
     while disk.held() > 0 {

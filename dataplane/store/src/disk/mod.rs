@@ -1,76 +1,119 @@
-//! Runs file jobs without blocking the caller: on io_uring, or on threads where that is forbidden.
+//! Runs file jobs without blocking the caller.
+//!
+//! Reads and lone appends run on io_uring, or on threads where that is forbidden. Groups of appends and direct appends
+//! always run on threads, since they are many calls that need nothing of the loop in between.
 
+mod call;
+mod group;
+mod grouper;
 mod pool;
 mod task;
-mod threads;
 
+pub use call::{Call, call};
 pub use pool::Pool;
 pub(crate) use task::Work;
 pub use task::{Done, Job};
-pub use threads::call;
 
+use group::{Finished, Group};
+use grouper::{Grouper, Start};
 use std::{
     collections::VecDeque,
     io,
     os::fd::{AsFd, BorrowedFd},
     task::Waker,
 };
-use tailcast_uring::{Op, Ring};
+use tailcast_uring::Ring;
 use task::{Next, Task};
-use threads::Threads;
 
 const RING_ENTRIES: u32 = 256;
+const THREADS: usize = 8;
 /// Reads that run at once. The rest of the ring is kept for appends, so catching up cannot delay a commit.
 const MAX_READS: usize = 32;
+
+/// How a disk runs its jobs. The last two apply only to files on a [`Device`](crate::Device).
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskOptions {
+    pub try_io_uring: bool,
+    /// An append of at least this many bytes is written past the page cache.
+    pub direct_bytes: Option<usize>,
+    /// Once more small appends than this are under way, they share a sync.
+    pub lone_appends: Option<usize>,
+}
+
+impl DiskOptions {
+    /// Below this, a direct write's two further waits for the disk cost more than the copy that it saves.
+    pub const DIRECT_BYTES: usize = 128 << 10;
+    pub const LONE_APPENDS: usize = 8;
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskCounters {
+    pub groups: u64,
+    pub direct_bytes: u64,
+}
 
 /// Where a job's system calls are made.
 enum Backend<T> {
     Ring(Box<Ring<Task<T>>>),
     Threads,
-    /// The next call of each running job, which waits for [`Disk::step`].
-    Stepped(Vec<(Task<T>, Op)>),
+    /// What is running, and waits for [`Disk::step`].
+    Stepped(Vec<Group<T>>),
 }
 
 /// One loop's disk. Each job carries a `T` to its completion.
 pub struct Disk<T> {
     backend: Backend<T>,
-    /// On any back end, they undo failed appends.
-    threads: Threads<T>,
+    threads: Pool<Group<T>, Finished<T>>,
+    direct_bytes: Option<usize>,
+    grouper: Option<Grouper<T>>,
+    /// Those that run alone.
     appends: VecDeque<(T, Job)>,
+    appending: usize,
     reads: VecDeque<(T, Job)>,
     reading: usize,
+    finished: VecDeque<(T, Done)>,
+    counters: DiskCounters,
 }
 
 impl<T: Send + 'static> Disk<T> {
-    /// `waker` is woken when a thread finishes a job. Without `try_uring`, threads run every job.
-    pub fn new(try_uring: bool, waker: Waker) -> Self {
-        let ring = try_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
-        Self::on(ring.map_or(Backend::Threads, |ring| Backend::Ring(ring.into())), threads::start(waker))
+    /// `waker` is woken when a thread finishes a job.
+    pub fn new(options: DiskOptions, waker: Waker) -> Self {
+        let ring = options.try_io_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
+        let backend = ring.map_or(Backend::Threads, |ring| Backend::Ring(ring.into()));
+        Self::on(backend, Pool::new(THREADS, waker, Group::run), options)
     }
 
     /// A disk that makes no call until [`Disk::step`] says so, for simulations and models.
-    pub fn stepped() -> Self {
-        Self::on(Backend::Stepped(Vec::new()), Pool::inline(threads::run))
+    pub fn stepped(options: DiskOptions) -> Self {
+        Self::on(Backend::Stepped(Vec::new()), Pool::inline(Group::run), options)
     }
 
-    fn on(backend: Backend<T>, threads: Threads<T>) -> Self {
-        Self { backend, threads, appends: VecDeque::new(), reads: VecDeque::new(), reading: 0 }
+    fn on(backend: Backend<T>, threads: Pool<Group<T>, Finished<T>>, options: DiskOptions) -> Self {
+        Self {
+            backend,
+            threads,
+            direct_bytes: options.direct_bytes,
+            grouper: options.lone_appends.map(Grouper::new),
+            appends: VecDeque::new(),
+            appending: 0,
+            reads: VecDeque::new(),
+            reading: 0,
+            finished: VecDeque::new(),
+            counters: DiskCounters::default(),
+        }
     }
 
-    /// How many jobs wait for a step.
+    /// How many jobs or groups of jobs wait for a step.
     pub fn held(&self) -> usize {
         if let Backend::Stepped(held) = &self.backend { held.len() } else { 0 }
     }
 
-    /// Has `call` make the next system call of the held job at `index`.
-    pub fn step(&mut self, index: usize, call: impl FnOnce(&mut Op) -> io::Result<usize>) {
+    /// Has `call` make the next system call of what is held at `index`.
+    pub fn step(&mut self, index: usize, call: impl FnOnce(Call<'_>) -> io::Result<usize>) {
         let Backend::Stepped(held) = &mut self.backend else { return };
-        let (task, mut op) = held.swap_remove(index);
-        let result = call(&mut op);
-        match task.advance(op, result) {
-            Next::Run(task, op) => held.push((task, op)),
-            last => self.threads.push(last),
-        }
+        let mut group = held.swap_remove(index);
+        group.step(call);
+        if group.is_finished() { self.threads.push(group) } else { held.push(group) }
     }
 
     /// Readable while completions wait, if io_uring is in use.
@@ -78,38 +121,86 @@ impl<T: Send + 'static> Disk<T> {
         if let Backend::Ring(ring) = &self.backend { Some(ring.as_fd()) } else { None }
     }
 
-    /// Queues a job. Callers bound the queue by running one job per shard or channel.
+    pub fn counters(&self) -> DiskCounters {
+        self.counters
+    }
+
+    /// Queues a job. Callers bound the queue by running one append per shard, and a few reads per channel.
     pub fn push(&mut self, tag: T, job: Job) {
-        if job.read_len().is_some() { &mut self.reads } else { &mut self.appends }.push_back((tag, job));
+        let is_direct = self.is_direct(&job);
+        match &mut self.grouper {
+            _ if job.read_len().is_some() => self.reads.push_back((tag, job)),
+            Some(grouper) if !is_direct && job.group_device().is_some() => grouper.push(tag, job),
+            _ => self.appends.push_back((tag, job)),
+        }
+    }
+
+    fn is_direct(&self, job: &Job) -> bool {
+        self.direct_bytes.is_some_and(|least| job.can_be_direct(least))
     }
 
     /// Starts what it can. Returns false if it should be called again without waiting.
     pub fn submit(&mut self) -> bool {
+        while let Some(start) =
+            self.grouper.as_mut().and_then(|it| it.poll(self.appending + self.appends.len()))
+        {
+            match start {
+                Start::Alone(tag, job) => self.appends.push_back((tag, job)),
+                Start::Group(jobs) => {
+                    self.counters.groups += 1;
+                    self.run_on_thread(Group::of(
+                        jobs.into_iter().map(|(tag, job)| Task::start(tag, job, false)),
+                    ));
+                }
+            }
+        }
         while !matches!(&self.backend, Backend::Ring(ring) if ring.room() == 0)
             && let Some((tag, job)) = self.next_job()
         {
-            let (task, op) = Task::start(tag, job);
+            let is_direct = self.is_direct(&job);
+            let (task, op) = Task::start(tag, job, is_direct);
             match &mut self.backend {
-                Backend::Ring(ring) => ring.push(task, op),
-                Backend::Stepped(held) => held.push((task, op)),
-                Backend::Threads => self.threads.push(Next::Run(task, op)),
+                Backend::Ring(ring) if !is_direct => ring.push(task, op),
+                _ => self.run_on_thread(Group::of_one(Next::Run(task, op))),
             }
         }
         if let Backend::Ring(ring) = &mut self.backend { ring.submit() } else { true }
+    }
+
+    fn run_on_thread(&mut self, group: Group<T>) {
+        if let Backend::Stepped(held) = &mut self.backend {
+            held.push(group)
+        } else {
+            self.threads.push(group)
+        }
     }
 
     fn next_job(&mut self) -> Option<(T, Job)> {
         if self.appends.is_empty() && self.reading < MAX_READS {
             return self.reads.pop_front().inspect(|_| self.reading += 1);
         }
-        self.appends.pop_front()
+        self.appends.pop_front().inspect(|_| self.appending += 1)
     }
 
     /// Takes one finished job.
     pub fn pop(&mut self) -> Option<(T, Done)> {
-        let (tag, done) = self.pop_ring().or_else(|| self.threads.pop())?;
-        self.reading -= usize::from(done.job.read_len().is_some());
-        Some((tag, done))
+        if self.finished.is_empty() {
+            let Finished { jobs, sync_time } = match self.pop_ring() {
+                Some(job) => return Some(job).inspect(|(_, done)| self.count_lone(done)),
+                None => self.threads.pop()?,
+            };
+            match self.grouper.as_mut().zip(sync_time) {
+                Some((grouper, sync_time)) => grouper.handle_group_finished(sync_time),
+                None => jobs.iter().for_each(|(_, done)| self.count_lone(done)),
+            }
+            self.finished = jobs.into();
+        }
+        self.finished.pop_front()
+    }
+
+    fn count_lone(&mut self, done: &Done) {
+        *if done.job.read_len().is_some() { &mut self.reading } else { &mut self.appending } -= 1;
+        self.counters.direct_bytes += done.direct_bytes as u64;
     }
 
     fn pop_ring(&mut self) -> Option<(T, Done)> {
@@ -119,7 +210,7 @@ impl<T: Send + 'static> Disk<T> {
             match task.advance(op, result) {
                 Next::Run(task, op) => ring.push(task, op),
                 // io_uring cannot truncate before Linux 6.9.
-                undo @ Next::Undo(..) => self.threads.push(undo),
+                undo @ Next::Undo(..) => self.threads.push(Group::of_one(undo)),
                 Next::Done(tag, done) => return Some((tag, done)),
             }
         }

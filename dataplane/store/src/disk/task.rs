@@ -1,6 +1,6 @@
-//! A job as a chain of system calls. Both back ends run the same chain.
+//! A job as a chain of system calls. Every back end runs the same chain.
 
-use crate::medium::SECTOR_BYTES;
+use crate::{Buffer, Device, buffer::BLOCK_BYTES, medium::SECTOR_BYTES};
 use rustix::fs::OFlags;
 use std::{
     ffi::CString,
@@ -28,17 +28,28 @@ pub(crate) enum Work {
 pub struct Job {
     pub(crate) work: Work,
     pub(crate) path: PathBuf,
+    pub(crate) device: Option<Device>,
     /// The position in the file.
     pub(crate) at: u64,
     /// The file, if it is open already.
     pub(crate) file: Option<File>,
-    pub(crate) bytes: Vec<u8>,
+    pub(crate) bytes: Buffer,
 }
 
 impl Job {
     /// How much it reads, unless it is an append.
     pub fn read_len(&self) -> Option<usize> {
         if let Work::Read(len) = self.work { Some(len) } else { None }
+    }
+
+    /// Where it can share a sync with other appends. A file that a lease stages gets its name only after its sync.
+    pub(super) fn group_device(&self) -> Option<Device> {
+        self.device.filter(|_| self.at > 0 || !matches!(self.work, Work::Leased { .. }))
+    }
+
+    /// Whether it is an append of at least `least` bytes whose whole blocks can be written directly.
+    pub(super) fn can_be_direct(&self, least: usize) -> bool {
+        self.device.is_some() && self.bytes.len() >= least && self.bytes.is_aligned_for(self.at)
     }
 }
 
@@ -49,16 +60,17 @@ pub struct Done {
     pub(crate) result: io::Result<()>,
     /// An append failed, and the file could not be cut back to its old length.
     pub(crate) left_debris: bool,
+    pub(super) direct_bytes: usize,
 }
 
 impl Done {
     /// The bytes of a read. An error names the file.
     pub fn into_read(self) -> io::Result<Vec<u8>> {
-        let Job { path, at, bytes, .. } = self.job;
+        let Job { path, at, mut bytes, .. } = self.job;
         let named = |error: io::Error| {
             io::Error::new(error.kind(), format!("cannot read {} from byte {at}: {error}", path.display()))
         };
-        self.result.map(|()| bytes).map_err(named)
+        self.result.map(|()| bytes.lend()).map_err(named)
     }
 }
 
@@ -79,8 +91,16 @@ pub(super) struct Task<T> {
     tag: T,
     job: Job,
     stage: Stage,
-    /// The bytes of an append, and how many are written, while a sector that it has split is completed and synced.
-    paused: Option<(Vec<u8>, usize)>,
+    /// The bytes of an append, and how many of them are written.
+    len: usize,
+    written: usize,
+    /// A write has ended within a sector, which has yet to be completed and synced.
+    has_split_sector: bool,
+    /// Its whole blocks pass the page cache by.
+    is_direct: bool,
+    direct_bytes: usize,
+    /// Its running call fails with this, whatever that returns.
+    failure: Option<io::Error>,
 }
 
 pub(super) enum Next<T> {
@@ -104,8 +124,18 @@ fn open(path: &Path, flags: OFlags) -> Op {
 }
 
 impl<T> Task<T> {
-    pub fn start(tag: T, job: Job) -> (Self, Op) {
-        let mut task = Self { tag, job, stage: Stage::Open, paused: None };
+    pub fn start(tag: T, job: Job, is_direct: bool) -> (Self, Op) {
+        let mut task = Self {
+            tag,
+            len: job.bytes.len(),
+            job,
+            stage: Stage::Open,
+            written: 0,
+            has_split_sector: false,
+            is_direct,
+            direct_bytes: 0,
+            failure: None,
+        };
         let path = &task.job.path;
         let create = OFlags::WRONLY | OFlags::CREATE;
         let op = match (task.job.file.take(), &task.job.work) {
@@ -122,18 +152,76 @@ impl<T> Task<T> {
     fn transfer(&mut self, file: File) -> Op {
         self.stage = Stage::Transfer;
         match self.job.read_len() {
-            Some(len) => Op::Read { file, at: self.job.at, bytes: vec![0; len], from: 0 },
-            None => Op::Write { file, at: self.job.at, bytes: std::mem::take(&mut self.job.bytes), from: 0 },
+            Some(len) => Op::Read { file, at: self.job.at, bytes: Vec::with_capacity(len) },
+            None => self.write(file),
         }
     }
 
+    fn position(&self) -> u64 {
+        self.job.at + self.written as u64
+    }
+
+    /// The next write of an append. A direct one has up to three: to the end of its first block, its whole blocks, and
+    /// the rest. So the file is never longer than its bytes, and no block is both in the page cache and passed by it.
+    ///
+    /// After a write that ended within a sector, that sector is completed and synced before any later one is written.
+    /// Otherwise a power cut could keep its first part and later sectors, which recovery would take for damage.
+    fn write(&mut self, file: File) -> Op {
+        let at = self.position();
+        let rest = self.len - self.written;
+        let up_to = |unit: u64| rest.min((unit - at % unit) as usize);
+        let len = match self.is_direct {
+            _ if self.has_split_sector => up_to(SECTOR_BYTES),
+            true if self.is_at_whole_block() => rest - rest % BLOCK_BYTES,
+            true => up_to(BLOCK_BYTES as u64),
+            false => rest,
+        };
+        let from = self.job.bytes.start() + self.written;
+        Op::Write { file, at, bytes: self.job.bytes.lend(), range: from..from + len }
+    }
+
+    fn is_at_whole_block(&self) -> bool {
+        self.position().is_multiple_of(BLOCK_BYTES as u64) && self.len - self.written >= BLOCK_BYTES
+    }
+
+    /// Whether its next call is a write that must pass the page cache by.
+    pub fn writes_directly(&self) -> bool {
+        self.is_direct && self.stage == Stage::Transfer && self.is_at_whole_block()
+    }
+
+    /// Whether its next call is the sync of all its bytes.
+    pub fn is_written(&self) -> bool {
+        self.stage == Stage::Sync && self.written == self.len
+    }
+
+    /// In the place of that call, the whole file system has been synced, and with it the file's directory.
+    pub fn advance_after_group_sync(mut self, op: Op) -> Next<T> {
+        if self.job.at == 0 {
+            self.stage = Stage::SyncDirectory;
+        }
+        self.advance(op, Ok(0))
+    }
+
+    /// The sync of the file system has failed. The file's own is still made, which collects any error that the kernel
+    /// keeps for it, so that the next append does not get that.
+    pub fn fail_after(mut self, op: Op, error: io::Error) -> Next<T> {
+        self.failure = Some(error);
+        Next::Run(self, op)
+    }
+
     pub fn advance(mut self, op: Op, result: io::Result<usize>) -> Next<T> {
+        let result = self.failure.take().map_or(result, Err);
         let count = match result {
             Ok(0) if self.stage == Stage::Transfer => {
                 return self.fail(op, io::Error::new(io::ErrorKind::UnexpectedEof, "the file ends too soon"));
             }
             Ok(count) => count,
             Err(error) if error.kind() == io::ErrorKind::Interrupted && self.stage <= Stage::Transfer => {
+                return Next::Run(self, op);
+            }
+            // The file system takes no direct writes, or none of this block size.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput && self.writes_directly() => {
+                self.is_direct = false;
                 return Next::Run(self, op);
             }
             Err(error) => return self.fail(op, error),
@@ -143,31 +231,26 @@ impl<T> Task<T> {
             Op::Open { opened: Some(file), .. } => {
                 self.enter(Stage::SyncDirectory, Op::Sync { file, data_only: false })
             }
-            Op::Read { file, at, bytes, from } if from + count < bytes.len() => {
-                Some(Op::Read { file, at: at + count as u64, bytes, from: from + count })
+            Op::Read { file, at, bytes } if Some(bytes.len()) < self.job.read_len() => {
+                Some(Op::Read { file, at: at + count as u64, bytes })
             }
-            Op::Write { file, at, bytes, from } if from + count < bytes.len() => {
-                Some(self.write_rest(file, at + count as u64, bytes, from + count))
-            }
-            Op::Read { bytes, .. } => {
-                self.job.bytes = bytes;
+            Op::Read { mut bytes, .. } => {
+                bytes.truncate(self.job.read_len().unwrap_or_default());
+                self.job.bytes = bytes.into();
                 None
             }
             Op::Write { file, bytes, .. } => {
-                self.job.bytes = bytes;
-                self.enter(Stage::Sync, Op::Sync { file, data_only: true })
+                self.job.bytes.give_back(bytes);
+                self.after_write(file, count)
             }
-            Op::Sync { file, data_only: true } => match self.paused.take() {
-                Some((bytes, from)) => self
-                    .enter(Stage::Transfer, Op::Write { file, at: self.job.at + from as u64, bytes, from }),
-                None if matches!(self.job.work, Work::Append) && is_removed(&file) => {
+            Op::Sync { file, data_only: true } if self.written < self.len => Some(self.transfer(file)),
+            Op::Sync { file, data_only: true } => {
+                if matches!(self.job.work, Work::Append) && is_removed(&file) {
                     return self.finish(Err(io::ErrorKind::NotFound.into()), false);
                 }
-                None => {
-                    self.job.file = Some(file);
-                    self.after_sync()
-                }
-            },
+                self.job.file = Some(file);
+                self.after_sync()
+            }
             _ => self.after_sync(),
         };
         match next {
@@ -176,16 +259,15 @@ impl<T> Task<T> {
         }
     }
 
-    /// After a write that ended within a sector, that sector is completed and synced before any later one is written.
-    /// Otherwise a power cut could keep its first part and later sectors, which recovery would take for damage.
-    fn write_rest(&mut self, file: File, at: u64, bytes: Vec<u8>, from: usize) -> Op {
-        let end = from + (at.next_multiple_of(SECTOR_BYTES) - at) as usize;
-        if end == from || end >= bytes.len() {
-            return Op::Write { file, at, bytes, from };
+    fn after_write(&mut self, file: File, count: usize) -> Option<Op> {
+        self.direct_bytes += if self.writes_directly() { count } else { 0 };
+        self.written += count;
+        let is_split = !self.position().is_multiple_of(SECTOR_BYTES);
+        let was_split = std::mem::replace(&mut self.has_split_sector, is_split);
+        if self.written == self.len || (was_split && !is_split) {
+            return self.enter(Stage::Sync, Op::Sync { file, data_only: true });
         }
-        let piece = bytes[from..end].to_vec();
-        self.paused = Some((bytes, end));
-        Op::Write { file, at, bytes: piece, from: 0 }
+        Some(self.write(file))
     }
 
     fn enter(&mut self, stage: Stage, op: Op) -> Option<Op> {
@@ -230,8 +312,13 @@ impl<T> Task<T> {
     }
 
     fn fail(mut self, op: Op, error: io::Error) -> Next<T> {
-        if let Op::Write { file, .. } | Op::Sync { file, data_only: true } = op {
-            self.job.file = Some(file);
+        match op {
+            Op::Write { file, bytes, .. } => {
+                self.job.bytes.give_back(bytes);
+                self.job.file = Some(file);
+            }
+            Op::Sync { file, data_only: true } => self.job.file = Some(file),
+            _ => {}
         }
         match self.job {
             Job { work: Work::Append, file: Some(_), .. } => Next::Undo(self, error),
@@ -250,6 +337,6 @@ impl<T> Task<T> {
     }
 
     fn finish(self, result: io::Result<()>, left_debris: bool) -> Next<T> {
-        Next::Done(self.tag, Done { job: self.job, result, left_debris })
+        Next::Done(self.tag, Done { job: self.job, result, left_debris, direct_bytes: self.direct_bytes })
     }
 }

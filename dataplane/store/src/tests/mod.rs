@@ -1,3 +1,5 @@
+mod commits;
+
 use crate::*;
 use std::{fs, path::PathBuf, task::Waker, time::Duration};
 use tailcast_proto::{
@@ -38,7 +40,8 @@ impl Shard {
     fn new(roll_bytes: u64, uring: bool) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let (log, appender) = open(&directory, roll_bytes, Origin::Source);
-        let disk = Disk::new(uring, Waker::noop().clone());
+        let disk =
+            Disk::new(DiskOptions { try_io_uring: uring, ..DiskOptions::default() }, Waker::noop().clone());
         Self { directory, log, appender, disk, roll_bytes, now: Time(1 << 60), commits: 0 }
     }
 
