@@ -1,8 +1,11 @@
 //! Benchmarks. `perf/run` prepares the machine and calls this.
 
+mod catch_up;
 mod crowds;
+mod disk;
 #[cfg(feature = "dpdk")]
 mod dpdk_reads;
+mod fan_out;
 mod growth;
 mod handover;
 mod idle;
@@ -12,10 +15,12 @@ mod load;
 mod long_link;
 mod min_copies;
 mod neighbours;
+mod one_hop;
 mod overload;
 mod paper;
 mod peers;
 mod plan;
+mod produce;
 mod read_storm;
 mod report;
 mod run;
@@ -24,8 +29,10 @@ mod shards;
 mod shm_reads;
 mod streams;
 mod tail_reads;
+mod three_hops;
+mod turns;
 mod usage;
-mod versus;
+mod wide_produce;
 
 use clap::{Parser, Subcommand};
 use run::Run;
@@ -53,8 +60,16 @@ enum Command {
     Follow { server: String, stream: String, record_bytes: usize, bursts: u64 },
     /// The cost of 10,000 streams in a lab of two clusters, against one like it that has none
     Streams { lab: PathBuf, alone: PathBuf, script: PathBuf },
-    /// Durable produce against the peers
+    /// Durable produce against the disk and the peers
     Produce { lab: PathBuf },
+    /// Durable produce to many shards against one. `storage` names the lab's kind
+    WideProduce { lab: PathBuf, storage: String },
+    /// A copy in two labs of two clusters, against the disk and MirrorMaker 2
+    OneHop { kernel_lab: PathBuf, dpdk_lab: PathBuf },
+    /// One consumer that reads from the files, against Kafka
+    CatchUp { lab: PathBuf },
+    #[command(hide = true)]
+    ReadOn { lab: PathBuf, records: u64 },
     /// Delay through a lab of four clusters, against paper settings and JetStream's mirrors
     ThreeHops { lab: PathBuf },
     /// An experiment of the paper
@@ -100,15 +115,19 @@ enum Command {
 async fn main() -> ExitCode {
     let Arguments { run, command } = Arguments::parse();
     let result = match command {
-        Command::FanOut { lab } => versus::fan_out(&run, &lab).await,
+        Command::FanOut { lab } => fan_out::run(&run, &lab).await,
         Command::Neighbour => neighbours::run(),
         Command::SameHost { lab } => same_host::run(&run, &lab).await,
         Command::Follow { server, stream, record_bytes, bursts } => {
             same_host::follow(&server, &stream, record_bytes, bursts)
         }
         Command::Streams { lab, alone, script } => streams::run(&run, &lab, &alone, &script).await,
-        Command::Produce { lab } => versus::produce(&run, &lab).await,
-        Command::ThreeHops { lab } => versus::three_hops(&run, &lab).await,
+        Command::Produce { lab } => produce::run(&run, &lab).await,
+        Command::WideProduce { lab, storage } => wide_produce::run(&run, &lab, &storage).await,
+        Command::OneHop { kernel_lab, dpdk_lab } => one_hop::run(&run, &[kernel_lab, dpdk_lab]).await,
+        Command::CatchUp { lab } => catch_up::run(&run, &lab).await,
+        Command::ReadOn { lab, records } => catch_up::read_on(&lab, records).await,
+        Command::ThreeHops { lab } => three_hops::run(&run, &lab).await,
         Command::Paper { scenario, inventory } => paper::run(&run, scenario, &inventory).await,
         Command::Consume => paper::crowd::run(),
         Command::Shards { lab } => shards::run(&run, &lab).await,

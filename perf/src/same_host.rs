@@ -4,7 +4,7 @@ use crate::{
     lab::{self, Lab},
     load::{self, live},
     peers::aeron,
-    report::{Aim, Figure, OURS},
+    report::{Aim, Figure, OURS, Rounds},
     run::Run,
 };
 use anyhow::{Context, Result};
@@ -151,7 +151,8 @@ pub async fn run(run: &Run, directory: &Path) -> Result<()> {
             live::PROCESSES
         );
         let mut tail = figure("live-tail", "Same-host fan-out at the live tail", method, 0.8);
-        for _ in 0..run.effort.rounds() {
+        let mut rounds = Rounds::new(run.effort.rounds());
+        while rounds.next([&mut backlog, &mut tail]) {
             backlog.push(
                 OURS,
                 from_backlog(server, &stream, bytes, Duration::from_millis(least_ms)).await? / 1e6,

@@ -3,8 +3,9 @@
 use crate::{
     lab::Lab,
     load,
-    report::{Aim, Figure},
+    report::{Aim, Figure, Rounds},
     run::Run,
+    turns::new_name,
     usage::memory,
 };
 use anyhow::{Context, Result};
@@ -46,9 +47,10 @@ pub async fn run(run: &Run, lab: &Path) -> Result<()> {
             .aim(&["100"], Aim::LINEAR)
     };
     let (mut time, mut resident) = (figure("time", "s"), figure("memory", "MiB"));
-    for round in 0..run.effort.rounds() {
+    let mut rounds = Rounds::new(run.effort.rounds());
+    while rounds.next([&mut time, &mut resident]) {
         for (node, shards) in lab.nodes.iter().zip(SIZES) {
-            let (name, began) = (format!("wide-{shards}-{round}"), Instant::now());
+            let (name, began) = (new_name(), Instant::now());
             pass(&node.server, &name, shards).await?;
             time.push(&shards.to_string(), began.elapsed().as_secs_f64());
             resident.push(&shards.to_string(), memory(node.pid, "VmRSS")? as f64 / f64::from(1 << 20));

@@ -2,7 +2,7 @@
 
 use crate::{
     lab::{self, Lab},
-    report::{Aim, Figure, OURS},
+    report::{Aim, Figure, OURS, Rounds},
     run::Run,
 };
 use anyhow::{Context, Result, ensure};
@@ -57,7 +57,8 @@ async fn compare(mut figure: Figure, access: &Access, bytes: usize, rounds: u64)
     Borrower::new(lending.context("no segments")?, cache.clone())?.update().await?;
     let plain = Region::create(Backing::Hugetlb, bytes as u64)?;
     let chunks = (bytes / CHUNK_BYTES) as u64;
-    for _ in 0..rounds {
+    let mut rounds = Rounds::new(rounds);
+    while rounds.next([&mut figure]) {
         let (shard, at) = (ShardId(0), Offset::of_chunk);
         figure.push(
             OURS,

@@ -3,7 +3,7 @@
 use crate::{
     lab::{self, Lab, RECORD_BYTES},
     load,
-    report::{Aim, Figure},
+    report::{Aim, Figure, Rounds},
     run::Run,
     usage::{cpu_time, memory},
 };
@@ -98,7 +98,8 @@ async fn idle(run: &Run, lab: &Lab) -> Result<()> {
         "KiB a stream",
         &method,
     );
-    for _ in 0..run.effort.rounds().min(3) {
+    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    while rounds.next([&mut processor, &mut resident]) {
         let used = || lab.nodes.iter().map(|node| cpu_time(node.pid)).collect::<Result<Vec<_>>>();
         let before = used()?;
         sleep(IDLE_PERIOD).await;
@@ -200,7 +201,8 @@ pub async fn run(run: &Run, directory: &Path, alone: &Path, script: &Path) -> Re
     let method = format!("{BUSY_RECORDS} records from a producer in one cluster to a consumer in the other");
     let mut busy = Figure::new("streams-busy", "A busy stream", "k records/s", &method)
         .aim(&["Alone"], Aim::AtLeast(0.9));
-    for _ in 0..run.effort.rounds() {
+    let mut rounds = Rounds::new(run.effort.rounds());
+    while rounds.next([&mut busy]) {
         for (name, lab) in ["Among 10,000", "Alone"].into_iter().zip(&labs) {
             busy.push(name, busy_rate(lab).await? / 1e3);
         }

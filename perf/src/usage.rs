@@ -25,3 +25,11 @@ pub fn stolen_ticks() -> [u64; 2] {
         stat.split_whitespace().skip(1).take(8).filter_map(|field| field.parse().ok()).collect();
     [ticks.get(7).copied().unwrap_or(0), ticks.iter().sum()]
 }
+
+/// So much processor time as cycles of the nominal clock, or NaN where the kernel does not say what that is.
+pub fn cycles(time: Duration) -> Result<f64> {
+    let text = fs::read_to_string("/proc/cpuinfo")?;
+    let mhz =
+        text.lines().find_map(|line| line.strip_prefix("cpu MHz")?.split_once(": ")?.1.parse::<f64>().ok());
+    Ok(time.as_secs_f64() * 1e6 * mhz.unwrap_or(f64::NAN))
+}

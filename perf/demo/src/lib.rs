@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use tailcast_proto::Name;
 
 #[derive(Deserialize)]
@@ -12,6 +12,7 @@ pub struct Node {
     pub pid: u32,
     pub server: String,
     pub config: String,
+    pub storage: PathBuf,
 }
 
 #[derive(Deserialize)]

@@ -7,7 +7,7 @@ mod testpmd;
 
 use crate::{
     lab::{self, Process},
-    report::{Aim, Figure, OURS},
+    report::{Aim, Figure, OURS, Rounds},
     run::Run,
 };
 use anyhow::{Context, Result, ensure};
@@ -114,9 +114,13 @@ pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
         let (id, title) = (format!("dpdk-reads-{name}-{mib}"), format!("DPDK reads, {name}, {mib} MiB"));
         Figure::new(&id, &title, "k frames/s", &method).aim(&["testpmd"], Aim::AtLeast(0.9))
     });
-    for _ in 0..run.effort.rounds() {
+    let mut rounds = Rounds::new(run.effort.rounds());
+    while rounds.next(&mut figures) {
         for (figure, mib) in figures.iter_mut().zip(WORKING_SETS_MIB) {
-            figure.push(OURS, reader.frames_per_second(((mib << 20) / CHUNK_BYTES) as u64, period)? / 1e3);
+            let rate = reader.frames_per_second(((mib << 20) / CHUNK_BYTES) as u64, period)?;
+            figure.push(OURS, rate / 1e3);
+            let each = crate::usage::cycles(Duration::from_secs(1))? / rate;
+            figure.note("cycles of the node's core for each chunk served, polling included", each);
         }
         // A busy node would keep its core from testpmd.
         kill_process(Pid::from_child(&node.0), Signal::STOP)?;

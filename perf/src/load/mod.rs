@@ -6,5 +6,5 @@ mod record;
 mod timeline;
 
 pub use pace::{Pace, now, sleep_until};
-pub use record::{RECORD_BYTES, check, check_sized, put, put_sized};
+pub use record::{RECORD_BYTES, check, check_sized, gbps, noise, put, put_sized};
 pub use timeline::{Timeline, p99_ms};

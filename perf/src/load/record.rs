@@ -4,13 +4,24 @@ use anyhow::{Result, ensure};
 use std::sync::LazyLock;
 
 pub const RECORD_BYTES: usize = 1000;
+const MAX_RECORD_BYTES: usize = 10_000;
 const HEAD_BYTES: usize = 16;
 const VARIANTS: usize = 4093;
 
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut rng = fastrand::Rng::with_seed(1);
-    (0..VARIANTS + RECORD_BYTES).map(|_| rng.u8(..)).collect()
+    (0..VARIANTS + MAX_RECORD_BYTES).map(|_| rng.u8(..)).collect()
 });
+
+/// What the records are cut from.
+pub fn noise() -> &'static [u8] {
+    &NOISE
+}
+
+/// The Gbps of so many records of the usual size in a second.
+pub fn gbps(per_second: f64) -> f64 {
+    per_second * (RECORD_BYTES * 8) as f64 / 1e9
+}
 
 #[inline]
 fn rest(id: u64, len: usize) -> &'static [u8] {
@@ -27,7 +38,7 @@ pub fn put(out: &mut Vec<u8>, shard: u32, sequence: u64, due: u64) {
     put_sized(out, RECORD_BYTES, (shard, sequence), due);
 }
 
-/// `len` is from 16 to [`RECORD_BYTES`].
+/// `len` is from 16 to 10,000.
 pub fn put_sized(out: &mut Vec<u8>, len: usize, (shard, sequence): (u32, u64), due: u64) {
     out.extend([due, id(shard, sequence)].map(u64::to_le_bytes).as_flattened());
     out.extend(rest(id(shard, sequence), len));

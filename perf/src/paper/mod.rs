@@ -11,7 +11,7 @@ pub use tuning::Tuning;
 use crate::{
     lab,
     load::{self, Pace, RECORD_BYTES, p99_ms},
-    report::{Aim, Figure},
+    report::{Aim, Figure, Rounds},
     run::Run,
 };
 use anyhow::{Context, Result, ensure};
@@ -208,13 +208,14 @@ pub async fn run(run: &Run, scenario: Scenario, inventory: &Path) -> Result<()> 
     };
     let Experiment { site, shape, .. } = &experiment;
     let note = format!(
-        "{} Mbps ({} of the paper's), {} hops, {} consumers ({}) of {} shards each, by {}; the producer lingers {} ms",
+        "{} Mbps ({} of the paper's), {} hops, {} consumers ({}) of {} shards each in {} processes, by {}; the producer lingers {} ms",
         shape.mbps * site.rate_scale,
         site.rate_scale,
         site.clusters.len() - 1,
         experiment.scaled(shape.consumers),
         site.consumer_scale,
         shape.shards_each,
+        site.leaf().consumers.len(),
         tailcast_client::Via::from(site.via),
         site.linger_ms
     );
@@ -228,7 +229,8 @@ pub async fn run(run: &Run, scenario: Scenario, inventory: &Path) -> Result<()> 
         figure = figure.aim(&[Tuning::Paper.name()], Aim::AtMost(target));
     }
     restore(&site.caller(site.leaf())?, 1).await?;
-    for _ in 0..run.effort.rounds().min(3) {
+    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    while rounds.next([&mut figure]) {
         for tuning in [Tuning::Tailcast, Tuning::Paper] {
             let ((seen, serving), judged) = (experiment.round(tuning).await?, experiment.judged(tuning));
             figure.push(tuning.name(), p99_ms(&seen.timeline.delays(judged.clone())));

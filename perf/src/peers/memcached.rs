@@ -1,7 +1,7 @@
 //! memcached, as a store of 4 KB values that are read 64 at a time. It is neither durable nor a stream.
 
 use super::{
-    Acks, Contender, Each, Receiver, Sender,
+    Acks, Connector, Contender, Each, Producer, Receiver, Sender,
     wire::{Input, Server, free_port, last_number},
 };
 use crate::load::RECORD_BYTES;
@@ -41,10 +41,14 @@ impl Contender for Memcached {
     async fn delete(&self, _: &str) -> Result<()> {
         Ok(())
     }
+}
 
-    async fn producer(&self, stream: &str) -> Result<(Box<dyn Sender>, Box<dyn Acks>)> {
+#[async_trait]
+impl Connector for Memcached {
+    async fn producer(&self, stream: &str, record_bytes: usize) -> Result<Producer> {
+        ensure!(record_bytes == RECORD_BYTES, "memcached takes only the usual records");
         let (input, output) = self.0.connect().await?;
-        Ok((Box::new(Keys { output, stream: stream.into(), next: 0 }), Box::new(Stored(input, 0))))
+        Ok((Box::new(Keys { output, stream: stream.into(), next: 0 }), Box::new(Stored(input))))
     }
 
     async fn consumer(&self, stream: &str) -> Result<Box<dyn Receiver>> {
@@ -72,17 +76,14 @@ impl Sender for Keys {
     }
 }
 
-/// With the number of records acknowledged.
-struct Stored(Input, u64);
+struct Stored(Input);
 
 #[async_trait]
 impl Acks for Stored {
-    async fn next(&mut self) -> Result<()> {
-        self.1 += 1;
-        ensure!(
-            self.1 % PER_VALUE != 1 || self.0.line().await? == b"STORED",
-            "memcached has not stored a value"
-        );
+    async fn next(&mut self, count: u64) -> Result<()> {
+        for _ in 0..count / PER_VALUE {
+            ensure!(self.0.line().await? == b"STORED", "memcached has not stored a value");
+        }
         Ok(())
     }
 }

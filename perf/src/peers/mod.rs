@@ -1,32 +1,56 @@
 //! Tailcast and its peers behind one interface.
 //!
-//! The peers' clients are our own, and borrow each record from the socket's buffer. With two cores a general client's
-//! allocations would be charged to the peer.
+//! Kafka has its own client. The other peers' clients are ours, and borrow each record from the socket's buffer. With
+//! two cores a general client's allocations would be charged to the peer.
 
 pub mod aeron;
+mod kafka;
 mod memcached;
 mod nats;
 mod redis;
 mod tailcast;
 mod wire;
+mod workloads;
 
+pub use kafka::Kafka;
 pub use memcached::Memcached;
 pub use nats::JetStream;
 pub use redis::Redis;
 pub use tailcast::Tailcast;
+pub use workloads::{Flood, Flooded, Workloads};
 
 use anyhow::Result;
 use async_trait::async_trait;
+use std::path::PathBuf;
 
 #[async_trait]
-pub trait Contender: Send + Sync {
+pub trait Contender: Workloads {
     fn name(&self) -> &'static str;
     /// Of the server that consumers read from.
     fn pid(&self) -> u32;
     /// Makes a stream with one order, and returns once that can be read.
     async fn create(&self, stream: &str) -> Result<()>;
     async fn delete(&self, stream: &str) -> Result<()>;
-    async fn producer(&self, stream: &str) -> Result<(Box<dyn Sender>, Box<dyn Acks>)>;
+}
+
+/// A contender whose copy from one cluster to the next can be held back and watched.
+#[async_trait]
+pub trait Copier: Contender {
+    /// It holds the source's files.
+    fn source_directory(&self) -> PathBuf;
+    /// Makes a stream that is not copied until `begin_copy`.
+    async fn create_uncopied(&self, stream: &str) -> Result<()>;
+    async fn begin_copy(&self, stream: &str) -> Result<()>;
+    /// How many records of the usual size the destination has stored.
+    async fn copied(&self, stream: &str) -> Result<u64>;
+}
+
+pub type Producer = (Box<dyn Sender>, Box<dyn Acks>);
+
+/// A contender whose client is in this program.
+#[async_trait]
+pub trait Connector: Send + Sync {
+    async fn producer(&self, stream: &str, record_bytes: usize) -> Result<Producer>;
     /// It begins at the first record.
     async fn consumer(&self, stream: &str) -> Result<Box<dyn Receiver>>;
 }
@@ -39,8 +63,8 @@ pub trait Sender: Send {
 
 #[async_trait]
 pub trait Acks: Send {
-    /// Waits for the next record to be acknowledged.
-    async fn next(&mut self) -> Result<()>;
+    /// Waits for the records of the next send to be acknowledged, which are `count`.
+    async fn next(&mut self, count: u64) -> Result<()>;
 }
 
 pub type Each<'a> = &'a mut (dyn for<'r> FnMut(&'r [u8]) -> Result<()> + Send);

@@ -2,10 +2,9 @@
 //! that each mirror the one before, and need not sync before they deliver, just as Tailcast's copies do not.
 
 use super::{
-    Acks, Contender, Each, Receiver, Sender,
+    Acks, Connector, Contender, Each, Producer, Receiver, Sender,
     wire::{Input, Server, free_port, last_number},
 };
-use crate::load::RECORD_BYTES;
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use serde_json::{Value, json};
@@ -13,6 +12,7 @@ use std::{
     io::Write,
     path::Path,
     process::Command,
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tokio::{io::AsyncWriteExt, net::tcp::OwnedWriteHalf};
@@ -20,10 +20,15 @@ use tokio::{io::AsyncWriteExt, net::tcp::OwnedWriteHalf};
 /// Pulls of 500 were a little slower.
 const BATCH: u64 = 5000;
 
-pub struct JetStream(Vec<Server>);
+pub struct JetStream {
+    servers: Arc<[Server]>,
+    /// Otherwise its streams are written in the background, which is the fastest that it can do.
+    syncs: bool,
+}
 
 impl JetStream {
-    pub async fn start(directory: &Path, hops: usize) -> Result<Self> {
+    /// Returns the same servers with syncs and without.
+    pub async fn start(directory: &Path, hops: usize) -> Result<[Self; 2]> {
         let (mut servers, mut upstream) = (Vec::new(), None);
         for hop in 0..=hops {
             let (port, leaves) = (free_port()?, free_port()?);
@@ -34,7 +39,9 @@ impl JetStream {
                 "listen": format!("127.0.0.1:{port}"),
                 "ping_interval": "1h",
                 "write_deadline": "120s",
-                "jetstream": {"store_dir": format!("nats-{port}"), "domain": format!("d{hop}"), "sync_interval": if hop == 0 { "always" } else { "2m" }},
+                "jetstream": {"store_dir": format!("nats-{port}"), "domain": format!("d{hop}"),
+                    "max_buffered_msgs": 10_000_000, "max_buffered_size": 1 << 30,
+                    "sync_interval": if hop == 0 { "always" } else { "2m" }},
                 "leafnodes": {"listen": format!("127.0.0.1:{leaves}"), "compression": "off", "remotes": Vec::from_iter(remotes)},
             });
             std::fs::write(directory.join(format!("{port}.conf")), config.to_string())?;
@@ -47,11 +54,12 @@ impl JetStream {
                 .await?,
             );
         }
-        Ok(Self(servers))
+        let servers: Arc<[Server]> = servers.into();
+        Ok([true, false].map(|syncs| Self { servers: servers.clone(), syncs }))
     }
 
     fn last(&self) -> &Server {
-        &self.0[self.0.len() - 1]
+        &self.servers[self.servers.len() - 1]
     }
 }
 
@@ -96,7 +104,9 @@ impl Connection {
     async fn open(server: &Server) -> Result<Self> {
         let ((input, mut output), inbox) = (server.connect().await?, format!("i{:x}", fastrand::u32(..)));
         let options = json!({"verbose": false, "headers": true, "no_responders": true, "protocol": 1});
-        output.write_all(format!("CONNECT {options}\r\nSUB {inbox} 1\r\n").as_bytes()).await?;
+        output
+            .write_all(format!("CONNECT {options}\r\nSUB {inbox} 1\r\nSUB {inbox}.> 2\r\n").as_bytes())
+            .await?;
         Ok(Self { input, publisher: Publisher { output, inbox, subject: String::new() } })
     }
 
@@ -122,7 +132,7 @@ async fn await_answer(connection: &mut Connection, api: &str, is_good: fn(&Value
 #[async_trait]
 impl Contender for JetStream {
     fn name(&self) -> &'static str {
-        "JetStream"
+        if self.syncs { "JetStream" } else { "JetStream, not synced" }
     }
 
     fn pid(&self) -> u32 {
@@ -130,13 +140,16 @@ impl Contender for JetStream {
     }
 
     async fn create(&self, stream: &str) -> Result<()> {
-        for (hop, server) in self.0.iter().enumerate() {
+        for (hop, server) in self.servers.iter().enumerate() {
             let (mut connection, mut config) =
                 (Connection::open(server).await?, json!({"name": stream, "storage": "file"}));
             if let Some(before) = hop.checked_sub(1) {
                 await_answer(&mut connection, &format!("d{before}.API.STREAM.INFO.{stream}"), |_| true)
                     .await?;
                 config["mirror"] = json!({"name": stream, "external": {"api": format!("$JS.d{before}.API")}});
+            } else {
+                config["allow_batched"] = true.into();
+                config["persist_mode"] = if self.syncs { "default" } else { "async" }.into();
             }
             connection.call(&format!("API.STREAM.CREATE.{stream}"), &config.to_string()).await?;
             let is_fed =
@@ -147,15 +160,19 @@ impl Contender for JetStream {
     }
 
     async fn delete(&self, stream: &str) -> Result<()> {
-        for server in self.0.iter().rev() {
+        for server in self.servers.iter().rev() {
             Connection::open(server).await?.call(&format!("API.STREAM.DELETE.{stream}"), "").await?;
         }
         Ok(())
     }
+}
 
-    async fn producer(&self, stream: &str) -> Result<(Box<dyn Sender>, Box<dyn Acks>)> {
-        let Connection { input, publisher } = Connection::open(&self.0[0]).await?;
-        Ok((Box::new(Publisher { subject: stream.into(), ..publisher }), Box::new(Answers(input))))
+#[async_trait]
+impl Connector for JetStream {
+    async fn producer(&self, stream: &str, record_bytes: usize) -> Result<Producer> {
+        let Connection { input, publisher } = Connection::open(&self.servers[0]).await?;
+        let publisher = Publisher { subject: stream.into(), ..publisher };
+        Ok((Box::new(Batches { publisher, record_bytes, sent: 0 }), Box::new(Answers(input))))
     }
 
     /// A pull consumer in memory that takes no acknowledgements, which is the least work for the server.
@@ -174,10 +191,41 @@ impl Contender for JetStream {
     }
 }
 
+/// Publishes each send as one batch of the kind for fast ingest, which has one acknowledgement.
+struct Batches {
+    publisher: Publisher,
+    record_bytes: usize,
+    sent: u64,
+}
+
 #[async_trait]
-impl Sender for Publisher {
+impl Sender for Batches {
     async fn send(&mut self, records: &[u8]) -> Result<()> {
-        self.publish(records.chunks(RECORD_BYTES)).await
+        const START: u8 = 0;
+        const APPEND: u8 = 1;
+        const COMMIT: u8 = 2;
+        let Publisher { output, inbox, subject } = &mut self.publisher;
+        let count = records.len() / self.record_bytes;
+        let mut out = Vec::with_capacity(2 * records.len());
+        self.sent += 1;
+        for (number, record) in (1..).zip(records.chunks(self.record_bytes)) {
+            let step = if number == count {
+                COMMIT
+            } else if number == 1 {
+                START
+            } else {
+                APPEND
+            };
+            let batch = self.sent;
+            write!(
+                out,
+                "PUB {subject} {inbox}.{inbox}-{batch}.65535.fail.{number}.{step}.$FI {}\r\n",
+                record.len()
+            )?;
+            out.extend_from_slice(record);
+            out.extend_from_slice(b"\r\n");
+        }
+        Ok(output.write_all(&out).await?)
     }
 }
 
@@ -185,10 +233,15 @@ struct Answers(Input);
 
 #[async_trait]
 impl Acks for Answers {
-    async fn next(&mut self) -> Result<()> {
-        let answer = message(&mut self.0).await?;
-        ensure!(answer.starts_with(b"{\"stream\""), "NATS says {}", answer.escape_ascii());
-        Ok(())
+    async fn next(&mut self, count: u64) -> Result<()> {
+        loop {
+            let answer: Value = serde_json::from_slice(message(&mut self.0).await?)?;
+            // Those of this type only say how often such will come.
+            if answer["type"] != "ack" {
+                ensure!(answer["error"].is_null() && answer["count"] == count, "NATS says {answer}");
+                return Ok(());
+            }
+        }
     }
 }
 

@@ -1,10 +1,9 @@
 //! Redis Streams, with an append-only file that is synced before every reply.
 
 use super::{
-    Acks, Contender, Each, Receiver, Sender,
+    Acks, Connector, Contender, Each, Producer, Receiver, Sender,
     wire::{Input, Server, free_port, last_number},
 };
-use crate::load::RECORD_BYTES;
 use anyhow::Result;
 use async_trait::async_trait;
 use std::{io::Write, os::unix::process::CommandExt, path::Path, process::Command};
@@ -71,10 +70,16 @@ impl Contender for Redis {
         output.write_all(format!("DEL {stream}\r\n").as_bytes()).await?;
         count(&mut input).await.map(drop)
     }
+}
 
-    async fn producer(&self, stream: &str) -> Result<(Box<dyn Sender>, Box<dyn Acks>)> {
+#[async_trait]
+impl Connector for Redis {
+    async fn producer(&self, stream: &str, record_bytes: usize) -> Result<Producer> {
         let (input, output) = self.0.connect().await?;
-        Ok((Box::new(Adder { output, stream: stream.into(), buffer: Vec::new() }), Box::new(Ids(input))))
+        Ok((
+            Box::new(Adder { output, stream: stream.into(), record_bytes, buffer: Vec::new() }),
+            Box::new(Ids(input)),
+        ))
     }
 
     async fn consumer(&self, stream: &str) -> Result<Box<dyn Receiver>> {
@@ -86,6 +91,7 @@ impl Contender for Redis {
 struct Adder {
     output: OwnedWriteHalf,
     stream: String,
+    record_bytes: usize,
     buffer: Vec<u8>,
 }
 
@@ -93,7 +99,7 @@ struct Adder {
 impl Sender for Adder {
     async fn send(&mut self, records: &[u8]) -> Result<()> {
         self.buffer.clear();
-        for record in records.chunks(RECORD_BYTES) {
+        for record in records.chunks(self.record_bytes) {
             put(&mut self.buffer, &[b"XADD", self.stream.as_bytes(), b"*", b"v", record]);
         }
         Ok(self.output.write_all(&self.buffer).await?)
@@ -104,8 +110,11 @@ struct Ids(Input);
 
 #[async_trait]
 impl Acks for Ids {
-    async fn next(&mut self) -> Result<()> {
-        bulk(&mut self.0).await.map(drop)
+    async fn next(&mut self, count: u64) -> Result<()> {
+        for _ in 0..count {
+            bulk(&mut self.0).await?;
+        }
+        Ok(())
     }
 }
 

@@ -23,6 +23,14 @@ pub fn free_port() -> Result<u16> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
 }
 
+/// Starts a program in `directory`, where its output goes to the file `log`.
+pub fn start_logged(command: &mut Command, directory: &Path, log: &str) -> Result<Process> {
+    let log = File::create(directory.join(log))?;
+    let child =
+        command.current_dir(directory).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn();
+    Ok(Process(child.with_context(|| format!("cannot run {}", command.get_program().display()))?))
+}
+
 pub struct Server {
     pub process: Process,
     port: u16,
@@ -31,20 +39,15 @@ pub struct Server {
 impl Server {
     /// Returns once it listens on `port` of loopback.
     pub async fn start(command: &mut Command, directory: &Path, port: u16) -> Result<Self> {
-        let (path, name) =
-            (directory.join(format!("{port}.log")), command.get_program().display().to_string());
-        let log = File::create(&path)?;
-        let child =
-            command.current_dir(directory).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn();
-        let (server, began) = (
-            Self { process: Process(child.with_context(|| format!("cannot run {name}"))?), port },
-            Instant::now(),
-        );
+        let log = format!("{port}.log");
+        let server = Self { process: start_logged(command, directory, &log)?, port };
+        let began = Instant::now();
         while server.connect().await.is_err() {
             ensure!(
-                began.elapsed() < Duration::from_secs(20),
-                "{name} did not start: {}",
-                fs::read_to_string(&path)?
+                began.elapsed() < Duration::from_secs(120),
+                "{} did not start: {}",
+                command.get_program().display(),
+                fs::read_to_string(directory.join(log))?
             );
             tokio::time::sleep(Duration::from_millis(20)).await;
         }

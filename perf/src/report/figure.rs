@@ -52,6 +52,8 @@ pub struct Figure {
     /// Other figures of its rounds.
     pub notes: Vec<Series>,
     pub faults: Vec<String>,
+    /// One line for each round in which the hypervisor took too much.
+    pub disturbed_rounds: Vec<String>,
     /// Each contender's p99 in milliseconds for each second of its last round.
     pub timelines: Vec<Series>,
 }
@@ -107,6 +109,7 @@ impl Figure {
             targets: Vec::new(),
             notes: Vec::new(),
             faults: Vec::new(),
+            disturbed_rounds: Vec::new(),
             timelines: Vec::new(),
         }
     }
@@ -123,6 +126,12 @@ impl Figure {
 
     pub fn note(&mut self, what: &str, value: f64) {
         series(&mut self.notes, what).push(value);
+    }
+
+    pub fn mark_round(&mut self, stolen_percent: f64, is_repeated: bool) {
+        let fate = if is_repeated { "was repeated" } else { "counts" };
+        self.disturbed_rounds
+            .push(format!("A round in which the hypervisor took {stolen_percent:.0}% {fate}"));
     }
 
     pub fn draw(&mut self, contender: &str, by_second: Vec<f64>) {
@@ -173,6 +182,7 @@ impl Figure {
         });
         contenders
             .chain(notes)
+            .chain(self.disturbed_rounds.iter().cloned())
             .chain(targets)
             .chain(self.faults.iter().map(|fault| format!("FAULT: {fault}")))
             .collect()

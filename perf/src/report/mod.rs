@@ -2,8 +2,10 @@
 
 mod figure;
 mod plot;
+mod rounds;
 
 pub use figure::{Aim, Figure, OURS, median};
+pub use rounds::Rounds;
 
 use crate::{
     load::{Timeline, p99_ms},
@@ -45,7 +47,7 @@ impl Run {
         let name = format!(
             "{}-{}-{}.hlog",
             figure.name,
-            contender.to_lowercase().replace(' ', "-"),
+            contender.to_lowercase().replace(',', "").replace(' ', "-"),
             timeline.pace.begin / 1_000_000_000
         );
         let (mut file, mut serializer) = (File::create(self.out.join(name))?, V2DeflateSerializer::new());

@@ -30,15 +30,16 @@ pub fn draw(path: &Path, figures: &[&Figure]) -> Result<()> {
 
 /// A bar is the median, and its line the range.
 fn bars(panel: &Area<'_>, figure: &Figure) -> Result<()> {
-    let ((width, height), left) = (panel.dim_in_pixel(), 105);
+    let ((width, height), left) = (panel.dim_in_pixel(), 150);
     let most = figure.contenders.iter().map(|series| series.range().1).fold(f64::MIN_POSITIVE, f64::max);
-    let x = |value: f64| left + (value / most * f64::from(width - 155)) as i32;
+    let x = |value: f64| left + (value / most * f64::from(width - 200)) as i32;
     let step = (height as i32 / figure.contenders.len().max(1) as i32).min(44);
+    let half = (step / 2 - 2).min(11);
     for ((at, series), colour) in (0..).zip(&figure.contenders).zip(COLOURS.iter().cycle()) {
         let (y, (low, high)) = (at * step + step / 2 + 4, series.range());
         panel.draw(&Text::new(series.name.clone(), (0, y - 6), FONT))?;
         panel.draw(&Rectangle::new(
-            [(left, y - 11), (x(series.median()).max(left + 1), y + 11)],
+            [(left, y - half), (x(series.median()).max(left + 1), y + half)],
             colour.filled(),
         ))?;
         panel.draw(&PathElement::new([(x(low), y), (x(high), y)], BLACK))?;

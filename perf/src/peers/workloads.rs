@@ -1,0 +1,185 @@
+//! The loads that every contender gets, and how they run on a client of ours.
+
+use super::Connector;
+use crate::load::{self, Pace, RECORD_BYTES, Timeline};
+use anyhow::Result;
+use async_trait::async_trait;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tokio::{
+    sync::{Semaphore, mpsc},
+    task::JoinSet,
+};
+
+/// What one producer sends at once. memcached needs a multiple of four records.
+const BURST_BYTES: usize = 64_000;
+/// What all producers together may leave unacknowledged, which is the default of one Kafka producer, and what each may
+/// at least.
+const WINDOW_BYTES: usize = 32 << 20;
+const LEAST_WINDOW_BYTES: usize = 512 << 10;
+
+/// Producers that send to one shard as fast as they are acknowledged.
+#[derive(Clone, Copy)]
+pub struct Flood {
+    pub producers: usize,
+    pub record_bytes: usize,
+    /// Each stops after this many records or this time.
+    pub records: u64,
+    pub time: Duration,
+}
+
+impl Flood {
+    /// One producer's, which consumers can check.
+    pub fn of(records: u64) -> Self {
+        Self { producers: 1, record_bytes: RECORD_BYTES, records, time: Duration::from_secs(3600) }
+    }
+
+    pub fn window_bytes(&self) -> usize {
+        (WINDOW_BYTES / self.producers).max(LEAST_WINDOW_BYTES)
+    }
+}
+
+pub struct Flooded {
+    pub records: u64,
+    /// From when the producers were connected until the last acknowledgement.
+    pub time: Duration,
+}
+
+impl Flooded {
+    pub fn per_second(&self) -> f64 {
+        self.records as f64 / self.time.as_secs_f64()
+    }
+}
+
+#[async_trait]
+pub trait Workloads: Send + Sync {
+    async fn flood(&self, stream: &str, flood: Flood) -> Result<Flooded>;
+    /// Each consumer compares the stream's first `records`. The time counts from when all are open.
+    async fn read(&self, stream: &str, consumers: u64, records: u64) -> Result<Duration>;
+    /// The producers take turns to send on a schedule, which begins once they are connected. Each record is timed to its
+    /// acknowledgement, or with `is_read` to its delivery.
+    async fn paced(&self, stream: &str, producers: usize, pace: Pace, is_read: bool) -> Result<Timeline>;
+}
+
+#[async_trait]
+impl<T: Connector> Workloads for T {
+    async fn flood(&self, stream: &str, flood: Flood) -> Result<Flooded> {
+        let mut producers = Vec::new();
+        for _ in 0..flood.producers {
+            producers.push(self.producer(stream, flood.record_bytes).await?);
+        }
+        let began = Instant::now();
+        let running = JoinSet::from_iter(producers.into_iter().map(|ends| flood_one(ends, flood, began)));
+        let records = running.join_all().await.into_iter().sum::<Result<u64>>()?;
+        Ok(Flooded { records, time: began.elapsed() })
+    }
+
+    async fn read(&self, stream: &str, count: u64, records: u64) -> Result<Duration> {
+        let mut consumers = Vec::new();
+        for _ in 0..count {
+            consumers.push(self.consumer(stream).await?);
+        }
+        let began = Instant::now();
+        let mut reading = JoinSet::from_iter(consumers.into_iter().map(|mut consumer| async move {
+            let mut numbers = 0..;
+            let mut each = |record: &[u8]| load::check(record, 0, numbers.next().unwrap_or(0)).map(drop);
+            consumer.receive(records, &mut each).await
+        }));
+        while reading.join_next().await.transpose()?.transpose()?.is_some() {}
+        Ok(began.elapsed())
+    }
+
+    async fn paced(&self, stream: &str, count: usize, pace: Pace, is_read: bool) -> Result<Timeline> {
+        let mut producers = Vec::new();
+        for _ in 0..count {
+            producers.push(self.producer(stream, RECORD_BYTES).await?);
+        }
+        let consumer = if is_read { Some(self.consumer(stream).await?) } else { None };
+        let pace = Pace { begin: load::now() + 100_000_000, ..pace };
+        let mut senders = Vec::new();
+        let mut hearing = JoinSet::new();
+        for (sender, mut acks) in producers {
+            let (sent, mut unanswered) = mpsc::unbounded_channel::<Vec<u64>>();
+            senders.push((sender, sent));
+            hearing.spawn(async move {
+                let mut timeline = Timeline::new(pace);
+                while let Some(numbers) = unanswered.recv().await {
+                    acks.next(numbers.len() as u64).await?;
+                    numbers.into_iter().for_each(|number| timeline.record(pace.due(number), load::now()));
+                }
+                anyhow::Ok(timeline)
+            });
+        }
+        let reading = consumer.map(|mut consumer| {
+            tokio::spawn(async move {
+                let mut timeline = Timeline::new(pace);
+                let mut numbers = 0..;
+                let mut each = |record: &[u8]| {
+                    load::check(record, 0, numbers.next().unwrap_or(0))
+                        .map(|due| timeline.record(due, load::now()))
+                };
+                consumer.receive(pace.records(), &mut each).await.map(|()| timeline)
+            })
+        });
+        let mut records = Vec::new();
+        pace.run(async |due| {
+            for first in due.clone().take(count) {
+                let (sender, sent) = &mut senders[first as usize % count];
+                let numbers = Vec::from_iter((first..due.end).step_by(count));
+                records.clear();
+                numbers.iter().for_each(|number| load::put(&mut records, 0, *number, pace.due(*number)));
+                sender.send(&records).await?;
+                sent.send(numbers)?;
+            }
+            Ok(())
+        })?;
+        let _connections = Vec::from_iter(senders.into_iter().map(|(sender, _)| sender));
+        let mut acknowledged = Timeline::new(pace);
+        for timeline in hearing.join_all().await {
+            acknowledged.add(&timeline?);
+        }
+        match reading {
+            Some(reading) => reading.await?,
+            None => Ok(acknowledged),
+        }
+    }
+}
+
+/// Returns how many records it has sent. Its window grows with each acknowledgement, so that a slow server is not left
+/// with minutes of work.
+async fn flood_one((mut sender, mut acks): super::Producer, flood: Flood, began: Instant) -> Result<u64> {
+    let burst = (BURST_BYTES / flood.record_bytes) as u64;
+    let room = Arc::new(Semaphore::new(1));
+    let (bursts, mut unanswered) = mpsc::unbounded_channel();
+    let sending = async {
+        let bursts = bursts;
+        let mut sent = 0;
+        let mut records = Vec::new();
+        while let permit = room.clone().acquire_owned().await?
+            && sent < flood.records
+            && began.elapsed() < flood.time
+        {
+            let end = flood.records.min(sent + burst);
+            records.clear();
+            (sent..end).for_each(|number| load::put_sized(&mut records, flood.record_bytes, (0, number), 0));
+            bursts.send((end - sent, permit))?;
+            sender.send(&records).await?;
+            sent = end;
+        }
+        anyhow::Ok(sent)
+    };
+    let hearing = async {
+        let mut window = 1;
+        while let Some((count, _permit)) = unanswered.recv().await {
+            acks.next(count).await?;
+            if (window + 1) * BURST_BYTES <= flood.window_bytes() {
+                window += 1;
+                room.add_permits(1);
+            }
+        }
+        Ok(())
+    };
+    Ok(tokio::try_join!(sending, hearing)?.0)
+}
