@@ -74,7 +74,7 @@ pub async fn run(run: &Run, directory: &Path) -> Result<()> {
         "1000 records a second from a producer to a consumer, while another process reads from the disk";
     let mut tail = Figure::new("catch-up-tail", "The live tail meanwhile, p99", "ms", method);
     let seconds = run.effort.pick(2, 4, 4);
-    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    let mut rounds = Rounds::new(run.effort.rounds());
     while rounds.next([&mut cold, &mut warm, &mut tail]) {
         let cached_before = lab::total(&lab, "chunk_bytes_served").await?;
         for contender in contenders {

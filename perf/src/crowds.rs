@@ -114,7 +114,7 @@ pub fn run(run: &Run, directory: &Path) -> Result<()> {
     let mut figures = PATHS.map(|via| [figure(via, "time", "s"), figure(via, "memory", "MiB")]);
     let mut paths = Figure::new("crowds-paths", "20,000 consumers by net and by shm", "s", &method)
         .aim(&["shm"], Aim::AtMost(2.0));
-    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    let mut rounds = Rounds::new(run.effort.rounds());
     while rounds.next(figures.iter_mut().flatten().chain([&mut paths])) {
         for (path, [time, memory]) in figures.iter_mut().enumerate().rev() {
             for size in SIZES {

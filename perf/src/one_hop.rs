@@ -95,7 +95,7 @@ pub async fn run(run: &Run, labs: &[PathBuf]) -> Result<()> {
     live(&mirror, 2 * records).await?;
     timed.run(run, &mirror, &mut []).await?;
 
-    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    let mut rounds = Rounds::new(run.effort.rounds());
     while rounds.next(histories.iter_mut().chain(&mut lives).chain(&mut delays)) {
         for (port, ours) in ours.iter().enumerate() {
             disk::settle(directory)?;

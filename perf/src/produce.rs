@@ -70,7 +70,7 @@ pub async fn run(run: &Run, directory: &Path) -> Result<()> {
                 figure.aim(&[synced_kafka.name()], Aim::AtLeast(2.0)).aim(&[kafka.name()], Aim::AtLeast(1.0));
             figure = disk::WAYS.iter().fold(figure, |figure, (way, _)| figure.aim(&[way], Aim::AtLeast(0.6)));
         }
-        let mut rounds = Rounds::new(run.effort.rounds().min(3));
+        let mut rounds = Rounds::new(run.effort.rounds());
         while rounds.next([&mut figure]) {
             for (contender, most) in contenders.into_iter().zip(&mut most) {
                 let (flooded, used) = flood(contender, directory, load).await?;
@@ -106,7 +106,7 @@ pub async fn run(run: &Run, directory: &Path) -> Result<()> {
             &format!("{TIMED_PRODUCERS} producers in turn, open loop"),
         )
         .aim(&durable, Aim::AtMost(1.0))];
-        let mut rounds = Rounds::new(run.effort.rounds().min(3));
+        let mut rounds = Rounds::new(run.effort.rounds());
         while rounds.next(&mut figures) {
             // A rate that it cannot carry would only time its queue.
             for (contender, _) in contenders.into_iter().zip(most).filter(|(_, most)| per_second < *most) {

@@ -29,6 +29,6 @@ impl Effort {
     }
 
     pub fn rounds(self) -> u64 {
-        self.pick(1, 1, 5)
+        self.pick(1, 1, 3)
     }
 }

@@ -98,7 +98,7 @@ async fn idle(run: &Run, lab: &Lab) -> Result<()> {
         "KiB a stream",
         &method,
     );
-    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    let mut rounds = Rounds::new(run.effort.rounds());
     while rounds.next([&mut processor, &mut resident]) {
         let used = || lab.nodes.iter().map(|node| cpu_time(node.pid)).collect::<Result<Vec<_>>>();
         let before = used()?;
@@ -190,7 +190,7 @@ pub async fn run(run: &Run, directory: &Path, alone: &Path, script: &Path) -> Re
         let lab = Lab::open(directory)?;
         streams.extend(create(&lab, streams.len()..count).await?);
         await_current(&lab, &streams).await?;
-        for _ in 0..run.effort.rounds().min(3) {
+        for _ in 0..run.effort.rounds() {
             seconds.push((count, restart(script, directory, &streams).await?));
         }
     }

@@ -74,7 +74,7 @@ pub async fn run(run: &Run, directory: &Path, storage: &str) -> Result<()> {
         )
         .aim(&[ONE], Aim::AtLeast(share))
     });
-    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    let mut rounds = Rounds::new(run.effort.rounds());
     while rounds.next(&mut figures) {
         let measure = async |shards| {
             disk::settle(directory)?;

@@ -229,9 +229,9 @@ pub async fn run(run: &Run, scenario: Scenario, inventory: &Path) -> Result<()> 
         figure = figure.aim(&[Tuning::Paper.name()], Aim::AtMost(target));
     }
     restore(&site.caller(site.leaf())?, 1).await?;
-    let mut rounds = Rounds::new(run.effort.rounds().min(3));
+    let mut rounds = Rounds::new(run.effort.rounds());
     while rounds.next([&mut figure]) {
-        for tuning in [Tuning::Tailcast, Tuning::Paper] {
+        for tuning in [Tuning::Tailcast].into_iter().chain(shape.target.map(|_| Tuning::Paper)) {
             let ((seen, serving), judged) = (experiment.round(tuning).await?, experiment.judged(tuning));
             figure.push(tuning.name(), p99_ms(&seen.timeline.delays(judged.clone())));
             figure.require(seen.too_late == 0, "some consumers opened only as the load ended");

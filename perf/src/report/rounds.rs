@@ -15,7 +15,7 @@ pub struct Rounds {
 
 impl Rounds {
     pub fn new(count: u64) -> Self {
-        Self { left: count, repeats_left: count.div_ceil(3), before: None }
+        Self { left: count, repeats_left: (count / 3).max(u64::from(count > 1)), before: None }
     }
 
     /// Whether to run another. `figures` are all that a round adds to.
