@@ -16,7 +16,7 @@ const BLOCK_BYTES: usize = 4096;
 const QUIET: Duration = Duration::from_millis(150);
 const MOST_LOOKS: usize = 40;
 
-/// Each name, and whether those writes pass the page cache by.
+/// Each name, and whether those writes bypass the page cache.
 pub const WAYS: [(&str, bool); 2] = [("The disk", false), ("The disk, direct", true)];
 
 /// The Gbps of one thread that appends ready-made bytes to one file, and syncs each write.

@@ -48,6 +48,9 @@ pub fn of_value<T: DeserializeOwned>(path: &Path, message: &str) -> Option<Strin
     let key = keys.last()?;
     let is_plain = key.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
     let is_unknown = message.starts_with("unknown field");
+    if is_plain && is_unknown && keys.len() == 2 && keys[0] == *key {
+        return Some(format!("under the heading [{key}], write the key without `{key}.`"));
+    }
     if is_plain && keys.len() > 1 && (is_unknown || keys[0] == "clusters") && has_key::<T>(key) {
         return Some(belongs_on_top(key));
     }
@@ -59,8 +62,9 @@ pub fn of_value<T: DeserializeOwned>(path: &Path, message: &str) -> Option<Strin
         (found, "a sequence") if !found.starts_with("map") => {
             "put a list in brackets, even if it has one item"
         }
-        (found, "a boolean" | "u16" | "u32" | "u64" | "usize") if found.starts_with("string") => {
-            "write a number, true or false without quotes"
+        (_, "a boolean") => "write true or false without quotes",
+        (found, "u16" | "u32" | "u64" | "usize") if found.starts_with("string") => {
+            "write a number without quotes"
         }
         _ => return None,
     };

@@ -58,3 +58,16 @@ fn a_mistake_is_reported_with_its_line_and_key() {
         assert!(mistake.starts_with(expected), "{mistake}");
     }
 }
+
+#[test]
+fn a_switch_that_is_written_as_on_a_page_gets_a_hint_that_works() {
+    for (text, hint) in [
+        ("[disk]\ndisk.direct_io = false", "write the key without `disk.`"),
+        ("[disk]\ndirect_io = 0", "write true or false"),
+        ("[disk]\ndirect_io = 'off'", "write true or false"),
+    ] {
+        let mistake = parse(text.as_bytes()).unwrap_err();
+        assert!(mistake.contains(hint), "{mistake}");
+    }
+    assert!(!parse(b"[disk]\ndirect_io = false").unwrap().disk.direct_io);
+}

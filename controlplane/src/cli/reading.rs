@@ -45,11 +45,18 @@ pub struct Reading {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     retry_for: Option<Duration>,
     /// Read at most this much a second [default: 512MiB, not counting shared memory]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     max_rate: Option<u64>,
     /// Report its position under this name, so that the cluster can show its lag
     #[arg(long = "name", value_name = "NAME")]
     consumer_name: Option<tailcast_proto::Name>,
+}
+
+fn parse_rate(text: &str) -> Result<u64, String> {
+    match parse_size(text)? {
+        0 => Err("nothing could be read at that rate; for no limit, give a high one such as 1TiB".into()),
+        rate => Ok(rate),
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]

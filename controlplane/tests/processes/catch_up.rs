@@ -34,7 +34,8 @@ fn it_fetches_each_byte_once_and_those_that_stall_hold_up_no_other() {
         consumer
     };
     let _stalled = Vec::from_iter(std::iter::repeat_with(stall).take(18));
-    assert_same(&node.ok("consume s --no-follow --via net"), &input, "beside them");
+    node.run("consume s --max-rate 0").fails(2, "such as 1TiB");
+    assert_same(&node.ok("consume s --no-follow --via net --max-rate 1TiB"), &input, "beside them");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Many shards share their syncs, and large commits pass the page cache by, with nothing lost in a crash.
+//! Many shards share their syncs, and large commits bypass the page cache, with nothing lost in a crash.
 
 use crate::harness::*;
 use rustix::process::Signal;

@@ -1,4 +1,4 @@
-//! The file systems on which many files can share a sync, and large appends can pass the page cache by.
+//! The file systems on which many files can share a sync, and large appends can bypass the page cache.
 
 use rustix::{fs::statfs, system::uname};
 use std::{os::unix::fs::MetadataExt, path::Path, sync::LazyLock};

@@ -96,7 +96,7 @@ pub(super) struct Task<T> {
     written: usize,
     /// A write has ended within a sector, which has yet to be completed and synced.
     has_split_sector: bool,
-    /// Its whole blocks pass the page cache by.
+    /// Its whole blocks bypass the page cache.
     is_direct: bool,
     direct_bytes: usize,
     /// Its running call fails with this, whatever that returns.
@@ -162,7 +162,7 @@ impl<T> Task<T> {
     }
 
     /// The next write of an append. A direct one has up to three: to the end of its first block, its whole blocks, and
-    /// the rest. So the file is never longer than its bytes, and no block is both in the page cache and passed by it.
+    /// the rest. So the file is never padded, and no block is written both directly and through the page cache.
     ///
     /// After a write that ended within a sector, that sector is completed and synced before any later one is written.
     /// Otherwise a power cut could keep its first part and later sectors, which recovery would take for damage.
@@ -184,7 +184,7 @@ impl<T> Task<T> {
         self.position().is_multiple_of(BLOCK_BYTES as u64) && self.len - self.written >= BLOCK_BYTES
     }
 
-    /// Whether its next call is a write that must pass the page cache by.
+    /// Whether its next call is a write that must bypass the page cache.
     pub fn writes_directly(&self) -> bool {
         self.is_direct && self.stage == Stage::Transfer && self.is_at_whole_block()
     }
