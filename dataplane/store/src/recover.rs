@@ -92,7 +92,7 @@ pub fn recover_on(
         if origin == Origin::Copy { end_of_files(directory).unwrap_or_default() } else { Offset(0) };
     let began = Instant::now();
     let (mut files, Ending { latest, producers, epochs }) = again_if_short(|| {
-        let (files, ending) = scan(medium, directory, key, origin, floor)?;
+        let (files, ending) = scan(medium, directory, key, origin, acknowledged)?;
         let may_appear = Some(ending.latest.offset) < acknowledged && !medium.is_coherent();
         match may_appear && began.elapsed() < VISIBILITY_WAIT / 2 {
             true => Err(io::ErrorKind::UnexpectedEof.into()),
@@ -146,8 +146,9 @@ fn scan(
     directory: &Path,
     key: ShardKey,
     origin: Origin<'_>,
-    floor: Option<Offset>,
+    acknowledged: Option<Offset>,
 ) -> io::Result<(Vec<FileName>, Ending)> {
+    let floor = acknowledged.filter(|_| origin != Origin::Copy);
     let mut files = files_of(directory)?;
     let mut ending = Ending { latest: Mark::default(), producers: Producers::default(), epochs: None };
     let short = |text: String| {
@@ -155,7 +156,7 @@ fn scan(
     };
     while let Some(&last) = files.last() {
         let path = directory.join(last.to_string());
-        ending = recover_file(medium, &path, last, key, origin, floor).map_err(|error| {
+        ending = recover_file(medium, &path, last, key, origin, acknowledged).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot open {}: {error}", path.display()))
         })?;
         medium.sync_directory(directory)?;
@@ -213,8 +214,9 @@ fn recover_file(
     name: FileName,
     key: ShardKey,
     origin: Origin<'_>,
-    floor: Option<Offset>,
+    acknowledged: Option<Offset>,
 ) -> io::Result<Ending> {
+    let floor = acknowledged.filter(|_| origin != Origin::Copy);
     let file = File::options().read(true).write(true).open(path)?;
     let len = file.metadata()?.len();
     let mut scanner = Scanner::new(&file, name.start.offset, len);
@@ -225,6 +227,14 @@ fn recover_file(
     let mut epochs = None;
     let mut writer = None;
     while at < len {
+        // A former source's fenced owner may have written on through an open file, and the new source lacks that. Only
+        // a file with epochs is sure to have had no other writer.
+        if origin == Origin::Copy
+            && acknowledged == Some(name.start.offset + at as usize)
+            && epochs.as_ref().is_some_and(|epochs: &Epochs| !epochs.as_slice().is_empty())
+        {
+            break;
+        }
         let Some(header) = scanner.frame(at)? else {
             // Past the floor, a fenced owner may be in the middle of a write.
             if floor.is_some_and(|floor| name.start.offset + at as usize >= floor) {
@@ -278,7 +288,7 @@ fn recover_file(
     medium.sync_and_evict(&file, unsure)?;
     if Scanner::new(&file, name.start.offset, at).checksum(unsure..at)? != cached {
         tracing::warn!("the last append to {} never reached the disk; check the disk", path.display());
-        return recover_file(medium, path, name, key, origin, floor);
+        return recover_file(medium, path, name, key, origin, acknowledged);
     }
     Ok(Ending { latest: Mark { offset: name.start.offset + at as usize, sequence: next }, producers, epochs })
 }

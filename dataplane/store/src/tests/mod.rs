@@ -375,3 +375,15 @@ fn a_lost_oldest_file_is_not_taken_for_a_trimmed_one() {
     shard.restart();
     assert!(shard.log.start().offset == second && damage_up_to(&shard, shard.log.end())[0].is_missing);
 }
+
+#[test]
+fn a_former_source_as_a_copy_lacks_what_a_fenced_owner_has_written_late() {
+    let mut shard = Shard::new(1 << 20, false);
+    shard.take_over("old");
+    shard.append(1, 0, &[b"acknowledged"]);
+    let end = shard.log.end();
+    lease::revoke_all(shard.directory.path()).unwrap();
+    shard.push(1, 1, &[b"late"]);
+    assert!(shard.answers()[0].is_err() && fs::metadata(shard.last_file()).unwrap().len() > end.0);
+    assert_eq!(recover(shard.directory.path(), KEY, Origin::Copy, Offset::MAX, 0).unwrap().log.end(), end);
+}
