@@ -58,7 +58,7 @@ async fn seek(client: &Client, stream: &str, start: Start) -> Result<(f64, std::
 /// Single rounds vary widely, so each figure of a pair is the median of many.
 fn figure(name: &str, title: &str, rounds: &[[f64; 2]], target: f64) -> Figure {
     let [small, large] = SIZES_MIB.map(|mib| format!("{mib} MiB"));
-    let method = format!("The median of {}, with the files in the page cache", rounds.len());
+    let method = format!("The median of {}", rounds.len());
     let mut figure = Figure::new(name, title, "ms", &method).aim(&[&small], Aim::AtMost(target));
     figure.push(&large, median(rounds.iter().map(|round| round[1])));
     figure.push(&small, median(rounds.iter().map(|round| round[0])));

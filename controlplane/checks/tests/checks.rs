@@ -39,9 +39,9 @@ fn small_deployments_lose_nothing() {
     // and in 3819 a handover waits for records of a cluster that is then lost. In 5767 a power cut follows two
     // writes to one sector.
     let known = [2628, 7119, 1897, 3383, 3425, 3451, 283, 104, 1783, 3119, 3889, 2504, 3819, 5767];
-    // In 1252 a fenced owner writes on after a handover.
+    // In 1252 a fenced owner writes on after a handover. In 9697 one begins in a copy with a lost tail.
     (0..100)
-        .chain([1252])
+        .chain([1252, 9697])
         .map(|seed| (seed, Commits::Mixed))
         .chain(known.map(|seed| (seed, Commits::Plain)))
         .for_each(|(seed, commits)| total.add(&sim::run(seed, Size::Small, commits, false).unwrap()));

@@ -5,7 +5,10 @@ use crate::load::{self, Pace, RECORD_BYTES, Timeline};
 use anyhow::Result;
 use async_trait::async_trait;
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 use tokio::{
@@ -15,6 +18,7 @@ use tokio::{
 
 /// What one producer sends at once. memcached needs a multiple of four records.
 const BURST_BYTES: usize = 64_000;
+const FIRST_WINDOW_RECORDS: usize = 4;
 /// What all producers together may leave unacknowledged, which is the default of one Kafka producer, and what each may
 /// at least.
 const WINDOW_BYTES: usize = 32 << 20;
@@ -147,37 +151,38 @@ impl<T: Connector> Workloads for T {
     }
 }
 
-/// Returns how many records it has sent. Its window grows with each acknowledgement, so that a slow server is not left
-/// with minutes of work.
+/// Returns how many records it has sent. It leaves no more unacknowledged than have been acknowledged, so that a slow
+/// server is not left with minutes of work.
 async fn flood_one((mut sender, mut acks): super::Producer, flood: Flood, began: Instant) -> Result<u64> {
-    let burst = (BURST_BYTES / flood.record_bytes) as u64;
-    let room = Arc::new(Semaphore::new(1));
+    let burst = BURST_BYTES / flood.record_bytes;
+    let window = AtomicUsize::new(FIRST_WINDOW_RECORDS);
+    let room = Arc::new(Semaphore::new(FIRST_WINDOW_RECORDS));
     let (bursts, mut unanswered) = mpsc::unbounded_channel();
     let sending = async {
         let bursts = bursts;
         let mut sent = 0;
         let mut records = Vec::new();
-        while let permit = room.clone().acquire_owned().await?
-            && sent < flood.records
+        while let count = (burst.min(window.load(Relaxed)) as u64).min(flood.records - sent)
+            && let permits = room.clone().acquire_many_owned(count as u32).await?
+            && count > 0
             && began.elapsed() < flood.time
         {
-            let end = flood.records.min(sent + burst);
             records.clear();
-            (sent..end).for_each(|number| load::put_sized(&mut records, flood.record_bytes, (0, number), 0));
-            bursts.send((end - sent, permit))?;
+            (sent..sent + count)
+                .for_each(|number| load::put_sized(&mut records, flood.record_bytes, (0, number), 0));
+            bursts.send(permits)?;
             sender.send(&records).await?;
-            sent = end;
+            sent += count;
         }
         anyhow::Ok(sent)
     };
     let hearing = async {
-        let mut window = 1;
-        while let Some((count, _permit)) = unanswered.recv().await {
-            acks.next(count).await?;
-            if (window + 1) * BURST_BYTES <= flood.window_bytes() {
-                window += 1;
-                room.add_permits(1);
-            }
+        while let Some(permits) = unanswered.recv().await {
+            acks.next(permits.num_permits() as u64).await?;
+            let more =
+                permits.num_permits().min(flood.window_bytes() / flood.record_bytes - window.load(Relaxed));
+            window.fetch_add(more, Relaxed);
+            room.add_permits(more);
         }
         Ok(())
     };

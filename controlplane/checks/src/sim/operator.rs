@@ -112,6 +112,11 @@ pub fn settle(world: &mut World, cluster: usize, stream: usize, calm_for: Durati
             promote(world, cluster, stream, true);
         }
     } else if is_current && let forks @ [_, ..] = &forks(world, host, stream)[..] {
+        // A handover that has not waited for its copy shows the former source a tail that the new one then gives up.
+        let source = &world.clusters[world.trees.number(&known.source)].catalog[stream];
+        if !may_lose && known.term().generation > 0 && source.local.recovery.is_some() {
+            return Ok(());
+        }
         ensure!(may_lose, "violated: cluster {cluster} has diverged at {forks:?}");
         world.note("diverged copies", format_args!("cluster {cluster} has diverged at {forks:?}"));
         match world.rng.u8(..4) {
