@@ -47,7 +47,7 @@ impl Flood {
 
 pub struct Flooded {
     pub records: u64,
-    /// From when the producers were connected until the last acknowledgement.
+    /// From when the producers were opened until the last acknowledgement. Tailcast's connect within it.
     pub time: Duration,
 }
 
