@@ -4,6 +4,7 @@
 //! two cores a general client's allocations would be charged to the peer.
 
 pub mod aeron;
+mod connector;
 mod kafka;
 mod memcached;
 mod nats;
@@ -12,6 +13,7 @@ mod tailcast;
 mod wire;
 mod workloads;
 
+pub use connector::{Acks, Connector, Each, Producer, Receiver, Sender};
 pub use kafka::Kafka;
 pub use memcached::Memcached;
 pub use nats::JetStream;
@@ -43,34 +45,4 @@ pub trait Copier: Contender {
     async fn begin_copy(&self, stream: &str) -> Result<()>;
     /// How many records of the usual size the destination has stored.
     async fn copied(&self, stream: &str) -> Result<u64>;
-}
-
-pub type Producer = (Box<dyn Sender>, Box<dyn Acks>);
-
-/// A contender whose client is in this program.
-#[async_trait]
-pub trait Connector: Send + Sync {
-    async fn producer(&self, stream: &str, record_bytes: usize) -> Result<Producer>;
-    /// It begins at the first record.
-    async fn consumer(&self, stream: &str) -> Result<Box<dyn Receiver>>;
-}
-
-#[async_trait]
-pub trait Sender: Send {
-    /// Sends whole records, and does not wait for their acknowledgements.
-    async fn send(&mut self, records: &[u8]) -> Result<()>;
-}
-
-#[async_trait]
-pub trait Acks: Send {
-    /// Waits for the records of the next send to be acknowledged, which are `count`.
-    async fn next(&mut self, count: u64) -> Result<()>;
-}
-
-pub type Each<'a> = &'a mut (dyn for<'r> FnMut(&'r [u8]) -> Result<()> + Send);
-
-#[async_trait]
-pub trait Receiver: Send {
-    /// Passes the next `count` records to `each` as they come.
-    async fn receive(&mut self, count: u64, each: Each<'_>) -> Result<()>;
 }

@@ -1,6 +1,6 @@
 //! The loads that every contender gets, and how they run on a client of ours.
 
-use super::Connector;
+use super::connector::{Connector, Producer};
 use crate::load::{self, Pace, RECORD_BYTES, Timeline};
 use anyhow::Result;
 use async_trait::async_trait;
@@ -153,7 +153,7 @@ impl<T: Connector> Workloads for T {
 
 /// Returns how many records it has sent. It leaves no more unacknowledged than have been acknowledged, so that a slow
 /// server is not left with minutes of work.
-async fn flood_one((mut sender, mut acks): super::Producer, flood: Flood, began: Instant) -> Result<u64> {
+async fn flood_one((mut sender, mut acks): Producer, flood: Flood, began: Instant) -> Result<u64> {
     let burst = BURST_BYTES / flood.record_bytes;
     let window = AtomicUsize::new(FIRST_WINDOW_RECORDS);
     let room = Arc::new(Semaphore::new(FIRST_WINDOW_RECORDS));
