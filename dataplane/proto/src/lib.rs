@@ -4,6 +4,7 @@
 //! docs/formats.md describes each layout.
 
 pub mod agent;
+pub mod attributes;
 pub mod batch;
 pub mod checksum;
 pub mod datagram;
@@ -13,6 +14,7 @@ pub mod frame;
 mod head;
 mod heartbeat;
 mod ids;
+pub mod kafka_producer;
 pub mod lease;
 pub mod limits;
 pub mod message;

@@ -2,7 +2,7 @@
 
 /// The unit in which the tail of a shard is cached.
 pub const CHUNK_BYTES: usize = 4096;
-/// A record's key and value together.
+/// A record's key, value and attributes together.
 pub const MAX_RECORD_BYTES: usize = 32 << 20;
 
 pub const MAX_KEY_BYTES: usize = u16::MAX as usize - 1;

@@ -10,8 +10,9 @@ use crate::{
 use rustc_hash::FxHashMap;
 use std::{collections::VecDeque, time::Duration};
 use tailcast_proto::{
-    Epoch, EpochId, Epochs, FileName, Mark, Offset, ProducerId, Sequence, ShardKey, Term, Time,
+    Epoch, EpochId, Epochs, FileName, Mark, Offset, ProducerId, Sequence, ShardKey, Term, Time, batch,
     frame::{self, Body, HEADER_BYTES, Kind, Stamp},
+    kafka_producer,
     message::{Append, Run},
 };
 
@@ -36,6 +37,8 @@ pub enum Rejected {
     Busy,
     /// The append does not follow the producer's stored records.
     OutOfOrder,
+    /// The append is a Kafka producer's, which has written in a later epoch.
+    StaleEpoch,
     Disk(WriteFailed),
 }
 
@@ -49,13 +52,24 @@ struct Queued<T> {
 
 impl<T> Queued<T> {
     fn records(&self) -> impl Iterator<Item = Body<'_>> {
-        records(&self.append)
+        batch::bodies(&self.append.records)
     }
-}
 
-fn records(append: &Append) -> impl Iterator<Item = Body<'_>> {
-    let mut rest = &append.records[..];
-    std::iter::from_fn(move || Body::get(&mut rest).ok())
+    /// Its records from number `next` on. `None` if that lies within a compressed batch.
+    fn records_from(&self, next: u64) -> Option<impl Iterator<Item = Body<'_>>> {
+        let mut records = self.records();
+        let mut number = self.append.first;
+        while number < next {
+            number += records.next()?.records();
+        }
+        (number == next).then_some(records)
+    }
+
+    /// Whether it is a Kafka producer's first in a later epoch than that of record number `next`.
+    fn begins_epoch_after(&self, next: u64) -> bool {
+        let first = self.append.first;
+        kafka_producer::is_id(self.producer) && kafka_producer::begins_epoch(first) && next < first
+    }
 }
 
 /// Frames for one write and one sync.
@@ -76,7 +90,7 @@ impl Commit {
         let stamp =
             Stamp { kind, first_of_commit: self.bytes.is_empty(), sequence: self.next, time: self.time };
         let at = self.at + self.bytes.len();
-        self.bytes.extend_with(HEADER_BYTES + body.bytes(), |bytes| frame::put(bytes, at, stamp, body));
+        self.bytes.extend_with(body.framed_bytes(), |bytes| frame::put(bytes, at, stamp, body));
     }
 
     /// Frames records, the first of which is number `first`, until the commit reaches `limit` bytes.
@@ -156,18 +170,29 @@ impl<T> Appender<T> {
     }
 
     /// After an error, the caller passes on no later append from the same channel.
-    pub fn push(&mut self, log: &Log, tag: T, producer: ProducerId, append: Append) -> Result<(), Rejected> {
+    pub fn push(
+        &mut self,
+        log: &Log,
+        tag: T,
+        producer: ProducerId,
+        mut append: Append,
+    ) -> Result<(), Rejected> {
         if let Some(failed) = log.broken() {
             return Err(Rejected::Disk(failed.clone()));
         }
         if self.queued_bytes > QUEUE_BYTES {
             return Err(Rejected::Busy);
         }
+        if kafka_producer::is_id(producer) {
+            let queued = || self.queue.iter().find(|queued| queued.producer == producer);
+            let near = self.producers.next(producer).or_else(|| Some(queued()?.append.first));
+            append.first = near.map_or(append.first, |near| kafka_producer::unwrap(append.first, near));
+        }
         self.queued_bytes += append.records.len();
         self.queue.push_back(Queued {
             tag,
             producer,
-            count: records(&append).map(|body| body.records()).sum(),
+            count: batch::bodies(&append.records).map(|body| body.records()).sum(),
             append,
             rejected: None,
         });
@@ -250,8 +275,10 @@ impl<T> Appender<T> {
         let mut bytes = SPARE_BYTES;
         for queued in &self.queue {
             let len = queued.append.records.len();
-            // A compressed batch counts for many records, and is one frame.
-            bytes += len + (queued.count as usize * HEADER_BYTES).min(4 * len) + SPARE_BYTES;
+            // A compressed batch counts for many records, and is one frame. Its first record stands for the rest.
+            let framing =
+                queued.records().next().map_or(HEADER_BYTES, |body| body.framed_bytes() - body.bytes());
+            bytes += len + (queued.count as usize * framing).min(4 * len) + SPARE_BYTES;
             if bytes >= 2 * COMMIT_BYTES {
                 break;
             }
@@ -272,19 +299,17 @@ impl<T> Appender<T> {
         for queued in self.queue.iter_mut().filter(|queued| queued.rejected.is_none()) {
             let producer = queued.producer;
             let first = queued.append.first;
-            let next = framed.get(&producer).copied().or(self.producers.next(producer)).unwrap_or(first);
-            if next < first {
-                queued.rejected = Some(Rejected::OutOfOrder);
-            } else if next < first + queued.count {
-                let mut number = first;
-                let new = queued.records().skip_while(|body| {
-                    number += body.records();
-                    number <= next
-                });
-                framed.insert(producer, commit.add(producer, next, new, limit).end());
-                if commit.bytes.len() >= limit {
-                    return;
-                }
+            let next = framed.get(&producer).copied().or(self.producers.next(producer));
+            let next = next.filter(|next| !queued.begins_epoch_after(*next)).unwrap_or(first);
+            if next >= first + queued.count {
+                continue;
+            }
+            match queued.records_from(next).map(|new| commit.add(producer, next, new, limit)) {
+                Some(span) => _ = framed.insert(producer, span.end()),
+                None => queued.rejected = Some(Rejected::OutOfOrder),
+            }
+            if commit.bytes.len() >= limit {
+                return;
             }
         }
     }
@@ -322,7 +347,17 @@ impl<T> Appender<T> {
         self.queue.front().filter(|queued| queued.rejected.is_some() || is_stored(queued))?;
         let Queued { tag, producer, append, count, rejected } = self.queue.pop_front()?;
         self.queued_bytes -= append.records.len();
-        let runs = self.producers.runs(producer, append.first, count).ok_or(Rejected::OutOfOrder);
+        let is_stale = |next| {
+            kafka_producer::is_id(producer)
+                && kafka_producer::epoch_of(append.first) < kafka_producer::epoch_of(next)
+        };
+        let runs = self.producers.runs(producer, append.first, count).ok_or_else(|| {
+            if self.producers.next(producer).is_some_and(is_stale) {
+                Rejected::StaleEpoch
+            } else {
+                Rejected::OutOfOrder
+            }
+        });
         let is_in_flight = |commit: &Commit| {
             commit
                 .spans

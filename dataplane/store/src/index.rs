@@ -12,20 +12,38 @@ use std::{
 };
 use tailcast_proto::{
     Mark, Offset, Sequence, Time,
-    frame::{HEADER_BYTES, Header},
+    frame::{HEADER_BYTES, Header, Kind},
     message::Target,
 };
 
-const MAGIC: [u8; 8] = *b"tailidx\x01";
+const MAGIC: [u8; 8] = *b"tailidx\x02";
+/// Its entries lack the timestamp.
+const MAGIC_OF_VERSION_1: [u8; 8] = *b"tailidx\x01";
 /// Between two entries, at least.
 const STRIDE_BYTES: usize = 128 << 10;
-const ENTRY_BYTES: usize = 24;
+const ENTRY_BYTES: usize = 32;
+const ENTRY_BYTES_OF_VERSION_1: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
     mark: Mark,
-    /// The latest time of any frame before the mark, which rises even if the clock has stepped back.
-    latest: Time,
+    latest: Latest,
+}
+
+/// Of the frames before a mark. Both rise, even if a clock has stepped back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Latest {
+    /// The source's.
+    time: Time,
+    /// The producers'. It may be too late, which costs a longer read and misses nothing.
+    timestamp: Time,
+}
+
+impl Latest {
+    fn and(self, header: &Header) -> Self {
+        let time = if header.stamp.kind == Kind::Trailer { self.time } else { header.stamp.time };
+        Self { time: self.time.max(time), timestamp: self.timestamp.max(header.latest_timestamp()) }
+    }
 }
 
 /// A search in one file.
@@ -38,6 +56,13 @@ pub struct Seek {
     pub(crate) target: Target,
     /// What an [`Indexer`] has of the file's index, if anything.
     pub(crate) noted: Vec<Entry>,
+    /// The searches in the files after it. A file's name says nothing of its timestamps, so each is tried in turn.
+    pub(crate) later: Vec<Seek>,
+}
+
+struct Found {
+    mark: Mark,
+    is_in_later_file: bool,
 }
 
 /// Makes a file's index from the bytes of its appends, since those may not be in the page cache later. It does no I/O.
@@ -56,7 +81,7 @@ struct OpenIndex {
     next_frame: Offset,
     /// What has come of that frame's header. A copy's append may end anywhere.
     partial: Vec<u8>,
-    latest: Time,
+    latest: Latest,
 }
 
 impl Indexer {
@@ -68,7 +93,7 @@ impl Indexer {
                 entries: Vec::new(),
                 next_frame: at,
                 partial: Vec::new(),
-                latest: Time(0),
+                latest: Latest::default(),
             };
             self.sealed = self.open.replace(new).map(|old| (old.start, old.entries));
         }
@@ -101,7 +126,7 @@ impl OpenIndex {
                 self.entries.push(Entry { mark: Mark { offset, sequence }, latest: self.latest });
             }
             self.next_frame = offset + header.frame_bytes();
-            self.latest = self.latest.max(header.stamp.time);
+            self.latest = self.latest.and(&header);
         }
         Some(())
     }
@@ -110,15 +135,23 @@ impl OpenIndex {
 impl Seek {
     /// Whether the file is so short that its start will do.
     pub fn is_needless(&self) -> bool {
-        self.end.since(self.start.offset) < 2 * STRIDE_BYTES
+        self.later.is_empty() && self.end.since(self.start.offset) < 2 * STRIDE_BYTES
     }
 
     /// A mark at or shortly before the target. Trouble with the file is left for the read that follows to report.
     pub fn run(&self) -> Mark {
-        self.search().unwrap_or(self.start)
+        let mut mark = self.start;
+        for seek in std::iter::once(self).chain(&self.later) {
+            let found = seek.search().unwrap_or(Found { mark: seek.start, is_in_later_file: false });
+            mark = found.mark;
+            if !found.is_in_later_file {
+                break;
+            }
+        }
+        mark
     }
 
-    fn search(&self) -> io::Result<Mark> {
+    fn search(&self) -> io::Result<Found> {
         let file = File::open(&self.path)?;
         let len = file.metadata()?.len().min(self.end.since(self.start.offset) as u64);
         let mut scanner = Scanner::new(&file, self.start.offset, len);
@@ -131,27 +164,38 @@ impl Seek {
             entries.clear();
         }
         let known = entries.len();
-        if is_noted || entries.last().is_none_or(|last| last.mark == chosen) {
-            self.extend(&mut scanner, &mut entries)?;
+        let mut at_end = None;
+        if is_noted || self.count_before(&entries) == entries.len() {
+            at_end = Some(self.extend(&mut scanner, &mut entries)?);
         }
         if is_noted || entries.len() > known {
             // A full or read-only disk costs only time.
             let _ = self.save(&entries);
         }
-        Ok(self.choose(&entries))
+        let is_in_later_file = matches!((self.target, at_end), (Target::Timestamp(wanted), Some(latest)) if latest.timestamp < wanted);
+        Ok(Found { mark: self.choose(&entries), is_in_later_file })
+    }
+
+    fn count_before(&self, entries: &[Entry]) -> usize {
+        entries.partition_point(|entry| match self.target {
+            Target::Sequence(sequence) => entry.mark.sequence <= sequence,
+            Target::Time(time) => entry.latest.time < time,
+            Target::Timestamp(timestamp) => entry.latest.timestamp < timestamp,
+        })
     }
 
     fn choose(&self, entries: &[Entry]) -> Mark {
-        let before = entries.partition_point(|entry| match self.target {
-            Target::Sequence(sequence) => entry.mark.sequence <= sequence,
-            Target::Time(time) => entry.latest < time,
-        });
-        entries[..before].last().map_or(self.start, |entry| entry.mark)
+        // An entry may lie between a record and the trailer that has its timestamp.
+        let margin = usize::from(matches!(self.target, Target::Timestamp(_)));
+        entries[..self.count_before(entries).saturating_sub(margin)]
+            .last()
+            .map_or(self.start, |entry| entry.mark)
     }
 
-    /// The first frame after damage gets an entry too, so that consumers can start there.
-    fn extend(&self, scanner: &mut Scanner<'_>, entries: &mut Vec<Entry>) -> io::Result<()> {
-        let last = entries.last().copied().unwrap_or(Entry { mark: self.start, latest: Time(0) });
+    /// Returns what is the latest at the file's end. The first frame after damage gets an entry too, so that consumers
+    /// can start there.
+    fn extend(&self, scanner: &mut Scanner<'_>, entries: &mut Vec<Entry>) -> io::Result<Latest> {
+        let last = entries.last().copied().unwrap_or(Entry { mark: self.start, latest: Latest::default() });
         let mut at = last.mark.offset.since(self.start.offset) as u64;
         let mut latest = last.latest;
         let mut due = at + STRIDE_BYTES as u64;
@@ -170,9 +214,9 @@ impl Seek {
                 due = at + STRIDE_BYTES as u64;
             }
             at += header.frame_bytes() as u64;
-            latest = latest.max(header.stamp.time);
+            latest = latest.and(&header);
         }
-        Ok(())
+        Ok(latest)
     }
 
     /// The checksum begins with the file's name, so an index is worth nothing beside another.
@@ -191,21 +235,29 @@ impl Seek {
             .read_to_end(&mut bytes)
             .ok()?;
         let (covered, checksum) = bytes.split_last_chunk()?;
-        let entries = covered
-            .strip_prefix(&MAGIC)
+        let (magic, entries) = covered
+            .split_first_chunk()
             .filter(|_| self.checksum(covered) == u32::from_le_bytes(*checksum))?;
-        let entry = |mut fields: &[u8]| Entry {
-            mark: Mark { offset: Offset(fields.get_u64_le()), sequence: Sequence(fields.get_u64_le()) },
-            latest: Time(fields.get_u64_le()),
+        let entry_bytes = match *magic {
+            MAGIC => ENTRY_BYTES,
+            MAGIC_OF_VERSION_1 => ENTRY_BYTES_OF_VERSION_1,
+            _ => return None,
         };
-        Some(entries.chunks_exact(ENTRY_BYTES).map(entry).collect())
+        let entry = |mut fields: &[u8]| {
+            let mark = Mark { offset: Offset(fields.get_u64_le()), sequence: Sequence(fields.get_u64_le()) };
+            let time = Time(fields.get_u64_le());
+            // In version 1 the time covers every frame, and so every timestamp.
+            Entry { mark, latest: Latest { time, timestamp: fields.try_get_u64_le().map_or(time, Time) } }
+        };
+        Some(entries.chunks_exact(entry_bytes).map(entry).collect())
     }
 
     fn save(&self, entries: &[Entry]) -> io::Result<()> {
         let mut bytes = MAGIC.to_vec();
         let temporary = self.path.with_extension(format!("{:x}.new", fastrand::u64(..)));
-        let words =
-            entries.iter().flat_map(|entry| [entry.mark.offset.0, entry.mark.sequence.0, entry.latest.0]);
+        let words = entries.iter().flat_map(|Entry { mark, latest }| {
+            [mark.offset.0, mark.sequence.0, latest.time.0, latest.timestamp.0]
+        });
         words.for_each(|word| bytes.put_u64_le(word));
         bytes.put_u32_le(self.checksum(&bytes));
         let saved = fs::write(&temporary, bytes)

@@ -50,7 +50,20 @@ pub fn inspect<E: From<io::Error>>(
             at = resume;
             continue;
         };
-        let body = header.body(scanner.bytes(at, header.frame_bytes())?);
+        // A trailer that is not sound is reported when its turn comes.
+        let end = at + header.frame_bytes() as u64;
+        let trailer = if header.has_trailer { scanner.frame(end)? } else { None };
+        if header.has_trailer && trailer.is_none() {
+            at = end;
+            if at < len {
+                continue;
+            }
+            let text =
+                format!("{shown} ends with record {}, which lacks its attributes", header.stamp.sequence.0);
+            return found(if next.is_none() { Finding::Unfinished(text) } else { Finding::Damage(text) });
+        }
+        let frames = scanner.bytes(at, header.frame_bytes() + trailer.map_or(0, |it| it.frame_bytes()))?;
+        let body = header.body_with_attributes(frames);
         let is_in_order =
             sequence.replace(header.next_sequence()).is_none_or(|expected| expected == header.stamp.sequence);
         match check(&header, body, key, &mut decompressed)
@@ -63,7 +76,7 @@ pub fn inspect<E: From<io::Error>>(
             Ok(()) => {}
         }
         found(Finding::Progress(header.frame_bytes() as u64))?;
-        at += header.frame_bytes() as u64;
+        at = end;
     }
     match next.zip(wanted) {
         Some((next, wanted))

@@ -180,13 +180,18 @@ impl Log {
         &self.directory
     }
 
-    /// The search for `target` in the last file that begins at or before it, or in the first.
+    /// The search for `target` in the last file that begins at or before it, or in the first. A timestamp may be in any.
     pub fn seek(&self, target: Target) -> Option<Seek> {
         let files = &self.files[..self.files_on_disk()];
         let before = match target {
             Target::Sequence(sequence) => files.partition_point(|file| file.start.sequence <= sequence),
             // The clock may have stepped, so these are not sorted.
             Target::Time(time) => files.iter().take_while(|file| file.created < time).count(),
+            Target::Timestamp(_) => {
+                let mut seeks = files.iter().filter_map(|file| self.seek_in(file.start.offset, target));
+                let first = seeks.next()?;
+                return Some(Seek { later: seeks.collect(), ..first });
+            }
         };
         self.seek_in(files.get(before.saturating_sub(1))?.start.offset, target)
     }
@@ -195,7 +200,14 @@ impl Log {
     pub fn seek_in(&self, offset: Offset, target: Target) -> Option<Seek> {
         let (file, end) = self.file_at(offset)?;
         let end = end.min(self.end);
-        Some(Seek { path: self.path(file), start: file.start, end, target, noted: Vec::new() })
+        Some(Seek {
+            path: self.path(file),
+            start: file.start,
+            end,
+            target,
+            noted: Vec::new(),
+            later: Vec::new(),
+        })
     }
 
     /// The search that indexes the file before `start`, if an append has just begun a new file there.

@@ -235,9 +235,10 @@ fn recover_file(
         {
             break;
         }
+        // Past the floor, a fenced owner may be in the middle of a write.
+        let is_past_floor = floor.is_some_and(|floor| name.start.offset + at as usize >= floor);
         let Some(header) = scanner.frame(at)? else {
-            // Past the floor, a fenced owner may be in the middle of a write.
-            if floor.is_some_and(|floor| name.start.offset + at as usize >= floor) {
+            if is_past_floor {
                 break;
             }
             let Some(resume) = scanner.end_of_damage(at, origin)? else { break };
@@ -252,6 +253,14 @@ fn recover_file(
             writer = None;
             continue;
         };
+        // A record whose trailer is torn is part of the torn tail.
+        let end = at + header.frame_bytes() as u64;
+        if header.has_trailer
+            && scanner.frame(end)?.is_none()
+            && (is_past_floor || scanner.end_of_damage(end, origin)?.is_none())
+        {
+            break;
+        }
         let kind = header.stamp.kind;
         let sequence = header.stamp.sequence;
         if header.stamp.first_of_commit {
@@ -271,7 +280,7 @@ fn recover_file(
             }
             _ => {}
         }
-        at += header.frame_bytes() as u64;
+        at = end;
         next = header.next_sequence();
     }
     assert!(at <= len, "violated: recovery counts only bytes that are in the file");

@@ -6,7 +6,7 @@ use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
-use tailcast_proto::{Offset, message::Run};
+use tailcast_proto::{Offset, message::Message};
 use tailcast_quic::ChannelId;
 
 /// Producers are refused once too few clusters have been reachable for this long, which allows for a new feed.
@@ -16,7 +16,7 @@ const BEHIND_WAIT: Duration = Duration::from_secs(10);
 
 struct Held {
     channel: ChannelId,
-    runs: Vec<Run>,
+    answer: Message,
     end: Offset,
 }
 
@@ -34,23 +34,23 @@ impl HeldAcks {
         Self { queue: VecDeque::new(), waiting_since: now, short_since: None, problem: None }
     }
 
-    /// The records are durable here, and lie below `end`.
-    pub fn push(&mut self, channel: ChannelId, runs: Vec<Run>, end: Offset, now: Instant) {
+    /// The records that the answer speaks of are durable here, and lie below `end`.
+    pub fn push(&mut self, channel: ChannelId, answer: Message, end: Offset, now: Instant) {
         if self.queue.is_empty() {
             self.waiting_since = now;
         }
-        self.queue.push_back(Held { channel, runs, end });
+        self.queue.push_back(Held { channel, answer, end });
     }
 
     /// The oldest, once it may be sent.
-    pub fn pop(&mut self, copies: &Copies, policy: &Policy, now: Instant) -> Option<(ChannelId, Vec<Run>)> {
+    pub fn pop(&mut self, copies: &Copies, policy: &Policy, now: Instant) -> Option<(ChannelId, Message)> {
         let confirmed = match policy.other_copies().checked_sub(1) {
             None => Offset::MAX,
             Some(last) => copies.others(policy.cluster).nth(last)?.1,
         };
-        let Held { channel, runs, .. } = self.queue.pop_front_if(|held| held.end <= confirmed)?;
+        let Held { channel, answer, .. } = self.queue.pop_front_if(|held| held.end <= confirmed)?;
         self.waiting_since = now;
-        Some((channel, runs))
+        Some((channel, answer))
     }
 
     /// Why appends are refused, while too few clusters can be reached.

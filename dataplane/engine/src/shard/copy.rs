@@ -14,7 +14,7 @@ use tailcast_cache::{CacheReader, LaneWriter};
 use tailcast_copy::{Action, Shard, Writer};
 use tailcast_proto::{
     FileName, Mark, Offset, Sequence,
-    frame::{HEADER_BYTES, Header},
+    frame::{HEADER_BYTES, Header, Kind},
     message::Message,
 };
 use tailcast_quic::ChannelId;
@@ -336,6 +336,6 @@ fn age_of_frame(at: Offset, shard: &Shard, cache: &CacheReader, clock: WallClock
     }
     let mut header = [0; HEADER_BYTES];
     cache.read_chunk(shard.key.shard, at, &mut header)?;
-    let stamped = Header::parse(at, &header).ok()?.stamp.time;
+    let stamped = Header::parse(at, &header).ok().filter(|it| it.stamp.kind != Kind::Trailer)?.stamp.time;
     Some(Duration::from_nanos(clock.time().0.saturating_sub(stamped.0)))
 }

@@ -7,9 +7,9 @@ use std::time::Instant;
 use tailcast_cache::LaneWriter;
 use tailcast_copy::Shard;
 use tailcast_proto::{
-    EpochId, ProducerId, Sequence, Time,
+    EpochId, ProducerId, Sequence, Time, kafka_producer,
     limits::MAX_APPENDS_IN_FLIGHT,
-    message::{Message, Refusal},
+    message::{Declined, Message, Refusal},
 };
 use tailcast_quic::ChannelId;
 use tailcast_store::{Appender, Done, Job, Producers, Rejected, Rollover, WriteFailed};
@@ -134,8 +134,15 @@ impl SourceShard {
     ) -> Option<Job> {
         let job = self.appender.commit(&mut shard.log, cx.clock.time());
         while let Some((channel, answer)) = self.appender.next_answer() {
+            let is_kafka = || self.producers.get(&channel).is_some_and(|it| kafka_producer::is_id(it.id));
+            let answer = match answer {
+                Ok(runs) => Ok(Message::Ack(runs)),
+                Err(Rejected::StaleEpoch) => Ok(Message::Declined(Declined::StaleEpoch)),
+                Err(Rejected::OutOfOrder) if is_kafka() => Ok(Message::Declined(Declined::OutOfOrder)),
+                Err(rejected) => Err(rejected),
+            };
             match answer {
-                Ok(runs) => self.acks.push(channel, runs, shard.log.end(), cx.now),
+                Ok(answer) => self.acks.push(channel, answer, shard.log.end(), cx.now),
                 Err(rejected) => {
                     self.send_acks(copies, policy, cx);
                     if self.producers.remove(&channel).is_some() {
@@ -149,10 +156,10 @@ impl SourceShard {
     }
 
     fn send_acks(&mut self, copies: &Copies, policy: &Policy, cx: &mut Context<'_>) {
-        while let Some((channel, runs)) = self.acks.pop(copies, policy, cx.now) {
+        while let Some((channel, answer)) = self.acks.pop(copies, policy, cx.now) {
             if let Some(producer) = self.producers.get_mut(&channel) {
                 producer.unanswered -= 1;
-                cx.send(channel, &Message::Ack(runs));
+                cx.send(channel, &answer);
             }
         }
     }
@@ -181,7 +188,7 @@ impl SourceShard {
 fn reject(channel: ChannelId, shard: &Shard, rejected: Rejected, cx: &mut Context<'_>) -> Ended {
     let (why, text) = match rejected {
         Rejected::Busy => (Refusal::Unavailable, "the shard's disk is behind its producers".into()),
-        Rejected::OutOfOrder => (refusal_when_behind(shard), OUT_OF_ORDER.into()),
+        Rejected::OutOfOrder | Rejected::StaleEpoch => (refusal_when_behind(shard), OUT_OF_ORDER.into()),
         Rejected::Disk(failed) if failed.is_fenced => (Refusal::Unavailable, failed.to_string()),
         Rejected::Disk(failed) => (Refusal::Failed, failed.to_string()),
     };

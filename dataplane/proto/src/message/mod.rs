@@ -101,6 +101,17 @@ impl ChunkList {
 pub enum Target {
     Sequence(Sequence),
     Time(Time),
+    /// The first record whose producer's timestamp is this or later. One without a timestamp counts with its time.
+    Timestamp(Time),
+}
+
+/// Why an append of a Kafka producer was not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Declined {
+    /// It does not follow the producer's stored records.
+    OutOfOrder = 0,
+    /// The producer has written in a later epoch.
+    StaleEpoch = 1,
 }
 
 /// Why a node ends a channel.
@@ -188,6 +199,8 @@ pub enum Message {
     Head(Head),
     /// The oldest unacknowledged append is durable, with these sequences.
     Ack(Vec<Run>),
+    /// In place of an acknowledgement, and only to a Kafka producer. The channel goes on.
+    Declined(Declined),
     /// A file begins with the next bytes.
     File(FileName),
     /// The bytes that were asked for are no longer kept, and this is the oldest file. It ends the channel.
@@ -304,6 +317,7 @@ impl Message {
                 let (kind, value) = match target {
                     Target::Sequence(sequence) => (tag::LOCATE_SEQUENCE, sequence.0),
                     Target::Time(time) => (tag::LOCATE_TIME, time.0),
+                    Target::Timestamp(time) => (tag::LOCATE_TIMESTAMP, time.0),
                 };
                 out.put_u8(kind);
                 key.put(out);
@@ -337,6 +351,7 @@ impl Message {
                 out.put_u8(tag::ACK);
                 runs.iter().flat_map(|run| [run.sequence.0, run.count]).for_each(|word| out.put_u64_le(word));
             }
+            Self::Declined(why) => out.put_slice(&[tag::DECLINED, *why as u8]),
             Self::Trim { key, before } => {
                 out.put_u8(tag::TRIM);
                 key.put(out);
@@ -418,13 +433,13 @@ impl Message {
                 to: Offset::get(fields)?,
                 is_copy: fields.try_get_u8()? != 0,
             },
-            kind @ (tag::LOCATE_SEQUENCE | tag::LOCATE_TIME) => {
+            kind @ (tag::LOCATE_SEQUENCE | tag::LOCATE_TIME | tag::LOCATE_TIMESTAMP) => {
                 let key = ShardKey::get(fields)?;
                 let value = fields.try_get_u64_le()?;
-                let target = if kind == tag::LOCATE_SEQUENCE {
-                    Target::Sequence(Sequence(value))
-                } else {
-                    Target::Time(Time(value))
+                let target = match kind {
+                    tag::LOCATE_SEQUENCE => Target::Sequence(Sequence(value)),
+                    tag::LOCATE_TIME => Target::Time(Time(value)),
+                    _ => Target::Timestamp(Time(value)),
                 };
                 Self::Locate { key, target }
             }
@@ -471,6 +486,11 @@ impl Message {
                     });
                 }
                 Self::Ack(runs)
+            }
+            tag::DECLINED => {
+                let byte = fields.try_get_u8()?;
+                let known = [Declined::OutOfOrder, Declined::StaleEpoch];
+                Self::Declined(known.into_iter().find(|why| *why as u8 == byte).ok_or(Malformed)?)
             }
             tag::TRIM => {
                 Self::Trim { key: ShardKey::get(fields)?, before: Sequence(fields.try_get_u64_le()?) }
@@ -572,6 +592,8 @@ mod tests {
             Message::Read { key, from: Offset(1), to: Offset::MAX, is_copy: true },
             Message::Locate { key, target: Target::Sequence(Sequence(6)) },
             Message::Locate { key, target: Target::Time(Time(6)) },
+            Message::Locate { key, target: Target::Timestamp(Time(6)) },
+            Message::Declined(Declined::StaleEpoch),
             Message::Ack(vec![Run { sequence: Sequence(1), count: 2 }]),
             Message::File(FileName { start: mark, created: Time(8) }),
             Message::Gone(FileName { start: mark, created: Time(8) }),

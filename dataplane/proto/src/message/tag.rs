@@ -14,6 +14,7 @@ pub const CLAIM: u8 = 11;
 pub const TRIM: u8 = 12;
 pub const FETCH: u8 = 13;
 pub const SYNCED: u8 = 14;
+pub const LOCATE_TIMESTAMP: u8 = 15;
 
 pub const ACK: u8 = 128;
 pub const FILE: u8 = 129;
@@ -28,3 +29,4 @@ pub const JUMP: u8 = 137;
 pub const LEASE: u8 = 138;
 pub const GONE: u8 = 139;
 pub const HISTORY: u8 = 140;
+pub const DECLINED: u8 = 141;

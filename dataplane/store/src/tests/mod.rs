@@ -1,4 +1,6 @@
+mod attributes;
 mod commits;
+mod kafka_producers;
 
 use crate::*;
 use std::{fs, path::PathBuf, task::Waker, time::Duration};
@@ -73,6 +75,10 @@ impl Shard {
     fn push(&mut self, producer: u128, first: u64, values: &[&[u8]]) {
         let mut records = Vec::new();
         values.iter().for_each(|value| Body::value(value).put(&mut records));
+        self.push_encoded(producer, first, records);
+    }
+
+    fn push_encoded(&mut self, producer: u128, first: u64, records: Vec<u8>) {
         let append = Append { first, acked: 0, records: records.into() };
         self.appender.push(&self.log, (), ProducerId(producer), append).unwrap();
     }
