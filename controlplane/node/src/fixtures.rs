@@ -40,6 +40,7 @@ pub fn node(instance: u64) -> NodeAccess {
         certificate: Vec::new(),
         socket: None,
         has_rdma: false,
+        kafka: None,
         has_epochs: true,
     }
 }

@@ -97,6 +97,7 @@ pub async fn start(
         certificate: data.identity().certificate.clone(),
         socket: socket.as_ref().map(|socket| socket.path().into()),
         has_rdma: rdma.port().is_some(),
+        kafka: None,
         has_epochs: true,
     };
     let settings = Arc::new(Settings::new(config.clone(), loops.clone()));

@@ -26,6 +26,7 @@ pub fn node(instance: u64, roles: &[Role]) -> NodeAccess {
         certificate: Vec::new(),
         socket: None,
         has_rdma: false,
+        kafka: None,
         has_epochs: true,
     }
 }

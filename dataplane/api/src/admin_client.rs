@@ -7,6 +7,7 @@ use crate::{
     TreeStatus,
     address::with_port,
     exchange::{Extent, Remainder, exchange, tls_cause},
+    group::{AnyReply, Call, GroupError, GroupErrorKind, GroupRequest, GroupStatus},
 };
 use bytes::Bytes;
 use http_body_util::Full;
@@ -176,6 +177,37 @@ impl AdminClient {
             ANSWER_TIMEOUT,
         )
         .await
+    }
+
+    pub async fn groups(&self) -> Result<Vec<GroupStatus>, Error> {
+        self.get("/v1/groups", ANSWER_TIMEOUT).await
+    }
+
+    /// Any node passes the call on to the cluster's coordinator, which may hold the answer back for `wait`.
+    pub async fn group<C: Call>(&self, group: &str, call: C, wait: Duration) -> Result<C::Reply, GroupError> {
+        let wait_ms = wait.as_millis() as u64;
+        let request = GroupRequest { group: group.into(), call: call.into(), wait_ms, forwarded_for: None };
+        C::reply(self.group_request(&request).await?)
+    }
+
+    pub fn group_request<'a>(&'a self, request: &'a GroupRequest) -> Boxed<'a, Result<AnyReply, GroupError>> {
+        Box::pin(async move {
+            let limit = ANSWER_TIMEOUT + Duration::from_millis(request.wait_ms);
+            let asking = async {
+                let Answer { server, status, body, .. } =
+                    self.send(Method::POST, "/v1/groups", encode(request)?, limit, Extent::Whole).await?;
+                if status == StatusCode::NOT_FOUND {
+                    return Err(Error::Unavailable(format!(
+                        "{server} does not know of groups; upgrade that node"
+                    )));
+                }
+                decode(&server, status, &body)
+            };
+            asking.await.map_err(|error| match error {
+                Error::Denied(why) => GroupErrorKind::Denied.because(why),
+                error => GroupErrorKind::Unavailable.because(error),
+            })?
+        })
     }
 
     pub async fn streams(&self) -> Result<Vec<StreamStatus>, Error> {

@@ -5,7 +5,9 @@
 mod address;
 mod admin_client;
 mod changes;
+pub mod consumer_protocol;
 mod exchange;
+pub mod group;
 mod history;
 mod local;
 mod monitoring;

@@ -27,9 +27,12 @@ pub struct NodeAccess {
     /// Whether it takes RDMA connections.
     #[serde(default)]
     pub has_rdma: bool,
-    /// Whether its release knows of epochs, and so of aliases, promotion and `min_copies`.
+    /// Whether its release knows of epochs, and so of aliases, promotion, `min_copies`, attributes and groups.
     #[serde(default)]
     pub has_epochs: bool,
+    /// The `HOST:PORT` at which Kafka clients reach it, if it listens for them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kafka: Option<String>,
 }
 
 pub fn placement(nodes: &[NodeAccess], replicas: Replicas) -> Placement {

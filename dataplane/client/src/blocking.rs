@@ -14,7 +14,9 @@
 //! # Ok::<(), tailcast_client::Error>(())
 //! ```
 
-use crate::{Ack, Batch, Checkpoint, ConsumerOptions, Error, ReadStats, Record, Snapshot, Via};
+use crate::{
+    Ack, Batch, Checkpoint, ConsumerOptions, Error, GroupOptions, NewRecord, ReadStats, Record, Snapshot, Via,
+};
 use std::{io, ops::Deref, sync::LazyLock, time::Duration};
 use tokio::{
     io::AsyncReadExt,
@@ -72,6 +74,16 @@ impl Client {
         run(crate::Consumer::open(&self.0.context, streams, options, true)).map(Consumer)
     }
 
+    /// See [`crate::Client::group_consumer`].
+    pub fn group_consumer(
+        &self,
+        group: &str,
+        streams: &[&str],
+        options: GroupOptions,
+    ) -> Result<GroupConsumer, Error> {
+        run(self.0.group_consumer(group, streams, options)).map(GroupConsumer)
+    }
+
     /// See [`crate::Client::table`].
     pub fn table(&self, stream: &str, options: ConsumerOptions) -> Result<Table, Error> {
         run(self.0.table(stream, options)).map(Table)
@@ -122,6 +134,11 @@ impl Producer {
     /// See [`crate::Producer::send_keyed`].
     pub fn send_keyed(&self, key: &[u8], value: &[u8]) -> Result<Receipt, Error> {
         run(self.0.send_keyed(key, value)).map(Receipt)
+    }
+
+    /// See [`crate::Producer::send_record`].
+    pub fn send_record(&self, record: &NewRecord<'_>) -> Result<Receipt, Error> {
+        run(self.0.send_record(record)).map(Receipt)
     }
 
     /// See [`crate::Producer::delete`].
@@ -194,6 +211,38 @@ impl Consumer {
     /// See [`crate::Consumer::stats`].
     pub fn stats(&self) -> ReadStats {
         self.0.stats()
+    }
+}
+
+/// See [`crate::GroupConsumer`].
+#[derive(Debug)]
+pub struct GroupConsumer(pub(crate) crate::GroupConsumer);
+
+impl GroupConsumer {
+    /// See [`crate::GroupConsumer::next`].
+    #[expect(clippy::should_implement_trait, reason = "an Iterator cannot lend its items")]
+    pub fn next(&mut self) -> Result<Option<Record<'_>>, Error> {
+        run(self.0.next())
+    }
+
+    /// See [`crate::GroupConsumer::next_batch`].
+    pub fn next_batch(&mut self, most: usize) -> Result<Option<Batch<'_>>, Error> {
+        run(self.0.next_batch(most))
+    }
+
+    /// See [`crate::GroupConsumer::commit`].
+    pub fn commit(&mut self) -> Result<(), Error> {
+        run(self.0.commit())
+    }
+
+    /// See [`crate::GroupConsumer::shards`].
+    pub fn shards(&self) -> Vec<(&str, u32)> {
+        self.0.shards()
+    }
+
+    /// See [`crate::GroupConsumer::close`].
+    pub fn close(self) -> Result<(), Error> {
+        run(self.0.close())
     }
 }
 

@@ -1,7 +1,8 @@
 //! The entry point, which opens producers, consumers, tables and files.
 
 use crate::{
-    Consumer, ConsumerOptions, Error, ErrorKind, FileReader, Producer, Snapshot, Table,
+    Consumer, ConsumerOptions, Error, ErrorKind, FileReader, GroupConsumer, GroupOptions, Producer, Snapshot,
+    Table,
     context::{Context, Shared},
     table::{publisher, snapshots},
 };
@@ -66,6 +67,17 @@ impl Client {
     /// The options apply to each.
     pub async fn consumer_of(&self, streams: &[&str], options: ConsumerOptions) -> Result<Consumer, Error> {
         Consumer::open(&self.context, streams, options, false).await
+    }
+
+    /// Joins a group of this cluster, and returns once the member has its share of the streams' shards. A group begins
+    /// with its first member. Its name is any text of 1 to 1,000 bytes.
+    pub async fn group_consumer(
+        &self,
+        group: &str,
+        streams: &[&str],
+        options: GroupOptions,
+    ) -> Result<GroupConsumer, Error> {
+        GroupConsumer::open(&self.context, group, streams, options).await
     }
 
     /// Loads the newest snapshot of each shard and the records after it, and returns once it has all that the cluster

@@ -1,6 +1,7 @@
 //! The one error type.
 
-use tailcast_proto::{Mark, Offset};
+use tailcast_api::group::{GroupError, GroupErrorKind};
+use tailcast_proto::{Mark, Offset, message::Declined};
 
 /// What kind of thing went wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +46,10 @@ pub(crate) enum Cause {
     Unreadable(Offset),
     /// The shard lacks records that this producer sent before the ones that it refuses.
     OutOfOrder,
+    /// The shard has not stored a Kafka producer's append, and takes its later ones.
+    Declined(Declined),
+    /// The group has gone on without this member's assignment.
+    Reassigned,
     Other,
 }
 
@@ -59,6 +64,24 @@ impl Error {
 
     pub(crate) fn busy(text: String) -> Self {
         Self { cause: Cause::Busy, ..Self::unavailable(text) }
+    }
+
+    pub(crate) fn declined(why: Declined, text: &str) -> Self {
+        Self { cause: Cause::Declined(why), ..Self::new(ErrorKind::Refused, text) }
+    }
+
+    pub(crate) fn from_group(error: GroupError) -> Self {
+        use GroupErrorKind as Kind;
+        match error.kind {
+            Kind::Unavailable | Kind::StillWaiting => Self::unavailable(error),
+            Kind::Denied => Self::new(ErrorKind::Denied, error),
+            Kind::InvalidName | Kind::InvalidTimeout => Self::new(ErrorKind::InvalidInput, error),
+            Kind::UnknownStream => Self::new(ErrorKind::UnknownStream, error),
+            Kind::UnknownMember | Kind::StaleRound | Kind::Rebalancing => {
+                Self { cause: Cause::Reassigned, ..Self::new(ErrorKind::Refused, error) }
+            }
+            _ => Self::new(ErrorKind::Refused, error),
+        }
     }
 
     pub(crate) fn gone(oldest: Mark) -> Self {

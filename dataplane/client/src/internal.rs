@@ -3,15 +3,19 @@
 pub use crate::{
     consumer::Reports,
     file::{LogFilter, event},
+    group::PendingCommit,
     owner_reader::OwnerReader,
+    producer::{Forwarder, ShardForwarder},
     read::{Datagrams, Inbox, agent_sockets},
+    stream_reader::{ShardReader, StreamReader, Watched},
     table::publisher::{HasKey, Outlook},
 };
 
 use crate::{
-    Client, ConsumerOptions, Error, ErrorKind, Producer, ReadStats, Snapshot, Via, blocking,
+    Client, ConsumerOptions, Error, ErrorKind, Producer, ReadStats, Receipt, Snapshot, Via, blocking,
     context::{Context, Shared},
     epochs,
+    error::Cause,
     read::Fetcher,
     retry::RetryPolicy,
     table::publisher::Publisher,
@@ -22,7 +26,11 @@ use std::{
     time::Duration,
 };
 use tailcast_api::{Access, AdminClient};
-use tailcast_proto::{Head, Name, Offset, ShardId, StreamId, agent::Hello};
+use tailcast_proto::{
+    Head, Name, Offset, ShardId, StreamId,
+    agent::Hello,
+    message::{Declined, Run},
+};
 use tailcast_trust::{Purpose, Right};
 
 /// A head's heartbeat wakes no one, so it is looked at this often.
@@ -40,6 +48,37 @@ pub fn blocking_client(admin: &AdminClient) -> blocking::Client {
 pub fn extent(consumer: &blocking::Consumer, shard: u32) -> Result<Range<u64>, Error> {
     let head = blocking::run(consumer.0.fetcher().first_head(ShardId(shard)))?;
     Ok(head.start.sequence.0..head.latest.sequence.0)
+}
+
+pub async fn stream_reader(client: &Client, stream: &str) -> Result<StreamReader, Error> {
+    StreamReader::open(&client.context, client.context.cluster.look_up(stream).await?).await
+}
+
+pub async fn forwarder(client: &Client, stream: &str) -> Result<Forwarder, Error> {
+    Forwarder::open(client.context.cluster.clone(), stream).await
+}
+
+/// The sequences of the records from the receipt's on, as far as they are consecutive.
+pub async fn durable_run(receipt: &Receipt) -> Result<Run, Error> {
+    receipt.run().await
+}
+
+/// Why a shard has declined a [`ShardForwarder`]'s append, if that is the error.
+pub fn declined(error: &Error) -> Option<Declined> {
+    if let Cause::Declined(why) = error.cause { Some(why) } else { None }
+}
+
+/// Lets another thread end the membership, with all that has been handed out so far.
+pub fn pending_commit(member: &blocking::GroupConsumer) -> PendingCommit {
+    member.0.consumer().inspect(|consumer| consumer.note_position());
+    member.0.pending_commit()
+}
+
+pub fn commit_and_leave(pending: PendingCommit, limit: Duration) -> Result<(), Error> {
+    let late = |_| {
+        Error::unavailable("the group's coordinator gives no answer, so the last records will be read again")
+    };
+    blocking::run(async { tokio::time::timeout(limit, pending.commit_and_leave()).await.map_err(late)? })
 }
 
 /// A snapshot whose effects are known, and which is not published yet.

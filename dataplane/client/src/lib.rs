@@ -40,6 +40,7 @@ mod error;
 mod file;
 #[cfg(test)]
 mod fixtures;
+mod group;
 #[doc(hidden)]
 pub mod internal;
 
@@ -48,6 +49,7 @@ mod producer;
 mod read;
 mod retry;
 mod sharing;
+mod stream_reader;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -56,11 +58,13 @@ pub use client::Client;
 pub use consumer::{Batch, Checkpoint, Consumer, ConsumerOptions, Record, Start};
 pub use error::{Error, ErrorKind};
 pub use file::FileReader;
-pub use producer::{Ack, Producer, Receipt};
+pub use group::{GroupConsumer, GroupOptions};
+pub use producer::{Ack, NewRecord, Producer, Receipt};
 pub use read::{ReadStats, Via};
 pub use table::{Snapshot, Table};
+pub use tailcast_proto::attributes::Headers;
 
-/// The size of the largest record.
+/// The size of the largest record, with its key and headers.
 pub const MAX_RECORD_BYTES: usize = tailcast_proto::limits::MAX_RECORD_BYTES;
 
 /// The size of the largest key. It counts toward the size of its record.

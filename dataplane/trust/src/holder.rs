@@ -48,7 +48,13 @@ impl fmt::Display for Pattern {
 
 impl Pattern {
     fn covers(&self, stream: &Name) -> bool {
-        self.0.strip_suffix('*').map_or(self.0 == stream.as_str(), |start| stream.as_str().starts_with(start))
+        Self::text_covers(&self.0, stream)
+    }
+
+    pub fn text_covers(pattern: &str, stream: &Name) -> bool {
+        pattern
+            .strip_suffix('*')
+            .map_or(pattern == stream.as_str(), |start| stream.as_str().starts_with(start))
     }
 }
 
@@ -67,7 +73,7 @@ pub enum Need<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holder {
     pub name: Name,
-    /// Set for a node, which may consume every stream.
+    /// Set for a node, which may consume every stream, and produce to it for its Kafka clients.
     pub cluster: Option<Name>,
     pub rights: Vec<(Right, Pattern)>,
     pub expires: Time,
@@ -112,8 +118,14 @@ impl Holder {
         humantime::format_rfc3339_seconds(SystemTime::from(self.expires))
     }
 
+    /// The streams that it may consume.
+    pub fn consumable(&self) -> impl Iterator<Item = Pattern> {
+        let listed = self.rights.iter().filter(|(right, _)| *right != Right::Produce);
+        listed.map(|(_, pattern)| pattern.clone()).chain(self.cluster.as_ref().map(|_| Pattern("*".into())))
+    }
+
     fn has(&self, wanted: Right, stream: &Name) -> bool {
-        (wanted == Right::Consume && self.cluster.is_some())
+        (wanted != Right::Admin && self.cluster.is_some())
             || self
                 .rights
                 .iter()

@@ -156,6 +156,7 @@ impl Process {
             certificate: IDENTITY.certificate.clone(),
             socket: None,
             has_rdma: false,
+            kafka: None,
             has_epochs: true,
         };
         let alone = Arc::new(View::new(Vec::new(), REPLICAS, access.instance));

@@ -3,27 +3,35 @@
 use crate::read::Checked;
 use tailcast_proto::{
     Mark,
-    frame::{HEADER_BYTES, Header, Kind},
+    frame::{HEADER_BYTES, Header, Kind, Trailer},
 };
 
-/// Whether the bytes at `start` begin with all of a frame whose header is sound.
+/// Whether the bytes at `start` begin with all of a frame whose header is sound, and with its trailer.
 pub(super) fn has_whole_frame(start: Mark, bytes: &[u8]) -> bool {
     whole_frame(start, bytes).is_some()
 }
 
 #[inline]
-fn whole_frame(at: Mark, bytes: &[u8]) -> Option<Header> {
+fn whole_frame(at: Mark, bytes: &[u8]) -> Option<(Header, usize)> {
     let header = Header::parse(at.offset, bytes.first_chunk::<HEADER_BYTES>()?).ok()?;
-    (header.frame_bytes() <= bytes.len() && header.stamp.sequence == at.sequence).then_some(header)
+    if header.frame_bytes() > bytes.len() || header.stamp.sequence != at.sequence {
+        return None;
+    }
+    match header.find_trailer(at.offset, bytes) {
+        Trailer::None => Some((header, header.frame_bytes())),
+        Trailer::Sound { bytes } => Some((header, header.frame_bytes() + bytes)),
+        Trailer::Incomplete | Trailer::Damaged => None,
+    }
 }
 
 /// It ends at the first frame that is cut short or damaged. `None` if that is the very first.
 pub(super) fn check(start: Mark, mut bytes: &[u8]) -> Option<Checked> {
     let mut checked = Checked { end: start, plain_from: start.offset };
-    while let Some(header) = whole_frame(checked.end, bytes).filter(|header| header.verifies(bytes)) {
-        bytes = &bytes[header.frame_bytes()..];
-        checked.end =
-            Mark { offset: checked.end.offset + header.frame_bytes(), sequence: header.next_sequence() };
+    while let Some((header, len)) =
+        whole_frame(checked.end, bytes).filter(|(header, _)| header.verifies(bytes))
+    {
+        bytes = &bytes[len..];
+        checked.end = Mark { offset: checked.end.offset + len, sequence: header.next_sequence() };
         if header.is_batch() || !matches!(header.stamp.kind, Kind::Record | Kind::Producer) {
             checked.plain_from = checked.end.offset;
         }

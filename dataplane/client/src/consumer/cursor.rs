@@ -15,7 +15,7 @@ use std::time::Instant;
 use tailcast_api::ShardHistory;
 use tailcast_proto::{
     EpochId, History, Mark, Offset, Sequence, ShardId, Term, Time, batch,
-    frame::{HEADER_BYTES, Header, Kind},
+    frame::{HEADER_BYTES, Header, Kind, Trailer},
 };
 
 /// Records to pass over before the first one is handed out.
@@ -38,8 +38,8 @@ pub(super) struct Bookmark {
 
 /// A record in the buffer.
 #[derive(Clone, Copy)]
-pub(super) struct Found {
-    pub header: Header,
+pub(crate) struct Found {
+    pub(super) header: Header,
     at: usize,
     is_decompressed: bool,
 }
@@ -60,7 +60,7 @@ impl Decompressed {
     fn advance(&mut self) -> Option<Found> {
         let header = self.peek()?;
         let at = self.parsed;
-        self.parsed += header.frame_bytes();
+        self.parsed += header.bytes_with_trailer(&self.frames[at..])?;
         Some(Found { header, at, is_decompressed: true })
     }
 }
@@ -130,6 +130,14 @@ impl Cursor {
         {
             Some((mark, header)) => (self.shard, mark, Skip::Before(header.stamp.sequence)),
             None => (self.shard, self.next, self.skip),
+        }
+    }
+
+    /// The record that it would hand out next, if it began at a sequence or at the oldest record.
+    pub fn next_sequence(&self) -> Sequence {
+        match self.place() {
+            (_, mark, Skip::Before(sequence)) => sequence.max(mark.sequence),
+            (_, mark, _) => mark.sequence,
         }
     }
 
@@ -225,6 +233,12 @@ impl Cursor {
         Some(epoch_before(self.lineage.epochs()?, sequence)?.id)
     }
 
+    /// The stream's generation when the record before `sequence` was written, if it has just passed that.
+    pub fn generation_before(&self, sequence: Sequence) -> Option<u32> {
+        let is_passed = sequence <= self.next.sequence;
+        Some(epoch_before(self.lineage.epochs().filter(|_| is_passed)?, sequence)?.term.generation)
+    }
+
     /// The last record that its user has had, or has claimed to have by choosing a sequence to start from.
     pub fn last_passed(&self) -> Option<Sequence> {
         let next = match self.skip {
@@ -306,7 +320,12 @@ impl Cursor {
             if bytes.len() < header.frame_bytes() || (header.is_batch() && after.is_some()) {
                 return Ok(None);
             }
-            let end = self.next.offset + header.frame_bytes();
+            let len = match header.has_trailer {
+                false => Some(header.frame_bytes()),
+                true => self.bytes_with_trailer(&header, is_checked)?,
+            };
+            let Some(len) = len else { return Ok(None) };
+            let end = self.next.offset + len;
             let is_record = header.stamp.kind == Kind::Record;
             if !is_record && !header.stamp.kind.is_skippable() {
                 let text =
@@ -320,12 +339,12 @@ impl Cursor {
                 return Err(self.damaged());
             }
             if is_wanted && header.is_batch() {
-                self.decompress(header)?;
+                self.decompress(header, len)?;
             }
             if header.stamp.kind == Kind::FileStart {
                 self.note_file(header);
             }
-            let at = self.window.consume(header.frame_bytes());
+            let at = self.window.consume(len);
             self.next = Mark { offset: end, sequence: header.next_sequence() };
             if is_wanted {
                 self.skip = Skip::Nothing;
@@ -334,6 +353,21 @@ impl Cursor {
                     return Ok(Some(Found { header, at, is_decompressed: false }));
                 }
             }
+        }
+    }
+
+    /// The length of the next frame, which is whole, and of its trailer. `None` until that is whole too.
+    #[inline]
+    fn bytes_with_trailer(&self, header: &Header, is_checked: bool) -> Result<Option<usize>, Error> {
+        let bytes = self.window.unparsed();
+        if is_checked && bytes.len() >= header.frame_bytes() + HEADER_BYTES {
+            return Ok(header.bytes_with_trailer(bytes));
+        }
+        match header.find_trailer(self.next.offset, bytes) {
+            Trailer::None => Ok(Some(header.frame_bytes())),
+            Trailer::Sound { bytes } => Ok(Some(header.frame_bytes() + bytes)),
+            Trailer::Incomplete => Ok(None),
+            Trailer::Damaged => Err(self.damaged()),
         }
     }
 
@@ -349,10 +383,14 @@ impl Cursor {
     }
 
     /// Opens the compressed batch that is the next frame.
-    fn decompress(&mut self, header: Header) -> Result<(), Error> {
+    fn decompress(&mut self, header: Header, len: usize) -> Result<(), Error> {
         let mut frames = self.decompressed.take().map_or_else(buffers::take, |spent| spent.frames);
-        batch::decompress(header.stamp, header.body(self.window.unparsed()), &mut frames)
-            .map_err(|_| self.damaged())?;
+        batch::decompress(
+            header.stamp,
+            header.body_with_attributes(&self.window.unparsed()[..len]),
+            &mut frames,
+        )
+        .map_err(|_| self.damaged())?;
         let decompressed = self.decompressed.insert(Decompressed { mark: self.next, frames, parsed: 0 });
         if let Skip::Before(sequence) = self.skip {
             (header.stamp.sequence.0..sequence.0).for_each(|_| _ = decompressed.advance());

@@ -3,7 +3,7 @@
 
 use super::{
     cursor::{Bookmark, Cursor},
-    reader::Reader,
+    reader::{Reader, ShardPosition},
 };
 use crate::{
     Error,
@@ -17,6 +17,7 @@ pub(super) struct ReaderState {
     pub fetcher: Arc<Fetcher>,
     pub bookmarks: Vec<Bookmark>,
     pub stats: ReadStats,
+    pub positions: Vec<ShardPosition>,
 }
 
 impl ReaderState {
@@ -25,6 +26,7 @@ impl ReaderState {
             fetcher: reader.fetcher.clone(),
             bookmarks: reader.cursors.iter().map(Cursor::bookmark).collect(),
             stats: reader.stats,
+            positions: reader.positions().collect(),
         }
     }
 }

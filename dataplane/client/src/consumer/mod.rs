@@ -20,8 +20,9 @@ mod window;
 
 pub use checkpoint::Checkpoint;
 pub(crate) use open::{await_arrival, chosen_shards};
-pub(crate) use options::Stop;
 pub use options::{ConsumerOptions, Start};
+pub(crate) use options::{LONGEST_WAIT, Stop};
+pub(crate) use reader::ShardPosition;
 pub use record::{Batch, Record};
 pub use reporter::Reports;
 
@@ -30,17 +31,27 @@ use crate::{
     context::Context,
     read::{Fallbacks, Fetcher, ReadStats, Via},
 };
-use cursor::{Cursor, Found};
+use cursor::Cursor;
+pub(crate) use cursor::Found;
 use futures_util::future::try_join_all;
 use merge::Merge;
 use reader::Reader;
 use std::sync::Arc;
 use tailcast_api::{Access, Boxed};
-use tailcast_proto::{EpochId, Sequence};
+use tailcast_proto::{EpochId, Name, Sequence};
 
 enum Streams {
     One(Box<Reader>),
     Many(Merge),
+}
+
+impl Streams {
+    fn of(readers: Vec<Reader>) -> Self {
+        match <[Reader; 1]>::try_from(readers) {
+            Ok([reader]) => Self::One(reader.into()),
+            Err(readers) => Self::Many(Merge::new(readers)),
+        }
+    }
 }
 
 /// Reads each of its shards in order. Its streams take turns, and so do the shards of each.
@@ -80,12 +91,18 @@ impl Consumer {
                 )
                 .await
             });
-            let streams = match <[Reader; 1]>::try_from(try_join_all(opening).await?) {
-                Ok([reader]) => Streams::One(reader.into()),
-                Err(readers) => Streams::Many(Merge::new(readers)),
-            };
-            Ok(Self { streams, resumed: options.resume })
+            Ok(Self { streams: Streams::of(try_join_all(opening).await?), resumed: options.resume })
         })
+    }
+
+    /// For one or more streams that have been looked up already, each with options of its own.
+    pub(crate) async fn of_each(
+        context: &Context,
+        streams: Vec<(Arc<Access>, ConsumerOptions)>,
+    ) -> Result<Self, Error> {
+        let opening =
+            streams.into_iter().map(|(access, options)| Reader::open(context, access, options, false, None));
+        Ok(Self { streams: Streams::of(try_join_all(opening).await?), resumed: None })
     }
 
     /// For a stream that has been looked up already.
@@ -111,19 +128,29 @@ impl Consumer {
     /// The next record, or `None` once a consumer that does not follow has reached its heads.
     /// Cancelling the call loses nothing.
     pub async fn next(&mut self) -> Result<Option<Record<'_>>, Error> {
-        let found = self.find().await?;
-        Ok(found.zip(self.reader()).map(|(found, reader)| reader.lend(found, 1).first(found.header)))
+        Ok(self.find().await?.and_then(|found| self.lend_record(found)))
+    }
+
+    #[inline]
+    pub(crate) fn lend_record(&self, found: Found) -> Option<Record<'_>> {
+        Some(self.reader()?.lend(found, 1).first(found.header))
     }
 
     /// The next record as `next` finds it, and those after it that have been read already, up to `most` in all.
     /// It allocates nothing for a record. The whole batch counts as handed out.
     pub async fn next_batch(&mut self, most: usize) -> Result<Option<Batch<'_>>, Error> {
-        let Some((first, reader)) = self.find().await?.zip(self.reader_mut()) else { return Ok(None) };
-        let more = reader.advance_after(first, most.saturating_sub(1));
-        Ok(Some(reader.lend(first, 1 + more)))
+        Ok(self.find().await?.and_then(|first| self.lend_batch(first, most)))
     }
 
-    async fn find(&mut self) -> Result<Option<Found>, Error> {
+    #[inline]
+    pub(crate) fn lend_batch(&mut self, first: Found, most: usize) -> Option<Batch<'_>> {
+        let reader = self.reader_mut()?;
+        let more = reader.advance_after(first, most.saturating_sub(1));
+        Some(reader.lend(first, 1 + more))
+    }
+
+    /// The next record, which counts as handed out from then on.
+    pub(crate) async fn find(&mut self) -> Result<Option<Found>, Error> {
         loop {
             if let Some(reader) = self.reader_mut() {
                 match reader.advance() {
@@ -159,6 +186,22 @@ impl Consumer {
     /// A named consumer's next report covers all that has been handed out.
     pub(crate) fn note_position(&self) {
         self.reader().inspect(|reader| reader.note_position());
+    }
+
+    /// Where it stands in each shard, if it began at sequences or at the oldest records.
+    pub(crate) fn positions(&self) -> impl Iterator<Item = (&Name, ShardPosition)> {
+        let others = self.others().flat_map(|state| {
+            state.positions.iter().map(|position| (&state.fetcher.access().stream.name, *position))
+        });
+        let current = self.reader().into_iter().flat_map(|reader| {
+            reader.positions().map(|position| (&reader.fetcher.access().stream.name, position))
+        });
+        others.chain(current)
+    }
+
+    /// Before a long pause: gives back the memory of the records that it has handed out.
+    pub(crate) fn release(&mut self) {
+        self.reader_mut().into_iter().for_each(Reader::release);
     }
 
     pub(crate) fn fetcher(&self) -> &Fetcher {

@@ -62,7 +62,7 @@ impl Reader {
         loop {
             match place_all(context, access.clone(), &shards, &options, fallbacks).await {
                 Ok((fetcher, cursors)) => {
-                    // A table's starts come from its snapshots, which may be ahead of a copy's records.
+                    // The starts of a table or a group come from elsewhere, and may be ahead of a copy's records.
                     if options.starts.is_none() {
                         ahead::warn(&fetcher, &cursors);
                     }
@@ -162,8 +162,7 @@ async fn place(fetcher: &Fetcher, shard: ShardId, options: &ConsumerOptions) -> 
         }
         return Ok(Cursor::resumed(bookmark, stop));
     }
-    let start =
-        options.starts.as_ref().map_or(options.start, |starts| Start::Sequence(starts[shard.index()]));
+    let start = options.starts.as_ref().map_or(options.start, |starts| starts[shard.index()]);
     let (mark, skip) = match start {
         Start::Oldest => (head.start, Skip::Nothing),
         Start::End => (head.latest, Skip::EndingBy(head.end())),

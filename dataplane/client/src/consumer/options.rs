@@ -42,8 +42,8 @@ pub struct ConsumerOptions {
     pub(crate) stop: Stop,
     pub(crate) skips_gaps: bool,
     pub(crate) rewinds: bool,
-    /// For tables: a sequence for each shard in place of `start`.
-    pub(crate) starts: Option<Arc<[u64]>>,
+    /// For tables and groups: one for each of the stream's shards, in place of `start`.
+    pub(crate) starts: Option<Arc<[Start]>>,
 
     pub(crate) via: Via,
     pub(crate) shares: bool,
@@ -62,7 +62,7 @@ pub struct ConsumerOptions {
 }
 
 /// Longer waits are as good as endless, and would overflow a deadline.
-const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 impl Default for ConsumerOptions {
     fn default() -> Self {

@@ -32,6 +32,15 @@ const DEFAULT_MAX_RATE: u64 = 512 << 20;
 /// A file that ends too soon for this long is taken to be damaged.
 const SHORT_READ_WAIT: Duration = Duration::from_millis(300);
 
+/// The record that a consumer would hand out next in a shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ShardPosition {
+    pub shard: u32,
+    pub sequence: u64,
+    /// The stream's, when the record before it was written.
+    pub generation: Option<u32>,
+}
+
 pub(super) struct Reader {
     /// Of the cluster that it reads from.
     context: Context,
@@ -116,6 +125,23 @@ impl Reader {
         }
     }
 
+    /// See [`Cursor::next_sequence`].
+    pub fn positions(&self) -> impl Iterator<Item = ShardPosition> {
+        self.cursors.iter().map(|cursor| {
+            let next = cursor.next_sequence();
+            ShardPosition {
+                shard: cursor.shard.0,
+                sequence: next.0,
+                generation: cursor.generation_before(next),
+            }
+        })
+    }
+
+    /// Gives back the memory of the records that it has handed out.
+    pub fn release(&mut self) {
+        self.cursors[self.current].release_buffer();
+    }
+
     pub fn note_position(&self) {
         if let Some(reporter) = &self.reporter {
             reporter.note(self.current, &self.cursors[self.current]);
@@ -124,7 +150,7 @@ impl Reader {
 
     /// Reads some bytes, or finds a new fetcher. False when there will be no more. Cancelling it loses nothing.
     pub async fn step(&mut self) -> Result<bool, Error> {
-        self.cursors[self.current].release_buffer();
+        self.release();
         self.note_position();
         let cursor = &mut self.cursors[self.current];
         let passed = cursor.next_offset();

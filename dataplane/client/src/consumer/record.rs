@@ -3,7 +3,8 @@
 use std::time::SystemTime;
 use tailcast_proto::{
     Time,
-    frame::{Form, Header, Kind},
+    attributes::{Attributes, Headers},
+    frame::{Form, HEADER_BYTES, Header, Kind},
 };
 
 /// A record, borrowed from its consumer until the next call.
@@ -24,6 +25,28 @@ pub struct Record<'a> {
     pub value: &'a [u8],
     /// It deletes its key, and has no value.
     pub is_deletion: bool,
+    attributes: Attributes<'a>,
+}
+
+impl<'a> Record<'a> {
+    /// The time that its producer gave it, if any.
+    #[inline]
+    pub fn timestamp(&self) -> Option<SystemTime> {
+        self.attributes.timestamp().map(SystemTime::from)
+    }
+
+    /// Its headers, in the order they were given.
+    #[inline]
+    pub fn headers(&self) -> Headers<'a> {
+        self.attributes.headers()
+    }
+
+    /// False for a deletion, and for a record that was produced with neither a key nor a value. The field `value` is
+    /// empty for both.
+    #[inline]
+    pub fn has_value(&self) -> bool {
+        !self.is_deletion && self.attributes.has_value()
+    }
 }
 
 /// An iterator over one or more consecutive records of a shard. They have been checked, and can all be held at once.
@@ -42,7 +65,7 @@ impl<'a> Batch<'a> {
     #[inline(always)]
     pub(super) fn first(&mut self, header: Header) -> Record<'a> {
         let stamp = header.stamp;
-        let body = header.body(self.frames);
+        let body = header.body_with_attributes(self.frames);
         Record {
             stream: self.stream,
             shard: self.shard,
@@ -51,6 +74,7 @@ impl<'a> Batch<'a> {
             key: body.key,
             value: body.value,
             is_deletion: body.form == Form::Deletion,
+            attributes: body.attributes,
         }
     }
 
@@ -72,7 +96,9 @@ impl<'a> Iterator for Batch<'a> {
         loop {
             let header = Header::parse_again(self.frames.first_chunk()?).ok()?;
             let record = self.first(header);
-            self.frames = &self.frames[header.frame_bytes()..];
+            let trailer_bytes =
+                if record.attributes.is_empty() { 0 } else { HEADER_BYTES + record.attributes.bytes() };
+            self.frames = &self.frames[header.frame_bytes() + trailer_bytes..];
             if header.stamp.kind == Kind::Record {
                 self.records -= 1;
                 return Some(record);

@@ -7,7 +7,10 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 use tailcast_api::Access;
-use tailcast_proto::limits::{MAX_APPENDS_IN_FLIGHT, MAX_RECORD_BYTES};
+use tailcast_proto::{
+    batch::Compression,
+    limits::{MAX_APPENDS_IN_FLIGHT, MAX_RECORD_BYTES},
+};
 use tokio::sync::Semaphore;
 
 /// Records that are not yet durable. Beyond this `send` waits.
@@ -17,7 +20,8 @@ pub(super) struct Common {
     /// These two are as the producer was opened with, and count for their settings alone.
     pub cluster: Cluster,
     pub access: Arc<Access>,
-    pub source: SourceFinder,
+    pub source: Arc<SourceFinder>,
+    pub compression: Compression,
     /// What is left of the buffer. It is closed once there is a failure.
     room: Semaphore,
     /// Of all shards.
@@ -28,10 +32,21 @@ pub(super) struct Common {
 impl Common {
     pub fn new(cluster: Cluster, access: Arc<Access>) -> Self {
         let source = SourceFinder::new(cluster.clone(), access.clone());
+        let compression = access.stream.compression.get();
+        Self::with_source(cluster, access, source.into(), compression)
+    }
+
+    pub fn with_source(
+        cluster: Cluster,
+        access: Arc<Access>,
+        source: Arc<SourceFinder>,
+        compression: Compression,
+    ) -> Self {
         Self {
             cluster,
             access,
             source,
+            compression,
             room: Semaphore::new(BUFFER_BYTES),
             unanswered_appends: AtomicUsize::new(0),
             failure: OnceLock::new(),

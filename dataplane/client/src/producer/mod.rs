@@ -2,12 +2,16 @@
 
 mod acknowledged;
 mod common;
+mod forwarder;
+mod new_record;
 mod outbox;
 mod promises;
 mod receipt;
 mod sender;
 mod source;
 
+pub use forwarder::{Forwarder, ShardForwarder};
+pub use new_record::NewRecord;
 pub use receipt::{Ack, Receipt};
 
 use crate::{
@@ -21,7 +25,7 @@ use outbox::Outbox;
 use promises::Promises;
 use std::sync::{
     Arc, OnceLock,
-    atomic::{AtomicU32, Ordering},
+    atomic::{AtomicBool, AtomicU32, Ordering},
 };
 use tailcast_api::Access;
 use tailcast_proto::{ShardId, frame::Body};
@@ -38,6 +42,7 @@ pub struct Producer {
     common: Arc<Common>,
     outboxes: Box<[OnceLock<Arc<Outbox>>]>,
     turn: AtomicU32,
+    may_send_attributes: AtomicBool,
 }
 
 impl Producer {
@@ -55,7 +60,12 @@ impl Producer {
         let outboxes = (0..stream.shards).map(|_| OnceLock::new()).collect();
         // Short-lived producers would otherwise all favour the first shard.
         let turn = AtomicU32::new(fastrand::u32(..stream.shards));
-        Ok(Self { common: Arc::new(Common::new(cluster, access)), outboxes, turn })
+        Ok(Self {
+            common: Arc::new(Common::new(cluster, access)),
+            outboxes,
+            turn,
+            may_send_attributes: false.into(),
+        })
     }
 
     /// Opens one whose records for `shard` make no sense without those before them. It fails with
@@ -98,7 +108,25 @@ impl Producer {
 
     /// Queues a record for the shards in turn. It waits only while 64 MiB are not yet durable.
     pub async fn send(&self, value: &[u8]) -> Result<Receipt, Error> {
-        self.send_to(self.turn.fetch_add(1, Ordering::Relaxed) % self.shards(), value).await
+        self.send_to(self.next_in_turn(), value).await
+    }
+
+    fn next_in_turn(&self) -> u32 {
+        self.turn.fetch_add(1, Ordering::Relaxed) % self.shards()
+    }
+
+    /// Queues a record that may have a timestamp and headers. Those count toward its size.
+    pub async fn send_record(&self, record: &NewRecord<'_>) -> Result<Receipt, Error> {
+        let by_key = || record.key.map(|key| shard_of(key, self.shards()));
+        let shard = record.shard.or_else(by_key).unwrap_or_else(|| self.next_in_turn());
+        check_shard(&self.common.access.stream, shard)?;
+        let mut attributes = Vec::new();
+        let body = record.body(&mut attributes)?;
+        if !body.attributes.is_empty() && !self.may_send_attributes.load(Ordering::Relaxed) {
+            Box::pin(self.common.source.require_attributes()).await?;
+            self.may_send_attributes.store(true, Ordering::Relaxed);
+        }
+        self.queue(shard, body).await
     }
 
     /// Queues a record for one shard.

@@ -27,6 +27,8 @@ pub(super) fn cost(body: Body<'_>) -> usize {
 pub(super) struct Batch {
     pub records: Vec<u8>,
     pub count: u64,
+    /// The number of its first record, if it does not simply follow the batch before it.
+    pub first: Option<u64>,
     pub cost: usize,
     pub outcome: Outcome,
 }
@@ -100,6 +102,30 @@ impl Outbox {
             self.changed.notify_one();
         }
         Ok(receipt)
+    }
+
+    /// Queues records that must stay together. Unless they have a number, they may share an append with others.
+    pub fn push_batch(&self, batch: Batch) -> Result<Receipt, Error> {
+        let mut state = self.state();
+        if let Some(failure) = &state.failure {
+            return Err(failure.clone());
+        }
+        let fits = |last: &&mut Batch| last.records.len() + batch.records.len() <= self.batch_bytes;
+        if let Some(last) = state.batches.back_mut().filter(|_| batch.first.is_none()).filter(fits) {
+            let receipt = Receipt { outcome: last.outcome.clone(), shard: self.shard, index: last.count };
+            last.records.extend_from_slice(&batch.records);
+            last.count += batch.count;
+            return Ok(receipt);
+        }
+        let receipt = Receipt { outcome: batch.outcome.clone(), shard: self.shard, index: 0 };
+        state.batches.push_back(batch);
+        drop(state);
+        self.changed.notify_one();
+        Ok(receipt)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.state().failure.is_some()
     }
 
     /// A receipt of the newest batch.

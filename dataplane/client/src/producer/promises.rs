@@ -25,6 +25,8 @@ pub(super) struct Promises {
     id: Option<ProducerId>,
     /// Its records make no sense without the earlier ones, so a loss is an error.
     is_strict: bool,
+    /// Its id and its records' numbers are another producer's, which sees to losses itself.
+    is_foreign: bool,
     /// With the source that gave the last acknowledgement.
     acknowledged: Option<(Acknowledged, Arc<Source>)>,
     /// What the present channel's source lacks.
@@ -33,7 +35,16 @@ pub(super) struct Promises {
 
 impl Promises {
     pub fn new(shard: ShardId) -> Self {
-        Self { shard, id: None, is_strict: false, acknowledged: None, missing: None }
+        Self { shard, id: None, is_strict: false, is_foreign: false, acknowledged: None, missing: None }
+    }
+
+    /// For records that are passed on under their own producer's id.
+    pub fn none(shard: ShardId, id: ProducerId) -> Self {
+        Self { id: Some(id), is_foreign: true, ..Self::new(shard) }
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        self.is_foreign
     }
 
     /// For a producer that relies on all that the shard holds now, and on all that it sends.
@@ -91,7 +102,7 @@ impl Promises {
 
     /// `is_first` says that it is the channel's first.
     pub fn handle_ack(&mut self, runs: &[Run], source: &Arc<Source>, is_first: bool) {
-        let Some((first, last)) = runs.first().zip(runs.last()) else { return };
+        let Some((first, last)) = runs.first().zip(runs.last()).filter(|_| !self.is_foreign) else { return };
         let end = (last.sequence + last.count).0;
         // A source that had forgotten the producer altogether has taken the append, and keeps its id.
         if let Some(lost) = self.missing.take() {

@@ -29,11 +29,16 @@ pub struct Receipt {
 impl Receipt {
     /// Waits until the record has been synced to disk at the source.
     pub async fn durable(&self) -> Result<Ack, Error> {
+        Ok(Ack { shard: self.shard.0, sequence: self.run().await?.sequence.0 })
+    }
+
+    /// The record's sequence, and how many of its append's records from it on have consecutive ones.
+    pub(crate) async fn run(&self) -> Result<Run, Error> {
         let runs = self.outcome.wait().await.as_ref().map_err(Error::clone)?;
         let mut index = self.index;
         for run in runs {
             if index < run.count {
-                return Ok(Ack { shard: self.shard.0, sequence: (run.sequence + index).0 });
+                return Ok(Run { sequence: run.sequence + index, count: run.count - index });
             }
             index -= run.count;
         }

@@ -22,7 +22,7 @@ use tailcast_proto::{
     ShardId, Term,
     batch::compress,
     limits::MAX_APPENDS_IN_FLIGHT,
-    message::{Message, Run},
+    message::{Declined, Message, Run},
 };
 use tokio::{
     sync::watch,
@@ -63,7 +63,7 @@ struct Sender {
 }
 
 pub(super) fn spawn(common: Arc<Common>, shard: ShardId, promises: Promises) -> Arc<Outbox> {
-    let outbox = Arc::new(Outbox::new(shard, common.cluster.linger, common.access.stream.compression.get()));
+    let outbox = Arc::new(Outbox::new(shard, common.cluster.linger, common.compression));
     let retry = RetryPolicy::new(common.cluster.retry_for);
     let mut sender = Sender {
         common,
@@ -130,11 +130,11 @@ impl Sender {
         let batch =
             (self.in_flight.len() < MAX_APPENDS_IN_FLIGHT).then(|| self.outbox.take(may_be_short))??;
         self.common.note_append();
-        let first = self.next;
+        let first = batch.first.unwrap_or(self.next);
         let count = batch.count;
-        let acked = self.in_flight.front().map_or(first, |oldest| oldest.first);
-        let records = compress(self.common.access.stream.compression.get(), &batch.records, count)
-            .unwrap_or(batch.records);
+        // Another producer may retry whatever it likes.
+        let acked = batch.first.map_or(self.in_flight.front().map_or(first, |oldest| oldest.first), |_| 0);
+        let records = compress(self.common.compression, &batch.records, count).unwrap_or(batch.records);
         let message = [Message::append_header(first, acked, records.len()), records.into()];
         self.in_flight.push_back(InFlight {
             message: message.clone(),
@@ -202,20 +202,27 @@ impl Sender {
             tokio::select! {
                 answer = timeout_at(last_progress + ack_wait, channel.receive()) => match answer {
                     Ok(answer) => {
-                        let Message::Ack(runs) = answer? else { return Err(channel.unexpected()) };
-                        self.promises.handle_ack(&runs, source, !std::mem::replace(&mut has_acknowledged, true));
-                        self.acknowledge(runs, &channel)?;
+                        match answer? {
+                            Message::Ack(runs) => {
+                                self.promises.handle_ack(&runs, source, !std::mem::replace(&mut has_acknowledged, true));
+                                self.acknowledge(runs, &channel)?;
+                            }
+                            Message::Declined(why) => self.decline(why, source, &channel)?,
+                            _ => return Err(channel.unexpected()),
+                        }
                         last_progress = Instant::now();
                     }
                     Err(_) if self.in_flight.is_empty() => {}
                     Err(_) => return Err(stalled(&channel, ack_wait)),
                 },
                 () = self.outbox.changed() => {}
-                epochs = &mut epochs, if has_acknowledged => self.promises.set_epochs(epochs),
+                epochs = &mut epochs, if has_acknowledged && !self.promises.is_foreign() => self.promises.set_epochs(epochs),
             }
         }
-        channel.send(Message::Goodbye.encode()).await;
-        let _ = timeout(GOODBYE_TIMEOUT, channel.receive()).await;
+        if !self.promises.is_foreign() {
+            channel.send(Message::Goodbye.encode()).await;
+            let _ = timeout(GOODBYE_TIMEOUT, channel.receive()).await;
+        }
         Ok(())
     }
 
@@ -226,15 +233,29 @@ impl Sender {
             .pop_front_if(|oldest| oldest.count == count)
             .ok_or_else(|| channel.unexpected())?;
         let next = self.in_flight.front().map_or(self.next, |oldest| oldest.first);
-        assert_eq!(
-            append.first + append.count,
-            next,
+        assert!(
+            append.first + append.count == next || self.promises.is_foreign(),
             "violated: a producer's batches are acknowledged in order"
         );
         self.common.release(append.cost);
         self.retry.reset();
         let is_first_answer = append.outcome.set(Ok(runs)).is_ok();
         assert!(is_first_answer, "violated: a batch is answered once");
+        Ok(())
+    }
+
+    fn decline(&mut self, why: Declined, source: &Source, channel: &Channel) -> Result<(), Error> {
+        let text = match why {
+            Declined::OutOfOrder => "the batch does not follow the producer's stored records",
+            Declined::StaleEpoch => "the producer has written in a later epoch",
+        };
+        // An owner that has been replaced unawares lacks what its successor has stored.
+        if why == Declined::OutOfOrder && source.access.is_shared && self.retry.outage() < DOUBT_AFTER {
+            return Err(Error::unavailable(text));
+        }
+        let append = self.in_flight.pop_front().ok_or_else(|| channel.unexpected())?;
+        self.common.release(append.cost);
+        let _ = append.outcome.set(Err(Error::declined(why, text)));
         Ok(())
     }
 

@@ -3,7 +3,11 @@
 //! A former source that runs names its successor. One that is dead or cut off cannot, so while appends fail or wait, a
 //! task asks the other clusters that earlier look-ups have named.
 
-use crate::{Error, ErrorKind, cluster::Cluster, epochs::Histories};
+use crate::{
+    Error, ErrorKind,
+    cluster::Cluster,
+    epochs::{Histories, are_told},
+};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -78,6 +82,18 @@ impl SourceFinder {
             }
             found => found,
         }
+    }
+
+    /// Fails while a node of the source would refuse records that have attributes.
+    pub async fn require_attributes(&self) -> Result<(), Error> {
+        if are_told(&self.latest().access) || are_told(&self.refresh().await?.access) {
+            return Ok(());
+        }
+        let text = format!(
+            "cluster {} has a node of an earlier release, which cannot store headers and timestamps; upgrade it first",
+            self.latest().access.cluster
+        );
+        Err(Error::new(ErrorKind::InvalidInput, text))
     }
 
     /// Has the other clusters asked soon whether one of them has been promoted.
@@ -179,8 +195,8 @@ impl Known {
             }
             is_news
         });
-        if let Some(former) = former.filter(|former| former.access.cluster != access.cluster) {
-            let (from, to) = (&former.access.cluster, &access.cluster);
+        if let Some(former) = former.filter(|former| former.access.stream.source != access.cluster) {
+            let (from, to) = (&former.access.stream.source, &access.cluster);
             tracing::warn!(
                 "the source of stream {} has moved from cluster {from} to cluster {to}",
                 stream.name

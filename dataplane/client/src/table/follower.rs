@@ -100,7 +100,7 @@ impl Follower {
         // Where there are snapshots, a gap means that a newer one is due.
         let skips_gaps = self.options.skips_gaps && store.is_none();
         let options = ConsumerOptions {
-            starts: Some(shards.iter().map(position).collect()),
+            starts: Some(shards.iter().map(position).map(crate::Start::Sequence).collect()),
             skips_gaps,
             ..self.options.clone()
         };
