@@ -2,9 +2,15 @@
 
 use crate::schema::{ALL_ROLES, Config, PortKind, allowed_cores};
 use ipnet::IpNet;
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 use tailcast_engine::MAX_LOOPS;
 use tailcast_hugepages::PAGE_BYTES;
+use tailcast_proto::limits::MAX_SHARDS;
+
+const OPEN: &str = "anyone who reaches this address could read, write and delete streams; set `credential`, or `allow_unauthenticated = true` to accept that";
 
 /// A dotted key, and what is wrong with it.
 type Mistake = (&'static str, String);
@@ -56,7 +62,37 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
     )?;
     require(config.copy.catch_up_rate.0 >= 64 << 10, "copy.catch_up_rate", "use 64KiB or more")?;
     require(config.scheduler.starts_per_second > 0, "scheduler.starts_per_second", "use 1 or more")?;
+    kafka(config)?;
     cluster(config)
+}
+
+pub fn kafka(config: &Config) -> Result<(), Mistake> {
+    let kafka = &config.kafka;
+    require(
+        (1..=MAX_SHARDS).contains(&kafka.auto_create_shards),
+        "kafka.auto_create_shards",
+        format!("use 1 to {MAX_SHARDS}"),
+    )?;
+    require((1..=256).contains(&kafka.threads), "kafka.threads", "use 1 to 256")?;
+    require(kafka.cache_size.0 >= 4 << 20, "kafka.cache_size", "use 4MiB or more")?;
+    require(
+        kafka.advertised(config.listen).is_some(),
+        "kafka.advertise",
+        "write the host at which clients reach this node, as \"HOST\" or \"HOST:PORT\"",
+    )?;
+    let Some(listen) = kafka.listen else { return Ok(()) };
+    require(is_guarded(config, listen.ip()), "kafka.listen", OPEN)?;
+    require(
+        !listen.ip().is_unspecified() || kafka.advertise.is_some(),
+        "kafka.listen",
+        "clients must be told one address; write this host's here, or set `kafka.advertise`",
+    )?;
+    let is_taken = listen.port() != 0 && [Some(config.listen), config.status_listen].contains(&Some(listen));
+    require(!is_taken, "kafka.listen", "the node's own API has this address; use another port, such as 9092")
+}
+
+fn is_guarded(config: &Config, ip: IpAddr) -> bool {
+    ip.is_loopback() || config.credential.is_some() || config.allow_unauthenticated
 }
 
 fn cluster(config: &Config) -> Result<(), Mistake> {
@@ -113,12 +149,8 @@ fn port(config: &Config) -> Result<(), Mistake> {
         if port.address.is_some() { "port.address" } else { "listen" },
         "clients must be told one address; write this host's here, or for a sole node in `port.address`",
     )?;
-    let is_local = |ip: std::net::IpAddr| {
-        ip.is_loopback() || config.credential.is_some() || config.allow_unauthenticated
-    };
-    let open = "anyone who reaches this address could read, write and delete streams; set `credential`, or `allow_unauthenticated = true` to accept that";
-    require(is_local(config.listen.ip()), "listen", open)?;
-    require(is_local(address.ip()), "port.address", open)?;
+    require(is_guarded(config, config.listen.ip()), "listen", OPEN)?;
+    require(is_guarded(config, address.ip()), "port.address", OPEN)?;
     require((1280..=9216).contains(&config.mtu()), "port.mtu", "use 1280 to 9216")?;
     let last_port = usize::from(address.port()) + config.loops.cores.len() - 1;
     require(last_port <= u16::MAX.into(), "port.udp_port", "each loop takes the next port; use a lower one")?;

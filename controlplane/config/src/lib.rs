@@ -7,6 +7,7 @@ pub mod agent;
 mod check;
 mod document;
 mod hints;
+mod kafka;
 pub mod links;
 mod node;
 mod paths;
@@ -17,5 +18,6 @@ pub mod topology;
 pub mod units;
 mod values;
 
-pub use node::{load, parse};
+pub use kafka::{Kafka, parse_kafka_address};
+pub use node::{load, parse, with_kafka};
 pub use schema::{Autoscale, Cache, Config, DiskIo, Memory, PACKAGED, Polling, PortKind, SERVICE_USER};

@@ -7,8 +7,8 @@ use crate::{
     schema::Config,
     topology,
 };
-use anyhow::{Result, ensure};
-use std::path::Path;
+use anyhow::{Result, anyhow, ensure};
+use std::{net::SocketAddr, path::Path};
 
 /// Reads and checks a config file. Relative paths in it start from its directory.
 pub fn load(path: &Path) -> Result<Config> {
@@ -35,6 +35,13 @@ pub fn load(path: &Path) -> Result<Config> {
         );
     }
     Ok(Config { path: Some(path.into()), ..config })
+}
+
+/// The command line's address wins over the file's.
+pub fn with_kafka(mut config: Config, listen: Option<SocketAddr>) -> Result<Config> {
+    config.kafka.listen = listen.or(config.kafka.listen);
+    check::kafka(&config).map_err(|(_, mistake)| anyhow!("--kafka: {mistake}"))?;
+    Ok(config)
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Config, String> {

@@ -1,6 +1,7 @@
 //! The keys of a node's config file, and their defaults. docs/config.md describes each key.
 
 use crate::{
+    kafka::Kafka,
     paths,
     values::{Size, address, duration, listen, status_listen},
 };
@@ -53,6 +54,7 @@ pub struct Config {
     pub disk: Disk,
     pub copy: Copying,
     pub scheduler: Scheduler,
+    pub kafka: Kafka,
     pub lab: Lab,
     #[serde(rename = "topology")]
     pub topology_file: Option<PathBuf>,
@@ -96,6 +98,7 @@ impl Default for Config {
             disk: Disk::default(),
             copy: Copying::default(),
             scheduler: Scheduler::default(),
+            kafka: Kafka::default(),
             lab: Lab::default(),
             topology_file: None,
             topology: Topology::default(),

@@ -41,22 +41,26 @@ fn host(text: &str) -> Option<IpAddr> {
     if text.eq_ignore_ascii_case("localhost") { Some(Ipv4Addr::LOCALHOST.into()) } else { text.parse().ok() }
 }
 
-fn socket_address<'de, D: Deserializer<'de>>(
+pub(crate) fn socket_address<'de, D: Deserializer<'de>>(
     deserializer: D,
     usual_port: u16,
 ) -> Result<SocketAddr, D::Error> {
     let value = toml::Value::deserialize(deserializer)?;
     let text = value.as_str().map_or_else(|| value.to_string(), |text| text.trim().into());
+    parse_socket_address(&text, usual_port).map_err(D::Error::custom)
+}
+
+pub(crate) fn parse_socket_address(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
     let with_port = || {
         let (name, port) = text.rsplit_once(':')?;
         Some(SocketAddr::new(host(name)?, port.parse().ok()?))
     };
-    let parsed = text.parse().ok().or_else(|| Some((host(&text)?, usual_port).into())).or_else(with_port);
+    let parsed = text.parse().ok().or_else(|| Some((host(text)?, usual_port).into())).or_else(with_port);
     parsed.ok_or_else(|| {
         let port = text.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(usual_port);
-        D::Error::custom(format!(
+        format!(
             "{text:?} is not an IP address and a port; write \"127.0.0.1:{port}\" for this host alone, or the same with the IP address at which others reach this host"
-        ))
+        )
     })
 }
 

@@ -15,7 +15,9 @@
 //! | `recovery` | Promotion, taking lost records back, and rebuilding a copy |
 //! | `scrub` | Finding damage in the files of the node's shards, and repairing it |
 //! | `grants` | The mappings and RDMA connections that consumers hold |
+//! | `groups` | What the coordinator of groups needs of the node |
 //! | `monitoring` | Status, health, metrics and history |
+//! | `kafka` | What the Kafka listener needs of the node |
 //! | `peering` | What the node asks of other clusters, and tells them |
 //! | `admin` | The admin API |
 //!
@@ -36,6 +38,8 @@ mod emulation;
 #[cfg(test)]
 mod fixtures;
 mod grants;
+mod groups;
+mod kafka;
 mod lock;
 mod loops;
 mod membership;

@@ -56,6 +56,10 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Arc<Storage>, drain_fo
     let read_only = OptionFuture::from(config.status_listen.map(|address| listen(address, "status_listen")))
         .await
         .transpose()?;
+    let kafka_socket = OptionFuture::from(config.kafka.listen.map(|address| listen(address, "kafka.listen")))
+        .await
+        .transpose()?;
+    let kafka_address = kafka_socket.as_ref().map(TcpListener::local_addr).transpose()?;
     let Started {
         api,
         read_only_api,
@@ -70,8 +74,9 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Arc<Storage>, drain_fo
         orders,
         gossip,
         loops,
+        kafka,
         mut running,
-    } = start(&config, &data, &storage, listener.local_addr()?).await?;
+    } = start(&config, &data, &storage, listener.local_addr()?, kafka_address).await?;
 
     let (leave, left) = oneshot::channel::<()>();
     let gossip = gossip.map(|gossip| tokio::spawn(gossip.run(left)));
@@ -80,6 +85,9 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Arc<Storage>, drain_fo
     let mut admin = admin::serve(listener, api, security);
     if let Some(listener) = read_only {
         admin::serve_read_only(listener, read_only_api);
+    }
+    if let Some((kafka, socket)) = kafka.as_ref().zip(kafka_socket) {
+        kafka.serve(socket.into_std()?)?;
     }
     let watched = loops.clone();
     tokio::spawn(async move { systemd::feed_watchdog(|| watched.advance()).await });

@@ -2,16 +2,21 @@
 
 use crate::{
     admin::{
-        self, AccessFinder, StreamLookup, cluster_routes, monitoring_routes, recovery_routes, repair_route,
-        stream_routes,
+        self, AccessFinder, StreamLookup, cluster_routes, group_routes, monitoring_routes, recovery_routes,
+        repair_route, stream_routes,
     },
     catalog::{Catalog, Compactor},
     change_log::ChangeLog,
     emulation::Emulation,
     grants::{ConnectionPermits, MappingGrants, RdmaGrants, Socket},
+    groups::GroupHost,
+    kafka::KafkaHost,
     loops::Loops,
     membership::{Absentees, Gossip, Membership, Orders, autoscale, join},
-    monitoring::{Consumers, History, Metrics, Problems, StatusInputs, StatusMonitor, StreamMonitor},
+    monitoring::{
+        Consumers, GroupMonitor, History, Metrics, Problems, Readers, StatusInputs, StatusMonitor,
+        StreamMonitor,
+    },
     peering::{Follower, LinkProber, MtuProber, Publisher, TopologyEditor, TreeHealth, TreePlanner},
     placement::{HeldShards, Inventory, Placer, ScheduleStore, Scheduler},
     recovery::{Gatherer, Histories, Promoter, Rebuilder, Recovery, Responder, StartCheck, TroubleHandler},
@@ -52,17 +57,20 @@ pub struct Started {
     /// `None` on a sole node.
     pub gossip: Option<Gossip>,
     pub loops: Arc<Loops>,
+    /// It does not serve yet.
+    pub kafka: Option<Arc<tailcast_kafka::Listener>>,
     /// Each ends when its loop does.
     pub running: JoinSet<()>,
 }
 
 /// Opens the streams, meets the other nodes if there can be any, and takes this node's shards. `server` is the address
-/// of its admin API.
+/// of its admin API, and `kafka` the one that is bound for Kafka clients.
 pub async fn start(
     config: &Arc<Config>,
     data: &DataDir,
     storage: &Arc<Storage>,
     server: SocketAddr,
+    kafka: Option<SocketAddr>,
 ) -> Result<Started> {
     let cluster = &config.cluster;
     // Small enough for any reader of JSON.
@@ -97,7 +105,7 @@ pub async fn start(
         certificate: data.identity().certificate.clone(),
         socket: socket.as_ref().map(|socket| socket.path().into()),
         has_rdma: rdma.port().is_some(),
-        kafka: None,
+        kafka: kafka.and_then(|bound| config.kafka.advertised(bound)),
         has_epochs: true,
     };
     let settings = Arc::new(Settings::new(config.clone(), loops.clone()));
@@ -135,8 +143,34 @@ pub async fn start(
     let histories =
         Arc::new(Histories::new(catalog.clone(), loops.clone(), membership.clone(), admin.clone()));
 
-    // Monitoring.
     let streams = Arc::new(StreamMonitor::new(catalog.clone(), served.clone(), inventory.clone()));
+
+    // Groups and Kafka clients.
+    let groups = GroupHost {
+        storage: storage.clone(),
+        catalog: catalog.clone(),
+        membership: membership.clone(),
+        routing: routing.clone(),
+        reconciler: reconciler.clone(),
+        histories: histories.clone(),
+        admin: admin.clone(),
+    }
+    .start();
+    let kafka_host = kafka.map(|_| KafkaHost {
+        control: tokio::runtime::Handle::current(),
+        security: security.clone(),
+        catalog: catalog.clone(),
+        schedule: schedule.clone(),
+        reconciler: reconciler.clone(),
+        editor: editor.clone(),
+        groups: groups.clone(),
+        streams: streams.clone(),
+    });
+    let kafka =
+        kafka_host.map(|host| host.into_listener(config, &admin, server).map(Arc::new)).transpose()?;
+
+    // Monitoring.
+    let group_monitor = Arc::new(GroupMonitor::new(groups.clone(), streams.clone()));
     let consumers = Arc::new(Consumers::new(streams.clone()));
     let history = Arc::new(History::default());
     let problems = Problems::new(
@@ -169,7 +203,7 @@ pub async fn start(
         scheduler.clone(),
         status.clone(),
         streams.clone(),
-        consumers.clone(),
+        Readers { consumers: consumers.clone(), groups: group_monitor.clone(), kafka: kafka.clone() },
     );
 
     // The start check lets them go.
@@ -305,12 +339,14 @@ pub async fn start(
         history,
         consumers.clone(),
     )
+    .merge(group_routes::read_only(group_monitor))
     .merge(stream_routes::read_only(lookup.clone(), streams.clone(), trees.clone()));
     let api = read_only_api
         .clone()
         .merge(recovery_routes::all(lookup.clone(), recovery, emulation.clone()))
         .merge(repair_route::route(lookup.clone(), repairs))
         .merge(stream_routes::for_clients(lookup, finder.into(), streams, consumers, rdma))
+        .merge(group_routes::calls(groups, cluster.clone(), security.clone()))
         .merge(stream_routes::changes(editor, security.clone()))
         .merge(cluster_routes::for_operators(orders.clone(), topology.into(), mtu_prober.into()))
         .merge(cluster_routes::for_dead_nodes(absentees.clone()))
@@ -337,6 +373,7 @@ pub async fn start(
         orders,
         gossip,
         loops,
+        kafka,
         running,
     })
 }

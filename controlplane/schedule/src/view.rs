@@ -55,6 +55,12 @@ impl View {
         self.scheduler().or(self.nodes.first())
     }
 
+    /// The node that coordinates the cluster's groups. One of the first release cannot.
+    pub fn coordinator(&self) -> Option<&NodeAccess> {
+        let able = || self.nodes.iter().filter(|node| node.has_epochs);
+        able().find(|node| node.roles.contains(&Role::Scheduler)).or(able().next())
+    }
+
     pub fn is_scheduler(&self) -> bool {
         self.scheduler().is_some_and(|node| node.instance == self.my_instance)
     }

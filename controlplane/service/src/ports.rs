@@ -68,7 +68,11 @@ pub fn check(config: &Config, is_running: bool) -> Vec<Error> {
         let error = TcpListener::bind(tried(address?)).err()?;
         Some(cannot_listen(address?, key, error))
     };
-    let listeners = [(Some(config.listen), "listen"), (config.status_listen, "status_listen")];
+    let listeners = [
+        (Some(config.listen), "listen"),
+        (config.status_listen, "status_listen"),
+        (config.kafka.listen, "kafka.listen"),
+    ];
     let mut errors: Vec<Error> = listeners.into_iter().filter_map(tcp).collect();
     // The UDP ports follow `listen`, so its remedy comes first.
     if !errors.is_empty() {

@@ -1,8 +1,8 @@
 //! The commands and their common flags.
 
 use super::{
-    agent, certs, consume, doctor, files, host, monitor, node, offline, output::Format, produce, repair,
-    rollout, snapshot, stream, top, topology, tree, verify,
+    agent, certs, consume, doctor, files, group, host, monitor, node, offline, output::Format, produce,
+    repair, rollout, snapshot, stream, top, topology, tree, verify,
 };
 use clap::{Args, Parser, Subcommand};
 use std::path::PathBuf;
@@ -46,6 +46,9 @@ pub enum Command {
     Produce(produce::Produce),
     /// Write each record of one or more streams, and a newline
     Consume(consume::Consume),
+    /// List, show, reset, move or delete consumer groups
+    #[command(subcommand)]
+    Group(group::Command),
     /// Publish or list snapshots of a stream's keys and values
     #[command(subcommand)]
     Snapshot(snapshot::Command),
@@ -95,6 +98,9 @@ pub struct Serve {
     /// The data directory [default: `data` in the config, else ~/.local/share/tailcast]
     #[arg(long, value_name = "DIR")]
     pub data: Option<PathBuf>,
+    /// Listen for Kafka clients at this address, such as 127.0.0.1:9092 [default: `kafka.listen` in the config]
+    #[arg(long, value_name = "ADDR", value_parser = tailcast_config::parse_kafka_address)]
+    pub kafka: Option<std::net::SocketAddr>,
     /// On SIGINT or SIGTERM, first hand the shards to other nodes, for this long at most
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = tailcast_config::units::parse_duration)]
     pub drain: std::time::Duration,

@@ -7,7 +7,7 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose, SanType,
 };
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::pki_types::{CertificateDer, DnsName, PrivateKeyDer, pem::PemObject};
 use serde::Serialize;
 use std::{
     fs::{self, File},
@@ -41,6 +41,9 @@ pub enum Command {
         /// As `node` in its config
         #[arg(long)]
         node: Name,
+        /// Names or addresses by which Kafka clients reach it, since they check those against its certificate
+        #[arg(long, value_name = "HOST,...", value_delimiter = ',', value_parser = host)]
+        host: Vec<SanType>,
     },
     /// Make or renew a client's credential. A stream is a name, the start of some names and `*`, or `*`
     Client {
@@ -59,6 +62,8 @@ pub enum Command {
         #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
         admin: Vec<Pattern>,
     },
+    /// Print a credential as a password, for Kafka clients that use SASL PLAIN. The user is the credential's name
+    Password { file: PathBuf },
     /// Check a credential, and show what it allows
     Show {
         file: PathBuf,
@@ -94,7 +99,9 @@ pub fn run(command: Command) -> Result<()> {
     let holder = |name, cluster, rights| Holder { name, cluster, rights, expires: Time(0) };
     match command {
         Command::Authority { file } => authority(&file),
-        Command::Node { signing, cluster, node } => sign(&signing, &holder(node, Some(cluster), Vec::new())),
+        Command::Node { signing, cluster, node, host } => {
+            sign(&signing, &holder(node, Some(cluster), Vec::new()), host)
+        }
         Command::Client { signing, name, produce, consume, admin } => {
             let lists = [(Right::Produce, produce), (Right::Consume, consume), (Right::Admin, admin)];
             let rights: Vec<_> = lists
@@ -105,10 +112,32 @@ pub fn run(command: Command) -> Result<()> {
                 rights.len() <= MAX_RIGHTS,
                 "a credential holds {MAX_RIGHTS} rights at most; name several streams at once with `*`"
             );
-            sign(&signing, &holder(name, None, rights))
+            sign(&signing, &holder(name, None, rights), Vec::new())
         }
+        Command::Password { file } => password(&file),
         Command::Show { file, format } => show(&file, format),
     }
+}
+
+fn host(text: &str) -> Result<SanType, &'static str> {
+    let name = || DnsName::try_from(text).ok().and(text.try_into().ok()).map(SanType::DnsName);
+    text.parse()
+        .ok()
+        .map(SanType::IpAddress)
+        .or_else(name)
+        .ok_or("use a host's name or IP address, without a port")
+}
+
+fn password(path: &Path) -> Result<()> {
+    let credential = CredentialFile::open(path).map_err(anyhow::Error::msg)?.current();
+    ensure!(
+        credential.holder.cluster.is_none(),
+        "{} is a node's, and allows too much; make the client its own with `tailcast certs client`",
+        path.display()
+    );
+    let password =
+        credential.password().context("its key is of another kind; make one with `tailcast certs client`")?;
+    writeln!(std::io::stdout(), "{password}").map_err(tailcast_records::stdout::failed)
 }
 
 fn fields(name: &str, valid_for: Duration) -> CertificateParams {
@@ -151,7 +180,11 @@ fn armour(certificate: &[u8]) -> String {
     )
 }
 
-fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &Holder) -> Result<()> {
+fn sign(
+    Signing { file, authority, also_trust, valid_for }: &Signing,
+    holder: &Holder,
+    hosts: Vec<SanType>,
+) -> Result<()> {
     let is_credential = |pem: Vec<u8>| {
         CertificateDer::from_pem_slice(&plain_pem(&pem)).is_ok_and(|old| Holder::of(&old).is_some())
     };
@@ -175,6 +208,7 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
     fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
     if holder.cluster.is_some() {
         fields.subject_alt_names.push(SanType::DnsName(SERVER_NAME.try_into()?));
+        fields.subject_alt_names.extend(hosts);
         fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
     }
     let own = fields.signed_by(&key, &Issuer::from_ca_cert_der(&certificate, signer)?)?;

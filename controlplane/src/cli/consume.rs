@@ -1,6 +1,6 @@
 //! `tailcast consume`.
 
-use super::{checkpoint::Saver, progress, reading::Reading, signals};
+use super::{checkpoint::Saver, group_member::Member, progress, reading::Reading, signals};
 use anyhow::Result;
 use clap::Args;
 use std::{
@@ -8,7 +8,11 @@ use std::{
     path::PathBuf,
 };
 use tailcast_api::AdminClient;
-use tailcast_client::{Checkpoint, Start, blocking::Consumer, internal};
+use tailcast_client::{
+    Batch, Checkpoint, GroupOptions, Start,
+    blocking::{Consumer, GroupConsumer},
+    internal,
+};
 use tailcast_proto::Name;
 use tailcast_records::{Format, Outgoing, Output};
 
@@ -26,6 +30,10 @@ pub struct Consume {
     /// Go on from this file if it exists, and keep it up to date. It is valid in every cluster
     #[arg(long, value_name = "FILE")]
     checkpoint: Option<PathBuf>,
+    /// Share the shards with the other members of this group, and go on from its positions. --from then applies only
+    /// where it has none
+    #[arg(long, value_name = "GROUP", conflicts_with_all = ["shard", "checkpoint", "stats"])]
+    group: Option<String>,
     #[arg(long, default_value = "raw")]
     format: Format,
     #[command(flatten)]
@@ -49,8 +57,11 @@ impl Consume {
         if let Some(shards) = &self.shard {
             options = options.shards(shards.iter().copied());
         }
-        let names: Vec<&str> = self.names.iter().map(Name::as_str).collect();
-        Ok(self.reading.client(admin)?.consumer_of(&names, options)?)
+        Ok(self.reading.client(admin)?.consumer_of(&self.names(), options)?)
+    }
+
+    fn names(&self) -> Vec<&str> {
+        self.names.iter().map(Name::as_str).collect()
     }
 
     fn has_end(&self) -> bool {
@@ -59,6 +70,9 @@ impl Consume {
 }
 
 pub fn run(admin: &AdminClient, consume: Consume) -> Result<()> {
+    if let Some(group) = &consume.group {
+        return run_in_group(admin, &consume, group);
+    }
     let saver = consume.checkpoint.clone().map(Saver::start).transpose()?;
     let shared = saver.clone();
     let save_last = move || shared.iter().all(|saver| saver.save_or_say());
@@ -72,7 +86,10 @@ pub fn run(admin: &AdminClient, consume: Consume) -> Result<()> {
     if !consume.reading.no_follow {
         signals::exit_on_closed_output(save_last);
     }
-    let copied = copy(&mut consumer, &consume, offer);
+    let copied = copy(&mut consumer, &consume, Consumer::next_batch, |consumer| {
+        internal::note_position(consumer);
+        offer(consumer);
+    });
     let _ending = signals::writing();
     save().and(copied)?;
     if consume.stats {
@@ -81,13 +98,37 @@ pub fn run(admin: &AdminClient, consume: Consume) -> Result<()> {
     Ok(())
 }
 
+fn run_in_group(admin: &AdminClient, consume: &Consume, group: &str) -> Result<()> {
+    let member = Member::default();
+    let leave = {
+        let member = member.clone();
+        move || member.leave_or_say()
+    };
+    signals::exit_on_signal(!consume.has_end(), leave.clone())?;
+    let options = GroupOptions::new().consumer(consume.reading.options());
+    let mut consumer = consume.reading.client(admin)?.group_consumer(group, &consume.names(), options)?;
+    member.note_written(&consumer);
+    if !consume.reading.no_follow {
+        signals::exit_on_closed_output(leave);
+    }
+    let copied =
+        copy(&mut consumer, consume, GroupConsumer::next_batch, |consumer| member.note_written(consumer));
+    let _ending = signals::writing();
+    copied.and(member.leave())
+}
+
 /// Calls `written` whenever all that the consumer has handed out has been written.
-fn copy(consumer: &mut Consumer, consume: &Consume, written: impl Fn(&Consumer)) -> Result<()> {
+fn copy<C>(
+    consumer: &mut C,
+    consume: &Consume,
+    next_batch: fn(&mut C, usize) -> Result<Option<Batch<'_>>, tailcast_client::Error>,
+    written: impl Fn(&C),
+) -> Result<()> {
     let mut left = consume.count.unwrap_or(u64::MAX);
     let mut out = Output::new(consume.format)?;
     let bar = progress::count(consume.count, consume.has_end() && progress::is_output_elsewhere(), "records");
     while left > 0
-        && let Some(batch) = consumer.next_batch(left.try_into().unwrap_or(usize::MAX))?
+        && let Some(batch) = next_batch(consumer, left.try_into().unwrap_or(usize::MAX))?
     {
         let _writing = signals::writing();
         let count = batch.len() as u64;
@@ -99,7 +140,6 @@ fn copy(consumer: &mut Consumer, consume: &Consume, written: impl Fn(&Consumer))
         }
         out.flush()?;
         // A signal may end the process as soon as these records are out.
-        internal::note_position(consumer);
         written(consumer);
         left -= count;
         bar.inc(count);

@@ -9,6 +9,8 @@ mod consume;
 mod doctor;
 mod drawing;
 mod files;
+mod group;
+mod group_member;
 mod habits;
 mod host;
 mod input;
@@ -85,6 +87,7 @@ fn dispatch(Arguments { command, server, credential, .. }: Arguments) -> Result<
         Command::Agent(agent) => agent::run(&admin()?, agent),
         Command::Produce(produce) => produce::run(&admin()?, produce),
         Command::Consume(consume) => consume::run(&admin()?, consume),
+        Command::Group(command) => runtime()?.block_on(group::run(&admin()?, command)),
         Command::Snapshot(command) => snapshot::run(&admin()?, command),
         Command::Table(table) => snapshot::table(&admin()?, table),
         Command::Ship(ship) => files::ship(&admin()?, ship),

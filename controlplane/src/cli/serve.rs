@@ -6,9 +6,12 @@ use anyhow::{Result, ensure};
 use std::io::Write;
 use tailcast_config::Config;
 
-pub fn run(Serve { config, data, drain, check: only_checks }: Serve) -> Result<()> {
+pub fn run(Serve { config, data, kafka, drain, check: only_checks }: Serve) -> Result<()> {
     let config = config.as_deref().map(tailcast_config::load).transpose()?.unwrap_or_default();
-    let config = config.with_data(data)?;
+    let config = tailcast_config::with_kafka(config.with_data(data)?, kafka)?;
+    if config.kafka.listen.is_none() && config.keys.keys().any(|key| key.starts_with("kafka.")) {
+        tracing::warn!("the `kafka` keys have no effect; set `kafka.listen`, or give --kafka");
+    }
     if let Some(path) = config.path.as_ref().filter(|_| config.keys.is_empty()) {
         tracing::warn!("{} sets no key, so the node has all the defaults", path.display());
     }

@@ -1,6 +1,9 @@
 //! `tailcast top`.
 
-use super::output::{self, Format};
+use super::{
+    group,
+    output::{self, Format},
+};
 use anyhow::Result;
 use clap::Args;
 use futures_util::future::join_all;
@@ -9,7 +12,7 @@ use std::{
     io::{self, IsTerminal, Write},
     time::Duration,
 };
-use tailcast_api::{AdminClient, ConsumerStatus, NodeStatus, Sample, StreamStatus};
+use tailcast_api::{AdminClient, ConsumerStatus, NodeStatus, Sample, StreamStatus, group::GroupStatus};
 use tailcast_config::units::{milliseconds, parse_duration, size, word};
 use tailcast_proto::Name;
 use tailcast_records::stdout;
@@ -46,6 +49,7 @@ struct Look {
     nodes: Vec<NodeLook>,
     streams: Vec<StreamStatus>,
     consumers: Vec<ConsumerStatus>,
+    groups: Vec<GroupStatus>,
 }
 
 async fn look(admin: &AdminClient) -> Result<Look> {
@@ -66,13 +70,17 @@ async fn look(admin: &AdminClient) -> Result<Look> {
             ),
         }
     });
-    let (nodes, consumers): (Vec<_>, Vec<_>) = join_all(asking).await.into_iter().unzip();
+    // A node of the first release has no groups.
+    let (nodes, groups) = tokio::join!(join_all(asking), tokio::time::timeout(NODE_WAIT, admin.groups()));
+    let mut groups = groups.ok().and_then(Result::ok).unwrap_or_default();
+    groups.sort_by_key(|group| std::cmp::Reverse(group.lag_records.values().sum::<u64>()));
+    let (nodes, consumers): (Vec<_>, Vec<_>) = nodes.into_iter().unzip();
     // A consumer that has turned to another node is known to both for a while.
     let mut consumers = consumers.concat();
     consumers.sort_by_key(|consumer| (consumer.stream.clone(), consumer.name.clone(), consumer.silence_ms));
     consumers.dedup_by(|a, b| (&a.stream, &a.name) == (&b.stream, &b.name));
     consumers.sort_by_key(|consumer| std::cmp::Reverse(consumer.lag_bytes));
-    Ok(Look { cluster: status.cluster, nodes, streams, consumers })
+    Ok(Look { cluster: status.cluster, nodes, streams, consumers, groups })
 }
 
 fn section<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
@@ -145,6 +153,7 @@ fn describe(look: &Look) -> String {
         ),
         section(["STREAM", "SOURCE", "STATE", "STALENESS", "LAG", "RECORDS", "KEPT"], streams),
         section(["CONSUMER", "STREAM", "RECORDS BEHIND", "LAG", "REPORTED"], consumers),
+        section(group::HEADINGS, group::rows(&look.groups)),
     ]
     .concat()
 }

@@ -403,6 +403,9 @@ pub struct Status {
     /// The RDMA port as `DEVICE:PORT:GID_INDEX`, and the connections that consumers hold to it.
     pub rdma: Option<String>,
     pub queue_pairs: usize,
+    /// The `HOST:PORT` at which Kafka clients reach the node, if it listens for them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kafka: Option<String>,
     pub streams: usize,
     /// Live nodes of the cluster, this one included.
     pub nodes: usize,

@@ -25,7 +25,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
-use tailcast_api::{Access, AdminClient};
+use tailcast_api::{Access, AdminClient, Definition};
 use tailcast_proto::{
     Head, Name, Offset, ShardId, StreamId,
     agent::Hello,
@@ -50,11 +50,11 @@ pub fn extent(consumer: &blocking::Consumer, shard: u32) -> Result<Range<u64>, E
     Ok(head.start.sequence.0..head.latest.sequence.0)
 }
 
-pub async fn stream_reader(client: &Client, stream: &str) -> Result<StreamReader, Error> {
-    StreamReader::open(&client.context, client.context.cluster.look_up(stream).await?).await
+pub async fn stream_reader(client: &Client, stream: &Definition) -> Result<StreamReader, Error> {
+    StreamReader::open(&client.context, client.context.cluster.look_up_again(stream).await?).await
 }
 
-pub async fn forwarder(client: &Client, stream: &str) -> Result<Forwarder, Error> {
+pub async fn forwarder(client: &Client, stream: &Definition) -> Result<Forwarder, Error> {
     Forwarder::open(client.context.cluster.clone(), stream).await
 }
 

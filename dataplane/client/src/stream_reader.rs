@@ -13,6 +13,8 @@ use std::{
 use tailcast_api::{Access, ShardHistory};
 use tailcast_proto::{Head, Offset, ShardId, message::Target};
 
+const MAX_STEP_BYTES: usize = 1 << 20;
+
 /// It stays in its cluster, and is of use until [`StreamReader::check`] fails.
 pub struct StreamReader {
     context: Context,
@@ -32,6 +34,7 @@ impl StreamReader {
     pub(crate) async fn open(context: &Context, access: Arc<Access>) -> Result<Self, Error> {
         let options = ConsumerOptions {
             may_use_agent: false,
+            max_step: MAX_STEP_BYTES,
             ..ConsumerOptions::new().failover_after(None).max_bytes_per_second(u64::MAX)
         };
         let shards: Vec<ShardId> = (0..access.stream.shards).map(ShardId).collect();

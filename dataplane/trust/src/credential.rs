@@ -1,12 +1,13 @@
 //! A key, its certificate and the authorities to trust, as TLS settings.
 
-use crate::{Holder, Need};
+use crate::{Holder, Need, password};
 use rustls::{
     ClientConfig, NamedGroup, RootCertStore, ServerConfig,
     client::Resumption,
     crypto::{CryptoProvider, ring::kx_group},
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
-    server::WebPkiClientVerifier,
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
+    sign::{CertifiedKey, SingleCertAndKey},
     version::TLS13,
 };
 use std::{sync::Arc, time::SystemTime};
@@ -38,6 +39,10 @@ pub struct Credential {
     pub holder: Holder,
     pub client: Arc<ClientConfig>,
     pub server: Arc<ServerConfig>,
+    /// It also takes a client without a certificate, which must then show a password.
+    pub kafka_server: Arc<ServerConfig>,
+    own: Arc<CertifiedKey>,
+    verifier: Arc<dyn ClientCertVerifier>,
 }
 
 impl Credential {
@@ -55,25 +60,63 @@ impl Credential {
         holder.check(Need::AnyCredential, SystemTime::now().into())?;
         let mut authorities = RootCertStore::empty();
         authorities.add_parsable_certificates(certificates);
-        let verifier =
-            WebPkiClientVerifier::builder_with_provider(authorities.clone().into(), provider()).build();
-        let verifier = verifier.map_err(|_| format!("it lacks its authority's certificate; {remedy}"))?;
+        let builder = WebPkiClientVerifier::builder_with_provider(authorities.clone().into(), provider());
+        let verifiers = builder.clone().build().ok().zip(builder.allow_unauthenticated().build().ok());
+        let (verifier, lenient) =
+            verifiers.ok_or_else(|| format!("it lacks its authority's certificate; {remedy}"))?;
         let settings = || {
             verifier.verify_client_cert(&own, &[], UnixTime::now())?;
             let mut client = ClientConfig::builder_with_provider(client_provider())
                 .with_protocol_versions(&[&TLS13])?
                 .with_root_certificates(authorities)
                 .with_client_auth_cert(vec![own.clone()], key.clone_key())?;
-            let mut server = ServerConfig::builder_with_provider(provider())
-                .with_protocol_versions(&[&TLS13])?
-                .with_client_cert_verifier(verifier)
-                .with_single_cert(vec![own], key)?;
             client.resumption = Resumption::disabled();
-            server.send_tls13_tickets = 0;
-            Ok(Self { holder, client: client.into(), server: server.into() })
+            let own = Arc::new(CertifiedKey::from_der(vec![own], key, &provider())?);
+            let server = server_config(&own, verifier.clone())?;
+            Ok(Self {
+                holder,
+                client: client.into(),
+                server,
+                kafka_server: server_config(&own, lenient)?,
+                own,
+                verifier,
+            })
         };
         settings().map_err(|error: rustls::Error| {
             format!("it does not hold together ({error}); check the clock, or {remedy}")
         })
     }
+
+    /// It is as secret as the credential itself. `None` if the key is not of the kind that `tailcast certs` makes.
+    pub fn password(&self) -> Option<String> {
+        password::make(self.own.cert.first()?, &*self.own.key)
+    }
+
+    /// The holder of the credential that the password was made from, if this one's authorities have issued that.
+    pub fn check_password(&self, user: &str, password: &str) -> Result<Holder, String> {
+        let remedy =
+            "get one from `tailcast certs password FILE`, with a current credential of this deployment";
+        let certificate =
+            password::certificate_in(password).ok_or_else(|| format!("the password is wrong; {remedy}"))?;
+        let trusted = self.verifier.verify_client_cert(&certificate[..].into(), &[], UnixTime::now()).ok();
+        let holder = trusted.and(Holder::of(&certificate));
+        match holder
+            .ok_or_else(|| format!("the password has expired or is of another authority; {remedy}"))?
+        {
+            holder if holder.name.as_str() == user => Ok(holder),
+            holder => Err(format!("the password is that of {0}; give {0} as the user", holder.name)),
+        }
+    }
+}
+
+fn server_config(
+    own: &Arc<CertifiedKey>,
+    verifier: Arc<dyn ClientCertVerifier>,
+) -> Result<Arc<ServerConfig>, rustls::Error> {
+    let mut server = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])?
+        .with_client_cert_verifier(verifier)
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(own.clone())));
+    server.send_tls13_tickets = 0;
+    Ok(server.into())
 }

@@ -7,6 +7,7 @@
 mod credential;
 mod file;
 mod holder;
+mod password;
 mod ticket;
 
 pub use credential::{Credential, SERVER_NAME, client_provider, plain_pem, provider};

@@ -1,13 +1,14 @@
 //! Writes each fuzzer's samples into a directory of its name, under the one that is given.
 
 use std::{env, fs, io, path::PathBuf};
-use tailcast_parsers::{ethernet, kept, shard, typed, wire};
+use tailcast_parsers::{ethernet, kafka, kept, shard, typed, wire};
 
 fn main() -> io::Result<()> {
     let root = PathBuf::from(env::args_os().nth(1).ok_or_else(|| io::Error::other("name a directory"))?);
     for (name, samples) in [
         ("wire", wire::samples()),
         ("ethernet", ethernet::samples()),
+        ("kafka", kafka::samples()),
         ("shard", shard::samples()),
         ("kept", kept::samples()),
         ("typed", typed::samples()),

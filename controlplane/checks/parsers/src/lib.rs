@@ -10,6 +10,8 @@ pub mod shard;
 pub mod typed;
 pub mod wire;
 
+pub use tailcast_kafka::fuzz as kafka;
+
 use fastrand::Rng;
 
 /// Each sample, and then `count` with a few bytes changed, cut, repeated or spliced. They are the same in every run.
@@ -42,6 +44,11 @@ mod tests {
     #[test]
     fn wire_formats_read_back_what_they_accept() {
         mutations(&wire::samples(), 200_000).for_each(|bytes| wire::check(&bytes));
+    }
+
+    #[test]
+    fn no_kafka_request_or_batch_panics_or_gives_a_malformed_append() {
+        mutations(&kafka::samples(), 100_000).for_each(|bytes| kafka::check(&bytes));
     }
 
     #[test]

@@ -48,9 +48,9 @@ async fn authorize(
 /// `path` is what follows the version, and `stream` is its second part.
 fn need<'a>(method: &str, path: &[&str], stream: Option<&'a Name>, cluster: &'a Name) -> Option<Need<'a>> {
     Some(match (method, path, stream) {
-        // The two for streams are checked by their handlers.
-        ("GET", ["status" | "nodes" | "topology" | "streams" | "consumers" | "history"], _)
-        | ("POST", ["streams"], _) => Need::AnyCredential,
+        // Those for streams and groups are checked by their handlers.
+        ("GET", ["status" | "nodes" | "topology" | "streams" | "consumers" | "history" | "groups"], _)
+        | ("POST", ["streams" | "groups"], _) => Need::AnyCredential,
         // The page, the metrics and the health routes.
         ("GET", [], _) => Need::AnyCredential,
         ("GET", ["news" | "branch"], _) | ("POST", ["survey"], _) => Need::AnyNode,

@@ -1,6 +1,6 @@
 //! From the name and the id in a request to a stream.
 
-use super::problem::{Problem, change, unavailable};
+use super::problem::{Problem, unavailable};
 use crate::{catalog::Catalog, streams::Reconciler};
 use axum::http::StatusCode;
 use std::sync::Arc;
@@ -25,12 +25,7 @@ impl StreamLookup {
         if let Ok(stream) = self.catalog.named(name) {
             return Ok(stream);
         }
-        let reconciler = self.reconciler.clone();
-        let refreshing = async move {
-            reconciler.refresh().await;
-            Ok(())
-        };
-        change(refreshing).await.map(drop)?;
+        self.reconciler.clone().refresh_apart(tokio::runtime::Handle::current()).await;
         Ok(self.catalog.named(name)?)
     }
 

@@ -3,6 +3,7 @@
 mod access;
 mod authorize;
 pub mod cluster_routes;
+pub mod group_routes;
 mod listeners;
 mod lookup;
 pub mod monitoring_routes;

@@ -1,6 +1,6 @@
 //! The node's metrics. Each node speaks of its own loops and shards only, so sums over a cluster count nothing twice.
 
-use super::{consumers::Consumers, status::StatusMonitor, streams::StreamMonitor};
+use super::{consumers::Consumers, groups::GroupMonitor, status::StatusMonitor, streams::StreamMonitor};
 use crate::{
     loops::Loops,
     placement::Scheduler,
@@ -10,8 +10,9 @@ use crate::{
 };
 use anyhow::Result;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
-use tailcast_api::{ConsumerStatus, Health, Status, StreamStatus};
+use tailcast_api::{ConsumerStatus, Health, Status, StreamStatus, group::Scope};
 use tailcast_engine::{Counters, Delays, Report};
+use tailcast_kafka::{Counts, Listener};
 use tailcast_proto::{Name, StreamId};
 use tailcast_service::exposition::Exposition;
 
@@ -21,6 +22,13 @@ const STORAGE_WAIT: Duration = Duration::from_secs(1);
 /// Beyond this, a stream has a histogram only once that has counted something.
 const MANY_STREAMS: usize = 256;
 
+/// Those who read from the node, as far as it knows them.
+pub struct Readers {
+    pub consumers: Arc<Consumers>,
+    pub groups: Arc<GroupMonitor>,
+    pub kafka: Option<Arc<Listener>>,
+}
+
 pub struct Metrics {
     storage: Arc<Storage>,
     loops: Arc<Loops>,
@@ -28,7 +36,7 @@ pub struct Metrics {
     scheduler: Arc<Scheduler>,
     status: Arc<StatusMonitor>,
     streams: Arc<StreamMonitor>,
-    consumers: Arc<Consumers>,
+    readers: Readers,
     /// Held while the storage is asked for its size.
     storage_probe: Arc<tokio::sync::Mutex<()>>,
 }
@@ -41,9 +49,9 @@ impl Metrics {
         scheduler: Arc<Scheduler>,
         status: Arc<StatusMonitor>,
         streams: Arc<StreamMonitor>,
-        consumers: Arc<Consumers>,
+        readers: Readers,
     ) -> Self {
-        Self { storage, loops, routing, scheduler, status, streams, consumers, storage_probe: Arc::default() }
+        Self { storage, loops, routing, scheduler, status, streams, readers, storage_probe: Arc::default() }
     }
 
     pub async fn gather(&self) -> Result<Exposition> {
@@ -72,10 +80,29 @@ impl Metrics {
                 status.streams > MANY_STREAMS,
             );
         }
-        self.consumers.list().await.iter().for_each(|consumer| of_consumer(&mut out, consumer));
+        self.readers.consumers.list().await.iter().for_each(|consumer| of_consumer(&mut out, consumer));
+        self.readers.kafka.iter().for_each(|listener| of_kafka(&mut out, listener.counts()));
+        self.of_groups(&mut out).await;
         self.of_links(&mut out);
         self.of_storage(&mut out).await;
         Ok(out)
+    }
+
+    /// Only the coordinator speaks of them.
+    async fn of_groups(&self, out: &mut Exposition) {
+        let groups = &self.readers.groups;
+        if groups.is_coordinator()
+            && let Ok(Ok(listed)) = tokio::time::timeout(2 * STORAGE_WAIT, groups.list(Scope::all())).await
+        {
+            for group in listed {
+                let label = ("group", group.name.as_str());
+                out.gauge("group_members", "The members of a group.", &[label], group.members as f64);
+                for (stream, lag) in &group.lag_records {
+                    let help = "Records after a group's committed positions.";
+                    out.gauge("group_lag_records", help, &[label, ("stream", stream.as_str())], *lag as f64);
+                }
+            }
+        }
     }
 
     fn of_links(&self, out: &mut Exposition) {
@@ -189,6 +216,22 @@ fn of_loops(out: &mut Exposition, reports: &[Report]) {
     );
     let help = "From the owner's having bytes to a majority of their replicas' having them.";
     out.histogram("cache_write_seconds", help, &[], &sum(|report| report.cache_write_delays));
+}
+
+fn of_kafka(out: &mut Exposition, counts: Counts) {
+    out.gauge("kafka_connections", "Connections of Kafka clients.", &[], counts.connections as f64);
+    for (name, help, value) in [
+        ("kafka_requests", "Requests of Kafka clients.", counts.requests),
+        (
+            "kafka_produced_records",
+            "Records that Kafka clients have had acknowledged.",
+            counts.produced_records,
+        ),
+        ("kafka_fetched_bytes", "Bytes of records that Kafka clients have fetched.", counts.fetched_bytes),
+        ("kafka_warnings", "Refusals of Kafka clients whose reason went to the log.", counts.warnings),
+    ] {
+        out.counter(name, help, &[], value as f64);
+    }
 }
 
 fn of_scrub(out: &mut Exposition, counts: ScrubCounts) {

@@ -2,6 +2,7 @@
 
 mod consumers;
 mod counters;
+mod groups;
 mod history;
 mod metrics;
 mod problems;
@@ -9,8 +10,9 @@ mod status;
 mod streams;
 
 pub use consumers::Consumers;
+pub use groups::GroupMonitor;
 pub use history::History;
-pub use metrics::Metrics;
+pub use metrics::{Metrics, Readers};
 pub use problems::Problems;
 pub use status::{StatusInputs, StatusMonitor};
 pub use streams::StreamMonitor;

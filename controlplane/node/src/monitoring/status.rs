@@ -90,6 +90,7 @@ impl StatusMonitor {
         let word = |holds: bool, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
         Ok(Status {
             node: config.node.clone(),
+            kafka: membership.access().kafka.clone(),
             cluster: config.cluster.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             instance: view.my_instance(),
@@ -136,7 +137,9 @@ impl StatusMonitor {
     /// The line that says the node is ready, and on which paths.
     pub async fn ready_line(&self) -> Result<String> {
         let server = self.inputs.membership.access().server;
-        let Status { node, cluster, port, memory, disk, polling, cores, rdma, .. } = self.status().await?;
+        let Status { node, cluster, port, memory, disk, polling, cores, rdma, kafka, .. } =
+            self.status().await?;
+        let kafka = kafka.map(|address| format!("Kafka clients at {address}, ")).unwrap_or_default();
         let rdma = rdma.map_or("no RDMA".into(), |port| format!("RDMA on {port}"));
         let access = if self.inputs.security.credential().is_some() {
             "credentials required"
@@ -145,7 +148,7 @@ impl StatusMonitor {
         };
         Ok(format!(
             "node {node} of cluster {cluster} is ready at {server}: {port} port, {memory} memory, {rdma}, files by {disk}, \
-             {polling} polling on cores {cores:?}, {access}, data in {}",
+             {polling} polling on cores {cores:?}, {access}, {kafka}data in {}",
             self.inputs.storage.root().display()
         ))
     }

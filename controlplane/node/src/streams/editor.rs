@@ -65,6 +65,18 @@ impl Editor {
         }
     }
 
+    /// The stream that `create` would make, but for its id. It changes nothing.
+    pub fn draft(&self, new: &NewStream) -> Result<Definition> {
+        let mut stream = definition::first(StreamId(1), new, self.catalog.cluster(), now_ms());
+        self.set(&mut stream, &new.settings).map(|()| stream)
+    }
+
+    /// Fails if `update` would refuse the settings. It changes nothing.
+    pub fn check_update(&self, stream: &Definition, settings: &Settings) -> Result<()> {
+        definition::check_source(stream, self.catalog.cluster())?;
+        self.set(&mut stream.clone(), settings)
+    }
+
     pub async fn create(&self, new: NewStream) -> Result<Definition> {
         self.until_open().await;
         self.check_unused(&new.name)?;

@@ -58,6 +58,13 @@ impl Reconciler {
         }
     }
 
+    /// The same in a task of its own on `runtime`, so that a caller who gives up leaves nothing half done.
+    pub async fn refresh_apart(self: Arc<Self>, runtime: tokio::runtime::Handle) {
+        if self.storage == StorageKind::Shared {
+            let _ = runtime.spawn(async move { self.refresh().await }).await;
+        }
+    }
+
     pub async fn run(self: Arc<Self>, trigger: Arc<Trigger>) {
         let is_shared = self.storage == StorageKind::Shared;
         let mut slow_at = Instant::now();

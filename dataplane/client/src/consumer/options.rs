@@ -55,6 +55,8 @@ pub struct ConsumerOptions {
     pub(crate) hedge_after: Duration,
     pub(crate) max_cache_lag: Duration,
     pub(crate) max_rate: Option<u64>,
+    /// For one who keeps many consumers, each of which holds on to what it has read and not handed out.
+    pub(crate) max_step: usize,
     pub(crate) failover_after: Option<Duration>,
     pub(crate) resume: Option<Arc<Checkpoint>>,
     pub(crate) name: Option<Arc<str>>,
@@ -83,6 +85,7 @@ impl Default for ConsumerOptions {
             hedge_after: Duration::from_millis(30),
             max_cache_lag: Duration::from_secs(1),
             max_rate: None,
+            max_step: usize::MAX,
             failover_after: Some(Duration::from_secs(5)),
             resume: None,
             name: None,

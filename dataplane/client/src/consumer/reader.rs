@@ -344,7 +344,9 @@ impl Reader {
             self.throttle.spend(len, Instant::now());
         }
         self.step = match outcome {
-            Outcome::Missed { is_whole: true } => (2 * self.step).min(CATCH_UP_STEP_BYTES),
+            Outcome::Missed { is_whole: true } => {
+                (2 * self.step).min(CATCH_UP_STEP_BYTES).min(self.options.max_step)
+            }
             _ => STEP_BYTES,
         };
         self.read_since_yield += len;

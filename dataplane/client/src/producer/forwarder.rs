@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{Error, cluster::Cluster};
 use std::sync::Arc;
+use tailcast_api::Definition;
 use tailcast_proto::{ProducerId, ShardId, batch::Compression};
 
 /// The way to a stream's source from any cluster that holds the stream.
@@ -20,8 +21,8 @@ pub struct Forwarder {
 }
 
 impl Forwarder {
-    pub(crate) async fn open(cluster: Cluster, stream: &str) -> Result<Self, Error> {
-        let access = cluster.look_up(stream).await?;
+    pub(crate) async fn open(cluster: Cluster, stream: &Definition) -> Result<Self, Error> {
+        let access = cluster.look_up_again(stream).await?;
         let is_copy = access.cluster != access.stream.source;
         let source = Arc::new(SourceFinder::new(cluster.clone(), access));
         if is_copy {

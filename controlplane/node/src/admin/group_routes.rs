@@ -1,0 +1,66 @@
+//! The routes of consumer groups.
+
+use super::{
+    authorize::require,
+    problem::{Answer, Problem, unavailable},
+};
+use crate::{monitoring::GroupMonitor, security::Security};
+use axum::{
+    Extension, Json, Router,
+    extract::{DefaultBodyLimit, State, rejection::JsonRejection},
+    routing::{get, post},
+};
+use std::sync::Arc;
+use tailcast_api::group::{AnyCall, AnyReply, GroupError, GroupErrorKind, GroupRequest, GroupStatus, Scope};
+use tailcast_groups::Groups;
+use tailcast_http::Principal;
+use tailcast_proto::Name;
+use tailcast_trust::Need;
+
+/// The largest call that is within a group's own limits.
+const MAX_CALL_BYTES: usize = 48 << 20;
+
+type Calling = (Arc<Groups>, Name, Arc<Security>);
+
+/// `status_listen` serves it too.
+pub fn read_only(monitor: Arc<GroupMonitor>) -> Router {
+    Router::new().route("/v1/groups", get(list).with_state(monitor))
+}
+
+pub fn calls(groups: Arc<Groups>, cluster: Name, security: Arc<Security>) -> Router {
+    let route = post(call).with_state((groups, cluster, security));
+    Router::new().route("/v1/groups", route).layer(DefaultBodyLimit::max(MAX_CALL_BYTES))
+}
+
+fn scope_of(principal: &Principal) -> Scope {
+    match principal {
+        Principal::Anyone => Scope::all(),
+        Principal::Authenticated(holder) => Scope::of(holder),
+    }
+}
+
+async fn list(
+    State(monitor): State<Arc<GroupMonitor>>,
+    Extension(principal): Extension<Principal>,
+) -> Answer<Vec<GroupStatus>> {
+    monitor.list(scope_of(&principal)).await.map(Json).map_err(|error| unavailable(error.into()))
+}
+
+async fn call(
+    State((groups, cluster, security)): State<Calling>,
+    Extension(principal): Extension<Principal>,
+    body: Result<Json<GroupRequest>, JsonRejection>,
+) -> Result<Json<Result<AnyReply, GroupError>>, Problem> {
+    let Json(request) = body?;
+    let need = match &request.call {
+        AnyCall::StoreCopies(copies) => Need::NodeOf(&copies.from),
+        _ if request.forwarded_for.is_some() => Need::NodeOf(&cluster),
+        _ => Need::AnyCredential,
+    };
+    require(&principal, need, &security)?;
+    let reply = groups.call(request, scope_of(&principal)).await;
+    if reply.as_ref().is_err_and(|error| error.kind == GroupErrorKind::Denied) {
+        security.count_denial();
+    }
+    Ok(Json(reply))
+}
