@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 /// A direct write is of whole blocks, which begin at multiples of this in the file and in memory.
-pub(crate) const BLOCK_BYTES: usize = 4096;
+pub const BLOCK_BYTES: usize = 4096;
 
 #[derive(Debug, Default)]
 pub struct Buffer {

@@ -27,7 +27,7 @@ mod scrub;
 mod tests;
 
 pub use appender::{Appender, Rejected, Rollover};
-pub use buffer::Buffer;
+pub use buffer::{BLOCK_BYTES, Buffer};
 pub use cut::Cut;
 pub use device::Device;
 pub use disk::{Call, Disk, DiskCounters, DiskOptions, Done, Job, Pool, call};

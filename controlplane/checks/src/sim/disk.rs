@@ -17,10 +17,9 @@ use std::{
     },
     path::{Path, PathBuf},
 };
-use tailcast_store::{Call, Device, Medium, Op, call, files_of};
+use tailcast_store::{BLOCK_BYTES, Call, Device, Medium, Op, call, files_of};
 
 const SECTOR_BYTES: usize = 512;
-const BLOCK_BYTES: usize = 4096;
 
 /// What is wrong with one node's disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -32,25 +32,23 @@ pub(super) struct Finished<T> {
 }
 
 impl<T> Group<T> {
-    pub fn of_one(next: Next<T>) -> Self {
+    fn empty(sync_time: Option<Duration>) -> Self {
         Self {
             writing: VecDeque::new(),
             written: Vec::new(),
             is_file_system_synced: false,
-            alone: [next].into(),
-            finished: Finished { jobs: Vec::new(), sync_time: None },
+            alone: VecDeque::new(),
+            finished: Finished { jobs: Vec::new(), sync_time },
         }
+    }
+
+    pub fn of_one(next: Next<T>) -> Self {
+        Self { alone: [next].into(), ..Self::empty(None) }
     }
 
     /// The appends are to one file system.
     pub fn of(appends: impl Iterator<Item = (Task<T>, Op)>) -> Self {
-        Self {
-            writing: appends.collect(),
-            written: Vec::new(),
-            is_file_system_synced: false,
-            alone: VecDeque::new(),
-            finished: Finished { jobs: Vec::new(), sync_time: Some(Duration::ZERO) },
-        }
+        Self { writing: appends.collect(), ..Self::empty(Some(Duration::ZERO)) }
     }
 
     /// Whether it has no call left to make.
