@@ -27,6 +27,8 @@ final class Workloads {
     /** With the record batch's header, this is within the broker's default limit. */
     private static final int LARGEST_BATCH = 1_000_000;
     private static final long LEAST_SLEEP_NANOS = 500_000;
+    /** Each producer of a flood has this many acknowledged before the time begins. */
+    private static final int UNTIMED_RECORDS = 4;
 
     private final Records records;
     private final ExecutorService threads = Executors.newCachedThreadPool();
@@ -91,22 +93,28 @@ final class Workloads {
         }
     }
 
-    /** Each producer sends `most` records, or for `millis`. Returns the records and the nanoseconds of all. */
+    /** Each producer sends `most` records, or for `millis`. Returns the timed records and nanoseconds of all. */
     long[] flood(String broker, String topic, int count, int length, int window, long most, long millis)
             throws ExecutionException, InterruptedException {
         var producers = producers(broker, topic, count, window, Math.min(LARGEST_BATCH, window / 4), 10);
+        byte[] first = new byte[length];
+        for (int number = 0; number < UNTIMED_RECORDS; number++) {
+            records.fill(first, number, 0);
+            producers.forEach(producer -> producer.send(new ProducerRecord<>(topic, 0, null, first), checked));
+        }
+        producers.forEach(KafkaProducer::flush);
         long began = System.nanoTime();
         List<Callable<Long>> tasks = new ArrayList<>();
         for (var producer : producers) {
             tasks.add(() -> {
                 byte[] record = new byte[length];
-                long sent = 0;
+                long sent = UNTIMED_RECORDS;
                 while (sent < most && (sent % 16 != 0 || System.nanoTime() - began < millis * 1_000_000)) {
                     records.fill(record, sent++, 0);
                     producer.send(new ProducerRecord<>(topic, 0, null, record), checked);
                 }
                 producer.flush();
-                return sent;
+                return sent - UNTIMED_RECORDS;
             });
         }
         long[] result = {sum(tasks), System.nanoTime() - began};

@@ -18,6 +18,9 @@ use tokio::{
 
 /// What one producer sends at once. memcached needs a multiple of four records.
 const BURST_BYTES: usize = 64_000;
+/// Each producer has this many acknowledged before the time begins, since some clients connect only when they first
+/// send. Kafka's driver has the same number.
+const UNTIMED_RECORDS: u64 = 4;
 const FIRST_WINDOW_RECORDS: usize = 4;
 /// What all producers together may leave unacknowledged, which is the default of one Kafka producer, and what each may
 /// at least.
@@ -29,7 +32,7 @@ const LEAST_WINDOW_BYTES: usize = 512 << 10;
 pub struct Flood {
     pub producers: usize,
     pub record_bytes: usize,
-    /// Each stops after this many records or this time.
+    /// Each stops after this many records, which include the untimed ones, or after this time.
     pub records: u64,
     pub time: Duration,
 }
@@ -46,8 +49,9 @@ impl Flood {
 }
 
 pub struct Flooded {
+    /// Those that were timed.
     pub records: u64,
-    /// From when the producers were opened until the last acknowledgement. Tailcast's connect within it.
+    /// From when every producer had its first records acknowledged, until the last acknowledgement.
     pub time: Duration,
 }
 
@@ -74,6 +78,8 @@ impl<T: Connector> Workloads for T {
         for _ in 0..flood.producers {
             producers.push(self.producer(stream, flood.record_bytes).await?);
         }
+        let connecting = JoinSet::from_iter(producers.into_iter().map(|ends| send_untimed(ends, flood)));
+        let producers = connecting.join_all().await.into_iter().collect::<Result<Vec<_>>>()?;
         let began = Instant::now();
         let running = JoinSet::from_iter(producers.into_iter().map(|ends| flood_one(ends, flood, began)));
         let records = running.join_all().await.into_iter().sum::<Result<u64>>()?;
@@ -151,8 +157,16 @@ impl<T: Connector> Workloads for T {
     }
 }
 
-/// Returns how many records it has sent. It leaves no more unacknowledged than have been acknowledged, so that a slow
-/// server is not left with minutes of work.
+async fn send_untimed((mut sender, mut acks): Producer, flood: Flood) -> Result<Producer> {
+    let mut records = Vec::new();
+    (0..UNTIMED_RECORDS).for_each(|number| load::put_sized(&mut records, flood.record_bytes, (0, number), 0));
+    sender.send(&records).await?;
+    acks.next(UNTIMED_RECORDS).await?;
+    Ok((sender, acks))
+}
+
+/// Returns how many records it has sent after the untimed ones. It leaves no more unacknowledged than have been
+/// acknowledged, so that a slow server is not left with minutes of work.
 async fn flood_one((mut sender, mut acks): Producer, flood: Flood, began: Instant) -> Result<u64> {
     let burst = BURST_BYTES / flood.record_bytes;
     let window = AtomicUsize::new(FIRST_WINDOW_RECORDS);
@@ -160,7 +174,7 @@ async fn flood_one((mut sender, mut acks): Producer, flood: Flood, began: Instan
     let (bursts, mut unanswered) = mpsc::unbounded_channel();
     let sending = async {
         let bursts = bursts;
-        let mut sent = 0;
+        let mut sent = UNTIMED_RECORDS;
         let mut records = Vec::new();
         while let count = (burst.min(window.load(Relaxed)) as u64).min(flood.records - sent)
             && let permits = room.clone().acquire_many_owned(count as u32).await?
@@ -174,7 +188,7 @@ async fn flood_one((mut sender, mut acks): Producer, flood: Flood, began: Instan
             sender.send(&records).await?;
             sent += count;
         }
-        anyhow::Ok(sent)
+        anyhow::Ok(sent - UNTIMED_RECORDS)
     };
     let hearing = async {
         while let Some(permits) = unanswered.recv().await {
