@@ -1,6 +1,6 @@
 //! QUIC connections to a node's loops, and channels of messages on them.
 
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, quic_socket::QuicSocket};
 use bytes::{BufMut, Bytes, BytesMut};
 use quinn::{Connection, Endpoint, RecvStream, SendStream, TokioRuntime};
 use rustix::net::sockopt;
@@ -98,8 +98,9 @@ impl Connections {
         }
         let (socket, max_datagram) = udp_socket(address)?;
         let max_datagram = max_datagram.min(MAX_QUIC_DATAGRAM);
-        let endpoint =
-            Endpoint::new(settings::endpoint(max_datagram, None)?, None, socket, Arc::new(TokioRuntime))?;
+        let socket = Arc::new(QuicSocket::new(socket, max_datagram)?);
+        let config = settings::endpoint(max_datagram, None)?;
+        let endpoint = Endpoint::new_with_abstract_socket(config, None, socket, Arc::new(TokioRuntime))?;
         let connecting = endpoint.connect_with(
             settings::client(credential, certificate, max_datagram)?,
             address,

@@ -46,6 +46,7 @@ pub mod internal;
 
 mod owner_reader;
 mod producer;
+mod quic_socket;
 mod read;
 mod retry;
 mod sharing;

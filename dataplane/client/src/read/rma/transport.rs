@@ -1,7 +1,7 @@
 //! How the datagrams of software RMA travel: by a kernel socket, or by an agent's own port.
 
 use super::inbox::Inbox;
-use crate::channel::udp_socket;
+use crate::{channel::udp_socket, quic_socket::RECEIVE_BYTES};
 use quinn_udp::{RecvMeta, UdpSocketState};
 use std::{
     fmt::Debug,
@@ -16,8 +16,6 @@ const SOCKET_WINDOW_CHUNKS: usize = 256;
 const PORT_WINDOW_CHUNKS: usize = 128;
 /// What the kernel may charge to the receive buffer for one chunk.
 const CHUNK_CHARGE_BYTES: usize = 16 << 10;
-/// The most that GRO delivers at once.
-const RECEIVE_BYTES: usize = 65_536;
 
 /// A port that bypasses the kernel.
 pub trait Datagrams: Debug + Send + Sync {
