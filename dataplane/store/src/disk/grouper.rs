@@ -41,6 +41,10 @@ impl<T> Grouper<T> {
         self.waiting.push_back((tag, job));
     }
 
+    pub fn is_group_running(&self) -> bool {
+        self.is_group_running
+    }
+
     /// What to start next, while `running` appends run alone.
     pub fn poll(&mut self, running: usize) -> Option<Start<T>> {
         let device = self.waiting.front().filter(|_| !self.is_group_running)?.1.group_device();

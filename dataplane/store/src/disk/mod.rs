@@ -27,8 +27,12 @@ use task::{Next, Task};
 
 const RING_ENTRIES: u32 = 256;
 const THREADS: usize = 8;
-/// Reads that run at once. The rest of the ring is kept for appends, so catching up cannot delay a commit.
+/// Reads that run at once. The rest of the ring is kept for appends, so a commit never waits for room in it.
 const MAX_READS: usize = 32;
+/// While appends of fewer bytes than this are all that is being written, one read runs at a time. The loop itself
+/// copies what the kernel has read ahead, so a batch of reads holds up each step of a commit. Under heavier writing a
+/// lone read would wait behind every write, and a reader might never catch up.
+const LIGHT_APPEND_BYTES: usize = 128 << 10;
 
 /// How a disk runs its jobs. The last two apply only to files on a [`Device`](crate::Device).
 #[derive(Clone, Copy, Debug, Default)]
@@ -69,6 +73,7 @@ pub struct Disk<T> {
     /// Those that run alone.
     appends: VecDeque<(T, Job)>,
     appending: usize,
+    appending_bytes: usize,
     reads: VecDeque<(T, Job)>,
     reading: usize,
     finished: VecDeque<(T, Done)>,
@@ -96,6 +101,7 @@ impl<T: Send + 'static> Disk<T> {
             grouper: options.lone_appends.map(Grouper::new),
             appends: VecDeque::new(),
             appending: 0,
+            appending_bytes: 0,
             reads: VecDeque::new(),
             reading: 0,
             finished: VecDeque::new(),
@@ -176,10 +182,19 @@ impl<T: Send + 'static> Disk<T> {
     }
 
     fn next_job(&mut self) -> Option<(T, Job)> {
-        if self.appends.is_empty() && self.reading < MAX_READS {
+        if self.appends.is_empty() && self.reading < self.max_reads() {
             return self.reads.pop_front().inspect(|_| self.reading += 1);
         }
-        self.appends.pop_front().inspect(|_| self.appending += 1)
+        self.appends.pop_front().inspect(|(_, job)| {
+            self.appending += 1;
+            self.appending_bytes += job.bytes.len();
+        })
+    }
+
+    fn max_reads(&self) -> usize {
+        let is_light = self.appending_bytes < LIGHT_APPEND_BYTES
+            && !self.grouper.as_ref().is_some_and(Grouper::is_group_running);
+        if self.appending > 0 && is_light { 1 } else { MAX_READS }
     }
 
     /// Takes one finished job.
@@ -199,7 +214,12 @@ impl<T: Send + 'static> Disk<T> {
     }
 
     fn count_lone(&mut self, done: &Done) {
-        *if done.job.read_len().is_some() { &mut self.reading } else { &mut self.appending } -= 1;
+        if done.job.read_len().is_some() {
+            self.reading -= 1;
+        } else {
+            self.appending -= 1;
+            self.appending_bytes -= done.job.bytes.len();
+        }
         self.counters.direct_bytes += done.direct_bytes as u64;
     }
 
@@ -214,5 +234,53 @@ impl<T: Send + 'static> Disk<T> {
                 Next::Done(tag, done) => return Some((tag, done)),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Device;
+
+    fn push(disk: &mut Disk<()>, work: Work, len: usize) {
+        let bytes = vec![1; len].into();
+        disk.push((), Job { work, path: "f".into(), device: Some(Device(0)), at: 1, file: None, bytes });
+    }
+
+    /// It has started one append of `len` bytes, and then as many of 40 reads as it will.
+    fn reading_beside(len: usize, options: DiskOptions) -> Disk<()> {
+        let mut disk = Disk::stepped(options);
+        (0..40).for_each(|_| push(&mut disk, Work::Read(1), 0));
+        push(&mut disk, Work::Append, len);
+        disk.submit();
+        disk
+    }
+
+    /// Ends a job at its first call, so that it needs no file.
+    fn end(disk: &mut Disk<()>, index: usize) {
+        disk.step(index, |_| Err(io::ErrorKind::NotFound.into()));
+        assert!(disk.pop().is_some());
+        disk.submit();
+    }
+
+    #[test]
+    fn reads_run_one_at_a_time_until_a_small_append_has_ended() {
+        let mut disk = reading_beside(LIGHT_APPEND_BYTES - 1, DiskOptions::default());
+        assert_eq!(disk.held(), 2);
+        end(&mut disk, 1);
+        assert_eq!((disk.held(), disk.reads.len()), (2, 38));
+        end(&mut disk, 0);
+        assert_eq!((disk.held(), disk.appending_bytes), (MAX_READS, 0));
+    }
+
+    #[test]
+    fn heavy_writing_does_not_hold_reads_back() {
+        assert_eq!(reading_beside(LIGHT_APPEND_BYTES, DiskOptions::default()).held(), 1 + MAX_READS);
+
+        let mut disk = reading_beside(1, DiskOptions { lone_appends: Some(1), ..DiskOptions::default() });
+        assert_eq!(disk.held(), 2);
+        push(&mut disk, Work::Append, 1);
+        disk.submit();
+        assert_eq!((disk.counters().groups, disk.held()), (1, 2 + MAX_READS));
     }
 }
