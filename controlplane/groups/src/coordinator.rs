@@ -213,9 +213,12 @@ impl Groups {
         let mut streams = self.streams();
         let mut positions = copy.positions;
         let mut shards = std::collections::BTreeMap::new();
-        positions.retain(|stored| {
+        positions.retain_mut(|stored| {
             let stream = streams.of(stored).filter(|stream| stream.is_held_by(here));
-            stream.inspect(|stream| _ = shards.insert(stream.name.clone(), stream.shards)).is_some()
+            let Some(stream) = stream else { return false };
+            shards.insert(stream.name.clone(), stream.shards);
+            stored.incarnation = stream.local.incarnation;
+            true
         });
         if positions.is_empty() {
             let text = format!(

@@ -59,12 +59,17 @@ impl<'a> Streams<'a> {
                     Kind::TooLarge.because(format!("a position's note has {MAX_NOTE_BYTES} bytes at most"))
                 );
             }
-            Ok(StoredPosition { id: stream.id, committed_in: stream.generation, position })
+            Ok(StoredPosition {
+                id: stream.id,
+                committed_in: stream.generation,
+                incarnation: stream.local.incarnation,
+                position,
+            })
         };
         positions.into_iter().map(store).collect()
     }
 
-    /// Where the group goes on. A forced promotion may have given the sequences before a position to other records, and
+    /// Where the group goes on. A forced promotion or a restored source may have given the sequences before a position to other records, and
     /// then it goes on with the first of those.
     pub async fn resume(
         &mut self,
@@ -81,29 +86,39 @@ impl<'a> Streams<'a> {
         let mut resumed = Vec::new();
         for stored in positions {
             let Some(stream) = self.of(&stored) else { continue };
-            let mut position = stored.position;
-            let written_in = position.generation.unwrap_or(stored.committed_in);
-            if written_in < stream.generation && stream.is_held_by(host.cluster()) {
+            let written_in = stored.position.generation.unwrap_or(stored.committed_in);
+            let fork = if written_in < stream.generation && stream.is_held_by(host.cluster()) {
                 let history = match histories.entry(stream.id) {
                     Entry::Occupied(known) => known.into_mut(),
                     Entry::Vacant(new) => new.insert(host.history(stream.id).await.map_err(unavailable)?),
                 };
-                let is_source = stream.source == *host.cluster();
-                if let Some(fork) = fork(history, &position, written_in, is_source)? {
-                    tracing::warn!(
-                        "group {group:?} goes back from record {} to {fork} in shard {} of stream {}, since a promotion \
-                         has replaced those",
-                        position.sequence,
-                        position.shard,
-                        position.stream
-                    );
-                    position = GroupPosition { sequence: fork, generation: None, ..position };
-                }
+                fork(history, &stored.position, written_in, stream.source == *host.cluster())?
+            } else {
+                set_aside_from(stream, &stored)
+            };
+            let mut position = stored.position;
+            if let Some(fork) = fork {
+                tracing::warn!(
+                    "group {group:?} goes back from record {} to {fork} in shard {} of stream {}, since other records \
+                     have replaced those",
+                    position.sequence,
+                    position.shard,
+                    position.stream
+                );
+                position = GroupPosition { sequence: fork, generation: None, ..position };
             }
             resumed.push(position);
         }
         Ok(resumed)
     }
+}
+
+/// Where the cluster has cut its copy since the commit because that had diverged, if that lies before the position. A
+/// copy that is rebuilt whole gets the same records again.
+fn set_aside_from(stream: &Definition, stored: &StoredPosition) -> Option<u64> {
+    let cut =
+        stream.local.cuts.get(&stored.position.shard).filter(|cut| cut.incarnation > stored.incarnation)?;
+    Some(cut.aside_from?.sequence.0).filter(|first| (1..stored.position.sequence).contains(first))
 }
 
 /// The first record of a generation after `written_in`, if that lies before the position.

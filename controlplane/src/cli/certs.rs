@@ -44,6 +44,9 @@ pub enum Command {
         /// Names or addresses by which Kafka clients reach it, since they check those against its certificate
         #[arg(long, value_name = "HOST,...", value_delimiter = ',', value_parser = host)]
         host: Vec<SanType>,
+        /// Streams of other clusters to which it may pass on its Kafka clients' records
+        #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
+        produce: Vec<Pattern>,
     },
     /// Make or renew a client's credential. A stream is a name, the start of some names and `*`, or `*`
     Client {
@@ -99,8 +102,9 @@ pub fn run(command: Command) -> Result<()> {
     let holder = |name, cluster, rights| Holder { name, cluster, rights, expires: Time(0) };
     match command {
         Command::Authority { file } => authority(&file),
-        Command::Node { signing, cluster, node, host } => {
-            sign(&signing, &holder(node, Some(cluster), Vec::new()), host)
+        Command::Node { signing, cluster, node, host, produce } => {
+            let rights = produce.into_iter().map(|pattern| (Right::Produce, pattern)).collect();
+            sign(&signing, &holder(node, Some(cluster), rights), host)
         }
         Command::Client { signing, name, produce, consume, admin } => {
             let lists = [(Right::Produce, produce), (Right::Consume, consume), (Right::Admin, admin)];
@@ -108,10 +112,6 @@ pub fn run(command: Command) -> Result<()> {
                 .into_iter()
                 .flat_map(|(right, list)| list.into_iter().map(move |pattern| (right, pattern)))
                 .collect();
-            ensure!(
-                rights.len() <= MAX_RIGHTS,
-                "a credential holds {MAX_RIGHTS} rights at most; name several streams at once with `*`"
-            );
             sign(&signing, &holder(name, None, rights), Vec::new())
         }
         Command::Password { file } => password(&file),
@@ -185,6 +185,10 @@ fn sign(
     holder: &Holder,
     hosts: Vec<SanType>,
 ) -> Result<()> {
+    ensure!(
+        holder.rights.len() <= MAX_RIGHTS,
+        "a credential holds {MAX_RIGHTS} rights at most; name several streams at once with `*`"
+    );
     let is_credential = |pem: Vec<u8>| {
         CertificateDer::from_pem_slice(&plain_pem(&pem)).is_ok_and(|old| Holder::of(&old).is_some())
     };

@@ -33,7 +33,6 @@ pub enum Command {
         format: Format,
     },
     /// Show a group's position, lag and member in each shard
-    #[command(alias = "describe")]
     Show {
         group: String,
         #[command(flatten)]

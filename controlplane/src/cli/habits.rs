@@ -8,7 +8,7 @@ use clap::{
 use std::ffi::OsString;
 
 /// A command by its path, and its other names.
-const COMMANDS: [(&str, &[&str]); 10] = [
+const COMMANDS: [(&str, &[&str]); 13] = [
     ("stream", &["streams", "topic", "topics"]),
     ("stream create", &["add", "new"]),
     ("stream list", &["ls"]),
@@ -17,6 +17,9 @@ const COMMANDS: [(&str, &[&str]); 10] = [
     ("stream delete", &["rm", "remove", "del"]),
     ("produce", &["pub", "publish"]),
     ("consume", &["sub", "subscribe"]),
+    ("group", &["groups", "consumer-groups"]),
+    ("group list", &["ls"]),
+    ("group show", &["describe", "info"]),
     ("node list", &["ls"]),
     ("snapshot list", &["ls"]),
 ];
@@ -32,7 +35,7 @@ const FLAGS: [(&str, &[&str]); 6] = [
 ];
 
 /// The commands in which a hint applies (all, if there are none), the words that get it, and the hint.
-const HINTS: [(&[&str], &str, &str); 31] = [
+const HINTS: [(&[&str], &str, &str); 32] = [
     (
         &[],
         "--topic -t --stream --subject --subjects",
@@ -61,8 +64,13 @@ const HINTS: [(&[&str], &str, &str); 31] = [
     (&[""], "cluster brokers nodes", "use `tailcast node list`"),
     (
         &[""],
-        "consumer consumers group groups consumer-groups lag",
-        "`tailcast top` shows the lag of each consumer that has a --name",
+        "consumer consumers lag",
+        "`tailcast top` shows the lag of each group, and of each consumer that has a --name",
+    ),
+    (
+        &["group"],
+        "--list --describe --delete --reset-offsets",
+        "use `tailcast group list`, `show`, `delete` or `reset`",
     ),
     (&[""], "kv", "`tailcast table NAME` gives the newest value of each key"),
     (
@@ -80,11 +88,7 @@ const HINTS: [(&[&str], &str, &str); 31] = [
         "--partitions --shards -p",
         "`stream create --shards N` sets the number of shards, which cannot change later",
     ),
-    (
-        &["consume"],
-        "--group -G -g --durable --queue",
-        "to resume, use --checkpoint FILE; to show lag, --name NAME; and to share the work, --shard N,...",
-    ),
+    (&["consume"], "-G -g --durable --queue", "to resume and to share the work, use --group GROUP"),
     (&["consume", "tail"], "-o --start --reset-offsets --to-datetime", "say where to begin with --from"),
     (&["consume", "tail"], "--new --to-latest", "use --from end"),
     (&["consume"], "--last -n --tail", "use --from -10 for the last ten records of each shard"),

@@ -22,7 +22,8 @@ fn the_words_of_kafka_and_nats_work_or_get_a_hint() {
     }
     for (line, status, hint) in [
         ("consume --topic s --group g", 2, "name the stream without a flag"),
-        ("consume --topic s --group g", 2, "to resume, use --checkpoint FILE"),
+        ("consume s --durable g", 2, "use --group GROUP"),
+        ("consumer-groups --list", 2, "tailcast group list"),
         ("topics --create --topic t", 2, "tailcast stream create NAME"),
         ("stream create t --replication-factor 3", 2, "the clusters that --to names"),
         ("stream update s --partitions 3", 2, "cannot change later"),

@@ -182,6 +182,8 @@ pub struct StoredPosition {
     pub id: StreamId,
     /// The stream's generation at the commit.
     pub committed_in: u32,
+    /// And its incarnation in the group's cluster.
+    pub incarnation: u64,
 }
 
 /// A group's positions, on their way to another cluster.

@@ -91,7 +91,8 @@ impl From<tailcast_client::Error> for Failure {
             (_, ErrorKind::Gap) => Code::OFFSET_OUT_OF_RANGE,
             (_, ErrorKind::Damaged) => Code::CORRUPT_MESSAGE,
             (_, ErrorKind::Refused) => Code::KAFKA_STORAGE_ERROR,
-            // A client then asks for metadata and tries again. The node's own credential is no fault of the client's.
+            (_, ErrorKind::Denied) => Code::TOPIC_AUTHORIZATION_FAILED,
+            // A client then asks for metadata and tries again.
             _ => Code::NOT_LEADER_OR_FOLLOWER,
         };
         code.because(error)

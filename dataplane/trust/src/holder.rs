@@ -73,7 +73,7 @@ pub enum Need<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holder {
     pub name: Name,
-    /// Set for a node, which may consume every stream, and produce to it for its Kafka clients.
+    /// Set for a node, which may consume every stream.
     pub cluster: Option<Name>,
     pub rights: Vec<(Right, Pattern)>,
     pub expires: Time,
@@ -125,7 +125,7 @@ impl Holder {
     }
 
     fn has(&self, wanted: Right, stream: &Name) -> bool {
-        (wanted != Right::Admin && self.cluster.is_some())
+        (wanted == Right::Consume && self.cluster.is_some())
             || self
                 .rights
                 .iter()
@@ -136,18 +136,20 @@ impl Holder {
     /// too, since the new file replaces the old one.
     fn command(&self, more: Option<(Right, &str)>) -> String {
         let name = &self.name;
-        if let (Some(cluster), None) = (&self.cluster, more) {
-            return format!(
-                "`tailcast certs node FILE --authority AUTHORITY --cluster {cluster} --node {name}`"
-            );
-        }
         let rights = self.rights.iter().map(|(right, pattern)| (*right, pattern.0.as_str())).chain(more);
         let flag = |(right, streams): (Right, &str)| {
             let quote = if streams.contains('*') { "'" } else { "" };
             format!(" --{right} {quote}{streams}{quote}")
         };
         let flags: String = rights.map(flag).collect();
-        format!("`tailcast certs client FILE --authority AUTHORITY --name {name}{flags}`")
+        match self.cluster.as_ref().filter(|_| more.is_none_or(|(right, _)| right == Right::Produce)) {
+            Some(cluster) => {
+                format!(
+                    "`tailcast certs node FILE --authority AUTHORITY --cluster {cluster} --node {name}{flags}`"
+                )
+            }
+            None => format!("`tailcast certs client FILE --authority AUTHORITY --name {name}{flags}`"),
+        }
     }
 
     /// An error names what is lacking, and the remedy.

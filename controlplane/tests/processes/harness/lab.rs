@@ -25,6 +25,8 @@ pub struct Node {
     pub name: String,
     pub pid: i32,
     pub server: String,
+    /// In a lab with `--kafka on`.
+    pub kafka: Option<String>,
     pub config: PathBuf,
     pub data: PathBuf,
     pub storage: PathBuf,

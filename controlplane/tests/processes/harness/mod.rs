@@ -4,6 +4,7 @@ mod backup;
 mod data;
 mod environment;
 mod http;
+pub mod kafka;
 mod lab;
 pub mod machine;
 mod process;

@@ -7,8 +7,8 @@ use super::{
     session::{PendingCommit, Session},
 };
 use crate::{
-    Consumer, ConsumerOptions, Error, ErrorKind, Start, context::Context, error::Cause, retry::RetryPolicy,
-    stream_reader::StreamReader,
+    Consumer, ConsumerOptions, Error, ErrorKind, Start, consumer::chosen_shards, context::Context,
+    error::Cause, retry::RetryPolicy, stream_reader::StreamReader,
 };
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -159,7 +159,35 @@ impl Joiner {
             streams
                 .push((access, ConsumerOptions { starts, ..self.options.consumer.clone().shards(shards) }));
         }
-        Consumer::of_each(&self.context, streams).await.map(Some)
+        let consumer = Consumer::of_each(&self.context, streams.clone()).await?;
+        for (access, options) in streams.iter().filter(|(access, _)| access.cluster == access.stream.source) {
+            self.check_not_ahead(access, options).await?;
+        }
+        Ok(Some(consumer))
+    }
+
+    /// A consumer would wait at a position beyond the source's end, and skip the records that come before it.
+    async fn check_not_ahead(&self, access: &Arc<Access>, options: &ConsumerOptions) -> Result<(), Error> {
+        let shards = chosen_shards(&access.stream, options)?;
+        let fetcher = self.context.attach(access.clone(), &options.read_options(), &shards, None).await?;
+        for shard in shards {
+            let Some(Start::Sequence(position)) = options.starts.as_ref().map(|it| it[shard.index()]) else {
+                continue;
+            };
+            let end = fetcher.first_head(shard).await?.latest.sequence.0;
+            if position > end {
+                let text = format!(
+                    "group {:?} is at record {position} of shard {} of stream {}, and the source has only {end}; restore \
+                     the source's files, or choose where to go on with `tailcast group reset`",
+                    self.coordinator.group, shard.0, access.stream.name
+                );
+                return Err(Error::new(
+                    if access.is_recovering { ErrorKind::Unavailable } else { ErrorKind::Refused },
+                    text,
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// A start such as the end moves on, so it is committed at once. Otherwise the shard's next reader would skip
@@ -183,7 +211,15 @@ impl Joiner {
             let reader = StreamReader::open(&self.context, access.clone()).await?;
             let mut positions = Vec::new();
             for shard in new {
-                let sequence = *starts[shard as usize].insert(reader.sequence_of(shard, start).await?);
+                let sequence = reader.sequence_of(shard, start).await?;
+                if access.cluster == access.stream.source && sequence > reader.fresh_extent(shard).await?.end
+                {
+                    let text = format!(
+                        "shard {shard} of stream {stream} has no record {sequence} yet; start the group earlier"
+                    );
+                    return Err(Error::new(ErrorKind::InvalidInput, text));
+                }
+                starts[shard as usize] = Some(sequence);
                 positions.push(GroupPosition {
                     stream: stream.clone(),
                     shard,

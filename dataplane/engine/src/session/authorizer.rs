@@ -56,14 +56,18 @@ impl Authorizer {
     ) -> Result<(), String> {
         let holder =
             holder.ok_or("the certificate names no node or client; make one with `tailcast certs`")?;
-        holder.check(self.need(request), now)
+        holder.check(self.need(request, holder), now)
     }
 
-    fn need(&self, request: Option<&Request>) -> Need<'_> {
+    fn need(&self, request: Option<&Request>, holder: &Holder) -> Need<'_> {
         let right_to = |right, key: &ShardKey| {
             self.names.get(&key.stream).map_or(Need::AnyCredential, |name| Need::Right(right, name))
         };
         match request {
+            // It passes on its Kafka clients' records, and has the cluster's files anyway.
+            Some(Request::Produce { .. }) if holder.cluster.as_ref() == Some(&self.cluster) => {
+                Need::AnyCredential
+            }
             Some(Request::Produce { key, .. }) => right_to(Right::Produce, key),
             Some(
                 Request::Read { key, is_copy: false, .. } | Request::Locate { key, .. } | Request::Stat(key),
