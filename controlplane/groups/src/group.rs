@@ -153,6 +153,9 @@ impl<T> Group<T> {
             (_, Command::Leave(members)) => {
                 Ok(AnyReply::Leave(members.iter().map(|member| self.membership.leave(member, now)).collect()))
             }
+            (_, Command::Commit { caller: Some(_), .. }) if !self.exists() => {
+                Err(Kind::StaleRound.because("the group has been deleted"))
+            }
             (_, Command::Commit { caller, cleared, positions }) => self
                 .membership
                 .check_commit(caller.as_ref(), now)

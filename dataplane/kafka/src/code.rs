@@ -78,6 +78,14 @@ pub struct Failure {
     pub text: String,
 }
 
+impl Failure {
+    /// Of the errors that a client takes as final at once, this one comes nearest.
+    pub fn no_transactions() -> Self {
+        Code::TRANSACTIONAL_ID_AUTHORIZATION_FAILED
+            .because("Tailcast has no transactions; use an idempotent producer without `transactional.id`")
+    }
+}
+
 pub fn text_of<T>(result: &Result<T, Failure>) -> Option<String> {
     result.as_ref().err().map(|failure| failure.text.clone())
 }

@@ -66,6 +66,10 @@ impl<R: AsyncRead + Unpin> Requests<R> {
             let Ok(Ok(len)) = timeout(limits::TRANSFER_TIMEOUT, self.input.read_u32()).await else { break };
             self.check_length(len)?;
             let permits = if len as usize > limits::SMALL_REQUEST_BYTES { len } else { 0 };
+            if permits > 0 {
+                // A fetch before it may wait for long, and must not keep the room from others meanwhile.
+                self.await_answers(barrier).await;
+            }
             let _room = broker.large_requests.acquire_many(permits).await;
             let reading = timeout(limits::TRANSFER_TIMEOUT, read_frame(&mut self.input, len as usize));
             let Ok(frame) = reading.await.map_err(|_| "the rest of its request does not come")? else {

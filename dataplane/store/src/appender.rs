@@ -129,6 +129,9 @@ pub struct Appender<T> {
     producers: Producers,
     next: Sequence,
     writer: Option<(ProducerId, u64)>,
+    /// Of Kafka producers: the number after the last batch that was framed whole. Only a batch that a crash or a
+    /// commit's end has cut may be stored in part, and it is a mistake if another one overlaps the stored records.
+    batch_ends: FxHashMap<ProducerId, u64>,
     /// The size of the current file's first frame, which does not count toward rollover.
     preamble_bytes: usize,
     in_flight: Option<Commit>,
@@ -157,6 +160,7 @@ impl<T> Appender<T> {
             producers,
             next,
             writer: None,
+            batch_ends: FxHashMap::default(),
             preamble_bytes: 0,
             in_flight: None,
             should_seal: false,
@@ -304,9 +308,18 @@ impl<T> Appender<T> {
             if next >= first + queued.count {
                 continue;
             }
-            match queued.records_from(next).map(|new| commit.add(producer, next, new, limit)) {
-                Some(span) => _ = framed.insert(producer, span.end()),
-                None => queued.rejected = Some(Rejected::OutOfOrder),
+            let is_overlap = first < next && self.batch_ends.get(&producer) == Some(&next);
+            let new = queued.records_from(next).filter(|_| !is_overlap);
+            let Some(end) = new.map(|new| commit.add(producer, next, new, limit).end()) else {
+                queued.rejected = Some(Rejected::OutOfOrder);
+                continue;
+            };
+            framed.insert(producer, end);
+            if kafka_producer::is_id(producer) && end == first + queued.count {
+                if self.batch_ends.len() >= producers::MAX_PRODUCERS {
+                    self.batch_ends.clear();
+                }
+                self.batch_ends.insert(producer, end);
             }
             if commit.bytes.len() >= limit {
                 return;

@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use tailcast_proto::{Malformed, ProducerId, Sequence, limits::MAX_APPENDS_IN_FLIGHT, message::Run};
 
 /// Beyond this, the producers that wrote least recently are forgotten.
-const MAX_PRODUCERS: usize = 16_384;
+pub(crate) const MAX_PRODUCERS: usize = 16_384;
 /// An append is one span, or more if crashes cut it.
 const MAX_SPANS: usize = 3 * MAX_APPENDS_IN_FLIGHT;
 

@@ -52,7 +52,8 @@ pub async fn join(caller: &Caller, request: JoinGroup, header: &Header) -> JoinG
         Ok(Joined::Round(round)) => JoinGroupResponse {
             generation: round.number,
             protocol_type: Some(round.protocol_type),
-            protocol: round.protocol,
+            protocol: round.protocol.clone(),
+            nullable_protocol: Some(round.protocol),
             leader: round.leader,
             skips_assignment: round.skips_assignment,
             member: round.member,

@@ -30,10 +30,8 @@ const OVERHEAD_BYTES: usize = 1024;
 /// It gives the offset of the batch's first record.
 type Storing = JoinHandle<Result<u64, Failure>>;
 
-/// Of the errors that a client takes as final at once, this one comes nearest.
 pub fn no_transactions(caller: &Caller) -> Failure {
-    let failure = Code::TRANSACTIONAL_ID_AUTHORIZATION_FAILED
-        .because("Tailcast has no transactions; use an idempotent producer without `transactional.id`");
+    let failure = Failure::no_transactions();
     caller.report("use a transaction", &failure);
     failure
 }
@@ -80,11 +78,11 @@ pub async fn begin(
             partitions
                 .push((partition.index, store(&caller, appends, &stream, partition, &mut budget).await));
         }
-        topics.push((topic.name, partitions));
+        topics.push((topic.name, stream.as_ref().map_or(-1, log_start), partitions));
     }
     async move {
         let mut response = ProduceResponse::default();
-        for (name, storing) in topics {
+        for (name, log_start, storing) in topics {
             let mut partitions = Vec::new();
             for (index, storing) in storing {
                 let result = await_stored(storing, deadline).await;
@@ -96,6 +94,7 @@ pub async fn begin(
                     code: Code::of(&result),
                     message: text_of(&result),
                     base_offset: result.map_or(-1, |offset| offset as i64),
+                    log_start,
                     ..Default::default()
                 });
             }
@@ -109,6 +108,11 @@ pub async fn begin(
             _ => Ok(header.respond(&response)),
         }
     }
+}
+
+/// An owner's answer does not say where its shard begins, so that is unknown for a stream that drops records.
+fn log_start(stream: &Definition) -> i64 {
+    if stream.retain_bytes.or(stream.retain_age_ms).is_some() || stream.has_companion { -1 } else { 0 }
 }
 
 async fn store(

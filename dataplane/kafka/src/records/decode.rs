@@ -83,9 +83,8 @@ fn check(batch: &[u8]) -> Result<Header, Failure> {
     match header {
         _ if checksum::of(first) != header.checksum => Err(corrupt()),
         _ if len != Some(batch.len()) => invalid("a partition takes one batch in a request"),
-        _ if header.attributes & (layout::TRANSACTIONAL | layout::CONTROL) != 0 => {
-            invalid("Tailcast has no transactions; use an idempotent producer without `transactional.id`")
-        }
+        _ if header.attributes & layout::CONTROL != 0 => invalid("a client cannot write a control batch"),
+        _ if header.attributes & layout::TRANSACTIONAL != 0 => Err(Failure::no_transactions()),
         Header { count: ..=0, .. } => invalid("the batch has no record"),
         _ if header.last_offset_delta != header.count - 1 => {
             invalid("the batch's offsets do not match its records")

@@ -39,9 +39,22 @@ fn a_sequence_wraps_with_appends_in_flight_and_retries_on_both_sides_are_recogni
 }
 
 #[test]
+fn a_batch_that_overlaps_a_whole_one_is_refused_and_one_that_a_crash_has_cut_is_completed() {
+    let mut shard = Shard::new(1 << 20, false);
+    answer(&mut shard, 0, 0, 3).unwrap();
+    assert!(matches!(answer(&mut shard, 0, 2, 3), Err(Rejected::OutOfOrder)));
+    assert_eq!(answer(&mut shard, 0, 3, 2).unwrap(), [3, 4]);
+    let bytes = fs::read(shard.last_file()).unwrap();
+    assert_eq!(shard.next_after(&bytes[..bytes.len() - 1], Origin::Source), 4);
+    shard.restart();
+    assert_eq!(answer(&mut shard, 0, 3, 2).unwrap(), [3, 4]);
+}
+
+#[test]
 fn a_compressed_batch_that_is_stored_in_part_is_not_stored_again() {
     let mut shard = Shard::new(1 << 20, false);
     answer(&mut shard, 0, 0, 1).unwrap();
+    shard.restart();
     let mut records = Vec::new();
     (0..2).for_each(|_| Body::value(&[0; 100]).put(&mut records));
     shard.push_encoded(id(PRODUCER).0, 0, compress(Compression::Lz4, &records, 2).unwrap());
