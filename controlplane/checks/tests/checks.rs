@@ -56,6 +56,7 @@ fn small_deployments_lose_nothing() {
     for what in ["handovers", "forced promotions", "restored clusters", "destroyed clusters"] {
         assert!(total.counts[what] > 3, "{total:?}");
     }
+    assert!(total.counts["records with attributes"] > 1000, "{total:?}");
     assert!(total.counts["histories set aside"] > 0, "{total:?}");
 }
 

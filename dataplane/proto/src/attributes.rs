@@ -35,6 +35,18 @@ impl<'a> Attributes<'a> {
         out.put_slice(value.unwrap_or_default());
     }
 
+    /// The size of the attributes of a record that has a key or a value.
+    pub fn bytes_of<'h>(
+        has_timestamp: bool,
+        headers: impl Iterator<Item = (&'h str, Option<&'h [u8]>)>,
+    ) -> usize {
+        let lengths = size_of::<u16>() + size_of::<u32>();
+        let headers: usize =
+            headers.map(|(name, value)| lengths + name.len() + value.map_or(0, <[u8]>::len)).sum();
+        let after_flags = usize::from(has_timestamp) * size_of::<u64>() + headers;
+        if after_flags == 0 { 0 } else { 1 + after_flags }
+    }
+
     /// For bytes that `put_start` and `put_header` have written.
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(if bytes == [0] { &[] } else { bytes })
@@ -158,6 +170,7 @@ mod tests {
         let attributes = Attributes::new(&bytes);
         assert_eq!((attributes.timestamp(), attributes.has_value()), (Some(Time(7)), false));
         assert!(attributes.headers().eq(headers));
+        assert_eq!(Attributes::bytes_of(true, headers.into_iter()), bytes.len());
         let whole = (1..=bytes.len()).filter(|len| Attributes(&bytes[..*len]).check().is_ok());
         assert_eq!(whole.count(), 1 + headers.len());
     }

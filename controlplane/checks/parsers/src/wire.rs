@@ -7,12 +7,13 @@ use tailcast_cache::{Layout, Lookup, Outcome, grant};
 use tailcast_proto::{
     FileName, Head, Heartbeat, Mark, Name, Offset, ProducerId, Sequence, Time,
     agent::{MAX_FILL_BYTES, Want},
+    attributes::Attributes,
     batch::{Compression, compress, decompress},
     datagram::{Ask, Chunks, Page, Probe, Reply, Request, seal_piece},
     files::Event,
     frame::{self, Body, Form, Kind, Stamp},
     limits::{CHUNK_BYTES, MIN_DATAGRAM_BYTES},
-    message::{Append, ChunkList, Follow, Message, Run},
+    message::{Append, ChunkList, Declined, Follow, Message, Run, Target},
 };
 
 const STAMP: Stamp =
@@ -75,8 +76,21 @@ fn records(mut bytes: &[u8]) {
     while let Ok(body) = Body::get(&mut bytes) {
         if matches!(body.form, Form::Batch(_)) && decompress(STAMP, body, &mut unpacked).is_ok() {
             assert_eq!(frame::checked(&unpacked).count() as u64, body.records());
+            frame::checked(&unpacked).for_each(|(_, body)| attributes(body.attributes));
         }
+        let mut frames = Vec::new();
+        frame::put(&mut frames, Offset(0), STAMP, body);
+        assert!(frame::checked(&frames).eq([(STAMP, body)]));
+        attributes(body.attributes);
     }
+}
+
+/// Those inside a compressed batch reach a consumer unchecked.
+fn attributes(attributes: Attributes<'_>) {
+    let _ = attributes.has_value();
+    assert!(
+        Attributes::bytes_of(attributes.timestamp().is_some(), attributes.headers()) <= attributes.bytes()
+    );
 }
 
 /// The bytes are a region's header, and then the answer to every read.
@@ -105,6 +119,12 @@ pub fn samples() -> Vec<Vec<u8>> {
     let mut records = Vec::new();
     let mut chunks = ChunkList::default();
     [Body::value(&[1; 200]), Body::keyed(b"key", None)].iter().for_each(|body| body.put(&mut records));
+    let mut attributes = Vec::new();
+    Attributes::put_start(&mut attributes, Some(Time(7)), false);
+    Attributes::put_header(&mut attributes, "name", Some(&[2; 100]));
+    Attributes::put_header(&mut attributes, "name", None);
+    let mut attributed = records.clone();
+    Body { attributes: Attributes::new(&attributes), ..Body::value(b"") }.put(&mut attributed);
     chunks.push(KEY.shard, 3, b"prefix");
     let from = Offset(5);
     let to = Offset(9000);
@@ -120,6 +140,9 @@ pub fn samples() -> Vec<Vec<u8>> {
         Message::Lease(Default::default()),
         Message::Ack(vec![Run { sequence: Sequence(1), count: 2 }]),
         Message::File(file),
+        Message::Append(Append { first: 4, acked: 1, records: attributed.clone().into() }),
+        Message::Locate { key: KEY, target: Target::Timestamp(Time(7)) },
+        Message::Declined(Declined::StaleEpoch),
     ];
     let written = |write: &dyn Fn(&mut [u8]) -> usize| {
         let mut out = vec![0; MIN_DATAGRAM_BYTES];
@@ -146,6 +169,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         grant::request(7, KEY.stream, 1).into(),
         file.to_string().into(),
         header,
+        attributed.clone(),
     ];
     (messages.iter().map(|message| message.encode()[4..].to_vec()))
         .chain(
@@ -154,7 +178,10 @@ pub fn samples() -> Vec<Vec<u8>> {
         .chain(
             [Compression::Lz4, Compression::Zstd]
                 .into_iter()
-                .flat_map(|compression| compress(compression, &records, 2)),
+                .flat_map(|compression| {
+                    [compress(compression, &records, 2), compress(compression, &attributed, 3)]
+                })
+                .flatten(),
         )
         .chain(others)
         .collect()

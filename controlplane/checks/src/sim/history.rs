@@ -5,7 +5,8 @@ use fastrand::Rng;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::{collections::BTreeMap, hash::BuildHasher};
 use tailcast_proto::{
-    EpochId, Epochs, Mark, Offset,
+    EpochId, Epochs, Mark, Offset, Time,
+    attributes::Attributes,
     frame::{Header, Kind},
 };
 
@@ -20,6 +21,7 @@ pub struct History {
     records: FxHashMap<(EpochId, u64), Record>,
     /// With their sequences.
     acknowledged: Vec<(u64, Record)>,
+    has_attributes: bool,
 }
 
 /// Mostly short, sometimes of many chunks, and sometimes zeros like a sector that was never written.
@@ -40,6 +42,24 @@ fn record_of(bytes: &[u8]) -> Option<Record> {
 }
 
 impl History {
+    pub fn new(has_attributes: bool) -> Self {
+        Self { has_attributes, ..Self::default() }
+    }
+
+    /// Those of a record, which are empty for half of them. Some span sectors and chunks, so that a crash can tear them.
+    pub fn attributes(&self, producer: u64, number: u64) -> Vec<u8> {
+        let mut rng = Rng::with_seed(!producer ^ number << 32);
+        let mut bytes = Vec::new();
+        if self.has_attributes && rng.bool() {
+            Attributes::put_start(&mut bytes, Some(Time(rng.u64(..))), true);
+            for _ in 0..rng.usize(..3) {
+                let len = [0, 30, 700, 6000][rng.usize(..4)];
+                Attributes::put_header(&mut bytes, "name", Some(&vec![rng.u8(..2); len]));
+            }
+        }
+        bytes
+    }
+
     pub fn acknowledge(&mut self, sequence: u64, producer: u64, number: u64) {
         self.acknowledged.push((sequence, (producer, number)));
     }
@@ -65,6 +85,8 @@ pub struct Cursor {
     partial: Vec<u8>,
     /// The last of each producer.
     numbers: BTreeMap<u64, u64>,
+    /// What the next frame must hold, if the last one was a record with attributes.
+    due_trailer: Option<Vec<u8>>,
 }
 
 impl Cursor {
@@ -111,6 +133,11 @@ impl Cursor {
     fn read_frame(&mut self, header: &Header, frame: &[u8], history: &mut History) -> Result<()> {
         let at = self.next;
         let body = header.body(frame).value;
+        let trailer = (header.stamp.kind == Kind::Trailer).then_some(body);
+        ensure!(
+            trailer == self.due_trailer.take().as_deref(),
+            "violated: a record and its trailer are apart at {at:?}"
+        );
         if header.stamp.kind == Kind::FileStart {
             let epochs = Epochs::of_file_start(body);
             let is_first = self.epochs.as_slice().is_empty();
@@ -132,6 +159,11 @@ impl Cursor {
             ensure!(
                 last.is_none_or(|last| last + 1 == number),
                 "violated: the record at {at:?} is out of order"
+            );
+            self.due_trailer = Some(history.attributes(producer, number)).filter(|bytes| !bytes.is_empty());
+            ensure!(
+                header.has_trailer == self.due_trailer.is_some(),
+                "violated: the record at {at:?} is wrong about its trailer"
             );
             history.records.insert((epoch, at.sequence.0), (producer, number));
         }

@@ -41,7 +41,7 @@ use std::panic;
 pub fn run(seed: u64, size: Size, commits: Commits, trace: bool) -> Result<Tally> {
     let running = || {
         let mut rng = Rng::with_seed(seed);
-        simulation::Simulation::new(&size.shape(&mut rng), commits, rng, trace)?.run()
+        simulation::Simulation::new(&size.shape(&mut rng), commits, seed, rng, trace)?.run()
     };
     let flags = format!("--size {size:?} --commits {commits:?}").to_lowercase();
     panic::catch_unwind(running)

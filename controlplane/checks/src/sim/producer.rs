@@ -1,10 +1,17 @@
 //! A producer of one shard. It follows the stream's source, and never gives up.
 
-use super::{channel::Channel, history::value, node::number, settings::Losses, world::World};
+use super::{
+    channel::Channel,
+    history::{History, value},
+    node::number,
+    settings::Losses,
+    world::World,
+};
 use anyhow::{Result, bail, ensure};
 use std::{collections::VecDeque, ops::Range};
 use tailcast_proto::{
     ProducerId, ShardKey,
+    attributes::Attributes,
     frame::Body,
     message::{Append, Message, Refusal},
 };
@@ -30,9 +37,13 @@ impl Producer {
         Some(format!("records {:?} of {:?} are not acknowledged", self.in_flight.front()?, self.key))
     }
 
-    fn message(&self, numbers: &Range<u64>) -> Message {
+    fn message(&self, numbers: &Range<u64>, history: &History) -> Message {
         let mut records = Vec::new();
-        numbers.clone().for_each(|number| Body::value(&value(self.id, number)).put(&mut records));
+        for number in numbers.clone() {
+            let attributes = history.attributes(self.id, number);
+            Body { attributes: Attributes::new(&attributes), ..Body::value(&value(self.id, number)) }
+                .put(&mut records);
+        }
         Message::Append(Append {
             first: numbers.start,
             acked: self.in_flight[0].start,
@@ -64,9 +75,9 @@ impl Producer {
             unsent = 0;
         }
         if let Some(channel) = &self.channel {
-            self.in_flight
-                .range(unsent..)
-                .for_each(|numbers| endpoint.write(channel.id(), self.message(numbers).encode()));
+            self.in_flight.range(unsent..).for_each(|numbers| {
+                endpoint.write(channel.id(), self.message(numbers, world.history(self.key)).encode())
+            });
         }
     }
 
@@ -84,6 +95,8 @@ impl Producer {
                     for (sequence, number) in sequences.zip(numbers) {
                         world.history(self.key).acknowledge(sequence, self.id, number);
                         world.tally.count("records acknowledged", 1);
+                        let attributes = world.history(self.key).attributes(self.id, number);
+                        world.tally.count("records with attributes", u64::from(!attributes.is_empty()));
                     }
                 }
                 Ok(Some(other)) => bail!("violated: a producer is sent {other:?}"),

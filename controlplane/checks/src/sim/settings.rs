@@ -51,6 +51,8 @@ pub struct Settings {
     pub shards: u32,
     pub losses: Losses,
     pub chunk_lifetime: Duration,
+    /// Whether producers give some of their records a timestamp and headers.
+    pub has_attributes: bool,
     min_copies: usize,
     roll_bytes: u64,
     roll_age_ms: u64,
@@ -59,7 +61,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn draw(shape: &Shape, commits: Commits, rng: &mut Rng) -> Self {
+    pub fn draw(shape: &Shape, commits: Commits, seed: u64, rng: &mut Rng) -> Self {
         let clusters = shape.clusters.len();
         let losses = match rng.u8(..3) {
             0 => Losses::Any,
@@ -72,6 +74,8 @@ impl Settings {
             shards: shape.shards,
             losses,
             chunk_lifetime: Duration::from_millis([300, 2000, 60_000][rng.usize(..3)]),
+            // It is not drawn, so that the seeds which have found bugs still replay them.
+            has_attributes: commits == Commits::Mixed && seed.is_multiple_of(3),
             min_copies: if losses == Losses::OneCluster {
                 2
             } else {

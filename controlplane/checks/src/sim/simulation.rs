@@ -43,8 +43,8 @@ pub struct Simulation {
 }
 
 impl Simulation {
-    pub fn new(shape: &Shape, commits: Commits, mut rng: Rng, trace: bool) -> Result<Self> {
-        let settings = Settings::draw(shape, commits, &mut rng);
+    pub fn new(shape: &Shape, commits: Commits, seed: u64, mut rng: Rng, trace: bool) -> Result<Self> {
+        let settings = Settings::draw(shape, commits, seed, &mut rng);
         let keys: Vec<ShardKey> = settings.keys().collect();
         let nodes: usize = shape.clusters.iter().sum();
         let wires: Vec<Wire> = (0..nodes + shape.clusters.len()).map(Wire::new).collect();

@@ -130,7 +130,7 @@ impl World {
             trees,
             has_lost_a_cluster: false,
             appends_until: Duration::ZERO,
-            histories: keys.into_iter().map(|key| (key, History::default())).collect(),
+            histories: keys.into_iter().map(|key| (key, History::new(settings.has_attributes))).collect(),
             turns: vec![None; wires.len()],
             rng,
             now: Duration::ZERO,
