@@ -9,5 +9,7 @@ mod output;
 pub mod stdout;
 
 pub use format::Format;
-pub use input::{CsvLayout, Encoding, Incoming, Input, Layout, NotARecord, Separator, parse_encoding};
+pub use input::{
+    CsvLayout, Encoding, Header, Incoming, Input, Layout, NotARecord, Separator, parse_encoding,
+};
 pub use output::{Outgoing, Output};

@@ -32,7 +32,7 @@ pub struct LayoutFlags {
 enum InputFormat {
     /// Each line is a value
     Raw,
-    /// Each line is JSON with a value, and perhaps a key and a shard; in base64 if its `encoding` says so
+    /// Each line is JSON with a value, and perhaps a key, a shard, a timestamp and headers; in base64 if its `encoding` says so
     Json,
     /// The shard, the key's length and the value's length (u32, little-endian), then the key and the value
     Binary,

@@ -50,11 +50,21 @@ struct Sample {
     time: SystemTime,
     key: Option<Vec<u8>>,
     value: Option<Vec<u8>>,
+    timestamp: Option<SystemTime>,
+    headers: Vec<(String, Option<Vec<u8>>)>,
 }
 
 impl From<Record<'_>> for Sample {
-    fn from(Record { shard, sequence, time, key, value, is_deletion, .. }: Record<'_>) -> Self {
-        Self { shard, sequence, time, key: key.map(Vec::from), value: (!is_deletion).then(|| value.into()) }
+    fn from(record: Record<'_>) -> Self {
+        Self {
+            shard: record.shard,
+            sequence: record.sequence,
+            time: record.time,
+            key: record.key.map(Vec::from),
+            value: record.has_value().then(|| record.value.into()),
+            timestamp: record.timestamp(),
+            headers: record.headers().map(|(name, value)| (name.into(), value.map(Vec::from))).collect(),
+        }
     }
 }
 

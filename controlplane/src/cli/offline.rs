@@ -182,13 +182,15 @@ pub fn dump(Dump { path, stream, shard: numbers, format }: Dump) -> Result<()> {
         shard.read(|finding| {
             match finding {
                 Finding::Record(stamp, body) => {
-                    let value = (body.form != Form::Deletion).then_some(body.value);
+                    let has_value = body.form != Form::Deletion && body.attributes.has_value();
                     out.write(&Outgoing {
                         stream,
                         shard: shard.number,
                         stamp: Some((stamp.sequence.0, stamp.time.into())),
                         key: body.key,
-                        value,
+                        value: has_value.then_some(body.value),
+                        timestamp: body.attributes.timestamp().map(Into::into),
+                        headers: body.attributes.headers(),
                     })?;
                 }
                 Finding::Progress(bytes) => bar.inc(bytes),

@@ -1,7 +1,7 @@
 //! `tailcast produce`.
 
 use super::{input, layout::LayoutFlags};
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use std::{
     io::{self, BufWriter, Write},
@@ -11,10 +11,10 @@ use std::{
 };
 use tailcast_api::AdminClient;
 use tailcast_client::blocking::{Producer, Receipt};
-use tailcast_client::{internal, shard_of};
+use tailcast_client::{NewRecord, internal, shard_of};
 use tailcast_config::units::parse_duration;
 use tailcast_proto::Name;
-use tailcast_records::{Incoming, Input, Layout, NotARecord};
+use tailcast_records::{Input, Layout, NotARecord};
 
 /// Receipts that wait to be checked. Beyond this, reading pauses.
 const RECEIPTS: usize = 1 << 17;
@@ -29,6 +29,9 @@ pub struct Produce {
     /// Send records that have no key to this shard [default: the record's own, else each in turn]
     #[arg(long, value_name = "N")]
     shard: Option<u32>,
+    /// Send a record that names its shard to that one even if it has a key, as when Kafka clients have chosen the shards
+    #[arg(long, conflicts_with = "shard")]
+    keep_shards: bool,
     /// Print `SHARD SEQUENCE` for each record, in the order of the lines, once it is durable
     #[arg(long)]
     print_acks: bool,
@@ -62,7 +65,7 @@ pub fn run(admin: &AdminClient, produce: Produce) -> Result<()> {
     // Input is read on its own thread, so that a failure is reported even while the input is silent.
     let (sent, receipts) = mpsc::sync_channel(RECEIPTS);
     let reader = std::thread::spawn(move || {
-        let read = send_all(input, produce.shard, &producer, &sent);
+        let read = send_all(input, produce.shard, produce.keep_shards, &producer, &sent);
         drop(sent);
         read.and(producer.close().map_err(Into::into))
     });
@@ -73,6 +76,7 @@ pub fn run(admin: &AdminClient, produce: Produce) -> Result<()> {
 fn send_all(
     mut input: Input,
     shard: Option<u32>,
+    keep_shards: bool,
     producer: &Producer,
     sent: &mpsc::SyncSender<Receipt>,
 ) -> Result<()> {
@@ -83,24 +87,35 @@ fn send_all(
             let remedy = if error.is::<NotARecord>() { remedy } else { "" };
             anyhow!("{error:#}{remedy}. The {count} records before it are stored, and none after")
         })?;
-        let Some(Incoming { shard: own, key, value }) = record else { break };
-        if let Some(asked) = shard.or(own).filter(|_| !has_warned) {
-            let (actual, why) = match &key {
-                Some(key) => (shard_of(key, producer.shards()), "a key chooses its own shard"),
-                None => (shard.unwrap_or(asked % producer.shards()), "the stream has fewer shards"),
-            };
-            has_warned = actual != asked;
-            if has_warned {
-                tracing::warn!("{} goes to shard {actual} and not {asked}, as {why}", input.place());
+        let Some(record) = record else { break };
+        let shards = producer.shards();
+        let actual = match (&record.key, record.shard) {
+            (_, Some(own)) if keep_shards => {
+                ensure!(
+                    own < shards,
+                    "{} names shard {own}, but the stream has only {shards}; use a stream with as many shards as the records came from, or leave out --keep-shards. The {count} records before it are stored, and none after",
+                    input.place()
+                );
+                Some(own)
             }
-        }
-        let receipt = match (key, value, shard.or(own.map(|own| own % producer.shards()))) {
-            (Some(key), Some(value), _) => producer.send_keyed(&key, &value),
-            (Some(key), None, _) => producer.delete(&key),
-            (None, value, Some(shard)) => producer.send_to(shard, &value.unwrap_or_default()),
-            (None, value, None) => producer.send(&value.unwrap_or_default()),
+            (Some(key), _) => Some(shard_of(key, shards)),
+            (None, own) => shard.or(own.map(|own| own % shards)),
         };
-        sent.send(receipt?)?;
+        if let Some((actual, asked)) =
+            actual.zip(shard.or(record.shard)).filter(|(actual, asked)| actual != asked)
+            && !std::mem::replace(&mut has_warned, true)
+        {
+            let why = match record.key {
+                Some(_) if shard.is_none() && asked < shards => {
+                    "a key chooses its own shard; to keep the records' shards, use --keep-shards"
+                }
+                Some(_) => "a key chooses its own shard",
+                None => "the stream has fewer shards",
+            };
+            tracing::warn!("{} goes to shard {actual} and not {asked}, as {why}", input.place());
+        }
+        let record = actual.into_iter().fold(record.to_new_record(), NewRecord::shard);
+        sent.send(producer.send_record(&record)?)?;
     }
     Ok(())
 }

@@ -18,8 +18,7 @@ use tailcast_api::AdminClient;
 use tailcast_client::{
     ConsumerOptions, Snapshot,
     blocking::Client,
-    internal::{self, Draft, HasKey, Outlook},
-    shard_of,
+    internal::{self, Draft, HasKey, Outlook, Survey},
 };
 use tailcast_config::units::size;
 use tailcast_proto::Name;
@@ -82,6 +81,7 @@ impl Target {
         place: (u32, u64),
         entries: impl ExactSizeIterator<Item = (K, V)>,
         has_key: Option<HasKey<'_>>,
+        survey: &mut Survey,
     ) -> Result<String> {
         let ((shard, position), keys) = (place, entries.len());
         let draft = Draft::new(client, self.name.as_str(), place, self.keep.into(), has_key, self.force)?;
@@ -105,7 +105,7 @@ impl Target {
         let warnings = draft.outlook.warnings(self.name.as_str(), shard);
         said.extend(warnings.iter().map(|warning| format!("warning: {warning}\n")));
         if !self.dry_run {
-            draft.publish(entries)?;
+            draft.publish(entries, survey)?;
         }
         Ok(said)
     }
@@ -121,12 +121,13 @@ pub fn run(admin: &AdminClient, command: Command) -> Result<()> {
             let count = runtime()?.block_on(admin.stream(&target.name))?.definition.shards;
             let shards = shard.unwrap_or_else(|| (0..count).collect());
             let bar = progress::count(Some(shards.len() as u64), true, "shards");
+            let survey = &mut Survey::default();
             // One at a time, so that only one is in memory.
             for shard in bar.wrap_iter(shards.into_iter()) {
                 let options = ConsumerOptions::new().shards([shard]).follow(false).skip_gaps(skip_gaps);
                 let table = client.table(target.name.as_str(), options)?;
                 for place in table.positions() {
-                    let said = target.publish(&client, place, table.entries().into_iter(), None)?;
+                    let said = target.publish(&client, place, table.entries().into_iter(), None, survey)?;
                     bar.suspend(|| announce(&said));
                 }
             }
@@ -135,7 +136,13 @@ pub fn run(admin: &AdminClient, command: Command) -> Result<()> {
         Command::Publish { target, file, shard, at, format } => {
             let entries = read_entries(input::open(file.as_deref(), format, None)?)?;
             let has_key = |key: &[u8]| entries.contains_key(key);
-            announce(&target.publish(&client, (shard, at), entries.iter(), Some(&has_key))?);
+            announce(&target.publish(
+                &client,
+                (shard, at),
+                entries.iter(),
+                Some(&has_key),
+                &mut Survey::default(),
+            )?);
             Ok(())
         }
     }
@@ -194,16 +201,16 @@ pub fn table(admin: &AdminClient, Table { name, shard, format, skip_gaps, .. }: 
         .follow(false)
         .skip_gaps(skip_gaps)
         .shards(shard.unwrap_or_else(|| (0..shards).collect()));
-    let mut entries = internal::blocking_client(admin).table(name.as_str(), options)?.entries();
+    let table = internal::blocking_client(admin).table(name.as_str(), options)?;
+    let mut entries = table.entries();
     let mut out = Output::new(format)?;
     entries.sort_unstable();
     for (key, value) in &entries {
         out.write(&Outgoing {
-            stream: None,
-            shard: shard_of(key, shards),
-            stamp: None,
+            shard: table.shard_with(key).unwrap_or_default(),
             key: Some(key),
             value: Some(value),
+            ..Outgoing::default()
         })?;
     }
     out.flush()

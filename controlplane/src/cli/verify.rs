@@ -12,7 +12,7 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 use tailcast_api::{AdminClient, Definition};
-use tailcast_client::{ConsumerOptions, Start, blocking::Client, internal};
+use tailcast_client::{ConsumerOptions, Record, Start, blocking::Client, internal};
 use tailcast_config::units::size;
 use tailcast_proto::Name;
 use tailcast_store::Finding;
@@ -193,15 +193,18 @@ fn compare(
         open(&clients[1], Start::Sequence(common.start))?,
     ];
     for sequence in common {
-        let records = [source.next().context("in the source")?, copy.next()?];
-        let [ours, theirs] = records
-            .map(|record| record.map(|record| (record.time, record.key, record.value, record.is_deletion)));
+        let records = source.next().context("in the source")?.zip(copy.next()?);
         ensure!(
-            ours.is_some() && ours == theirs,
+            records.is_some_and(|(ours, theirs)| are_same(ours, theirs)),
             "record {sequence} of shard {shard} differs from the source's"
         );
         compared.records += 1;
         bar.inc(1);
     }
     Ok(())
+}
+
+fn are_same<'a>(ours: Record<'a>, theirs: Record<'a>) -> bool {
+    let fields = |it: Record<'a>| (it.time, it.key, it.value, it.has_value(), it.timestamp());
+    fields(ours) == fields(theirs) && ours.headers().eq(theirs.headers())
 }

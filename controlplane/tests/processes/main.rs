@@ -2,6 +2,7 @@
 
 mod agent;
 mod allocation;
+mod attributes;
 mod bad_input;
 mod catalog;
 mod catch_up;
@@ -58,6 +59,7 @@ mod service;
 mod sharing;
 mod snapshot_safety;
 mod start_checks;
+mod stray_keys;
 mod stream_safety;
 mod streams;
 mod tables;

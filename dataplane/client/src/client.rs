@@ -100,7 +100,14 @@ impl Client {
         entries: impl IntoIterator<Item = (K, V)>,
         keep: usize,
     ) -> Result<Snapshot, Error> {
-        publisher::publish(&self.context, stream, (shard, position, None), entries.into_iter(), keep).await
+        publisher::publish(
+            &self.context,
+            stream,
+            (shard, position, publisher::Origin::User),
+            entries.into_iter(),
+            keep,
+        )
+        .await
     }
 
     /// The kept snapshots that are whole in this cluster, by shard and then oldest first. One is left out while the

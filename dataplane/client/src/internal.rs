@@ -8,7 +8,10 @@ pub use crate::{
     producer::{Forwarder, ShardForwarder},
     read::{Datagrams, Inbox, agent_sockets},
     stream_reader::{ShardReader, StreamReader, Watched},
-    table::publisher::{HasKey, Outlook},
+    table::{
+        Survey,
+        publisher::{HasKey, Outlook},
+    },
 };
 
 use crate::{
@@ -18,7 +21,7 @@ use crate::{
     error::Cause,
     read::Fetcher,
     retry::RetryPolicy,
-    table::publisher::Publisher,
+    table::publisher::{Origin, Publisher},
 };
 use std::{
     ops::Range,
@@ -98,8 +101,9 @@ impl Draft {
         is_forced: bool,
     ) -> Result<Self, Error> {
         blocking::run(async {
+            let origin = if has_key.is_some() { Origin::User } else { Origin::Table(None) };
             let publisher =
-                Publisher::open(&client.0.context, stream, (place.0, place.1, None), keep).await?;
+                Publisher::open(&client.0.context, stream, (place.0, place.1, origin), keep).await?;
             Ok(Self { outlook: publisher.assess(has_key, is_forced).await?, publisher })
         })
     }
@@ -112,8 +116,9 @@ impl Draft {
     pub fn publish<K: AsRef<[u8]>, V: AsRef<[u8]>>(
         self,
         entries: impl IntoIterator<Item = (K, V)>,
+        survey: &mut Survey,
     ) -> Result<Snapshot, Error> {
-        blocking::run(self.publisher.publish(entries.into_iter(), &self.outlook))
+        blocking::run(self.publisher.publish(entries.into_iter(), &self.outlook, survey))
     }
 }
 

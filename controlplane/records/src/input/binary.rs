@@ -1,6 +1,9 @@
 //! Records as `consume --format binary` writes them.
 
-use super::{record::Incoming, source::Source};
+use super::{
+    record::{EMPTY, Incoming},
+    source::Source,
+};
 use crate::format::ABSENT;
 use anyhow::{Context, Result, ensure};
 use std::io::Read;
@@ -16,6 +19,8 @@ pub(super) fn read(source: &mut Source) -> Result<Option<Incoming>> {
     source.reader().read_exact(header.as_flattened_mut()).context(cut)?;
     let [shard, key, value] =
         header.map(|word| Some(u32::from_le_bytes(word)).filter(|word| *word != ABSENT));
+    // `consume` always names a shard, so without one these are only bytes that are all ones.
+    ensure!(shard.or(key).or(value).is_some(), EMPTY);
     let mut read = |len: u32| {
         ensure!(
             len as usize <= MAX_RECORD_BYTES,
@@ -28,5 +33,6 @@ pub(super) fn read(source: &mut Source) -> Result<Option<Incoming>> {
         shard,
         key: key.map(&mut read).transpose()?,
         value: value.map(&mut read).transpose()?,
+        ..Incoming::default()
     }))
 }

@@ -271,6 +271,6 @@ impl Header {
             serde_json::to_writer(&mut value, field)?;
         }
         value.push(b'}');
-        Ok(Incoming { shard: None, key: key.map(|key| key.as_bytes().into()), value: Some(value) })
+        Ok(Incoming { key: key.map(|key| key.as_bytes().into()), value: Some(value), ..Incoming::default() })
     }
 }

@@ -45,7 +45,7 @@ impl Documents {
         source.finish(document.get().bytes().filter(|byte| *byte == b'\n').count());
         let key = self.key_field.as_deref().map(|field| key(&document, field)).transpose()?;
         let value = String::from(Box::<str>::from(document)).into_bytes();
-        Ok(Some(Incoming { shard: None, key: key.map(String::into_bytes), value: Some(value) }))
+        Ok(Some(Incoming { key: key.map(String::into_bytes), value: Some(value), ..Incoming::default() }))
     }
 
     /// Passes over what lies between two objects. Returns whether there is another.

@@ -1,12 +1,14 @@
 //! Records as `consume --format json` writes them.
 
 use super::{
-    record::Incoming,
+    attributes::{self, Encoding},
+    record::{EMPTY, Incoming},
     source::{BYTE_ORDER_MARK, Source, quoted},
 };
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
-use serde::{Deserialize, de::IgnoredAny};
+use serde::{Deserialize, Deserializer, de::IgnoredAny};
+use serde_json::value::RawValue;
 use std::{collections::BTreeMap, fmt};
 use tailcast_client::MAX_RECORD_BYTES;
 
@@ -28,11 +30,15 @@ impl std::error::Error for NotARecord {}
 #[derive(Deserialize)]
 struct Line {
     shard: Option<u32>,
-    key: Option<String>,
+    #[serde(default, deserialize_with = "present")]
+    key: Option<Option<String>>,
     /// It may be null, but a line without it is a mistake and no deletion.
     #[serde(deserialize_with = "Option::deserialize")]
     value: Option<String>,
+    /// Of the key and the value. Each header has its own.
     encoding: Option<Encoding>,
+    timestamp: Option<Box<RawValue>>,
+    headers: Option<Box<RawValue>>,
     /// These three describe the stream that the record was read from.
     stream: Option<IgnoredAny>,
     sequence: Option<IgnoredAny>,
@@ -41,10 +47,9 @@ struct Line {
     others: BTreeMap<String, IgnoredAny>,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Encoding {
-    Base64,
+/// Tells a field that is null from one that is absent.
+fn present<'a, D: Deserializer<'a>>(field: D) -> Result<Option<Option<String>>, D::Error> {
+    Option::deserialize(field).map(Some)
 }
 
 /// Serde's own line and column count from the start of what it was given.
@@ -55,7 +60,7 @@ pub(super) fn cause(error: &serde_json::Error) -> String {
 
 /// Blank lines are passed over.
 pub(super) fn read(source: &mut Source) -> Result<Option<Incoming>> {
-    let Line { shard, key, value, encoding, sequence, time, others, stream } = loop {
+    let Line { shard, key, value, encoding, timestamp, headers, sequence, time, others, stream } = loop {
         let Some(line) = source.line(MAX_LINE_BYTES)? else { return Ok(None) };
         match line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line).trim_ascii() {
             [] => {}
@@ -67,9 +72,13 @@ pub(super) fn read(source: &mut Source) -> Result<Option<Incoming>> {
     let own = [("time", time), ("stream", stream)]
         .into_iter()
         .filter(|(_, field)| field.is_some() && sequence.is_none());
+    let mut is_document = false;
     for field in others.keys().map(String::as_str).chain(own.map(|(name, _)| name)) {
+        is_document = true;
         let remedy = match field.to_ascii_lowercase().as_str() {
-            known @ ("key" | "shard" | "encoding") => format!("write it as {known:?}"),
+            known @ ("key" | "shard" | "encoding" | "timestamp" | "headers") => {
+                format!("write it as {known:?}")
+            }
             _ => "to keep every field, send the lines whole with `produce --format documents`".into(),
         };
         source.warn(&format!("has the field {}, which is left out of its record; {remedy}", quoted(field)));
@@ -78,7 +87,27 @@ pub(super) fn read(source: &mut Source) -> Result<Option<Incoming>> {
         Some(Encoding::Base64) => STANDARD.decode(text).context("has a key or a value that is not base64"),
         None => Ok(text.into_bytes()),
     };
-    Ok(Some(Incoming { shard, key: key.map(bytes).transpose()?, value: value.map(bytes).transpose()? }))
+    if timestamp.as_deref().is_some_and(attributes::looks_like_seconds) {
+        source.warn("has a timestamp in early 1970, since a number counts milliseconds; if it is in seconds, multiply it by 1000");
+    }
+    let timestamp = attribute(timestamp.as_deref().map(attributes::timestamp), is_document, source)?;
+    let headers =
+        attribute(headers.as_deref().map(attributes::headers), is_document, source)?.unwrap_or_default();
+    // A null value alone is more often a deletion whose key was forgotten than a record that has nothing.
+    ensure!(key.is_some() || value.is_some() || timestamp.is_some() || !headers.is_empty(), EMPTY);
+    let key = key.flatten().map(bytes).transpose()?;
+    Ok(Some(Incoming { shard, key, value: value.map(bytes).transpose()?, timestamp, headers }))
+}
+
+/// In a line with fields of the user's own, one that is no attribute is another of those, and is left out as they are.
+fn attribute<T>(parsed: Option<Result<T>>, is_document: bool, source: &mut Source) -> Result<Option<T>> {
+    match parsed {
+        Some(Err(_)) if is_document => {
+            source.warn("has a timestamp or headers in a form of its own, which are left out of its record; to keep every field, send the lines whole with `produce --format documents`");
+            Ok(None)
+        }
+        parsed => parsed.transpose(),
+    }
 }
 
 fn parse(json: &[u8]) -> Result<Line> {

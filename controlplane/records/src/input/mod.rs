@@ -1,5 +1,6 @@
 //! Reading records from bytes that a user wrote. Whatever is changed or left out is warned of.
 
+mod attributes;
 mod binary;
 mod csv;
 mod documents;
@@ -14,7 +15,7 @@ pub use csv::CsvLayout;
 pub use encoding_rs::Encoding;
 pub use json::NotARecord;
 pub use raw::Separator;
-pub use record::Incoming;
+pub use record::{Header, Incoming};
 pub use text::parse_encoding;
 
 use crate::Format;

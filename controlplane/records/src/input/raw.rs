@@ -87,6 +87,6 @@ impl Lines {
         if source.number() == 1 && value.ends_with(b"\r") {
             source.warn(r"ends with a carriage return, which stays in its value; to drop those, pipe the input through `tr -d '\r'`");
         }
-        Ok(Some(Incoming { shard: None, key: Some(line), value: Some(value) }))
+        Ok(Some(Incoming { key: Some(line), value: Some(value), ..Incoming::default() }))
     }
 }

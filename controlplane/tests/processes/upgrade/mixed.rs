@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 const RECORDS: usize = 5000;
 
 /// A lab of the old release, in which the `upgraded` nodes have been restarted with the new one.
-fn mixed_lab(options: &str, upgraded: &[&str]) -> Lab {
+pub fn mixed_lab(options: &str, upgraded: &[&str]) -> Lab {
     let mut lab = lab_of(&old_binary(), options);
     lab.switch_to(&new_binary());
     upgraded.iter().for_each(|name| lab.does(&format!("restart {name}")));

@@ -1,6 +1,7 @@
 //! The two promises, tried against the real programs of an earlier release. `scripts/upgrade-test` builds those, and
 //! runs these tests. The ordinary run has [`crate::released`] instead.
 
+mod attributes;
 mod clients;
 mod data;
 mod mixed;

@@ -1,14 +1,16 @@
 //! Loads a table, and applies the records that come after.
 
 use super::{
+    change::Change,
+    content::{Content, Progress},
     snapshots::{Listed, SnapshotStore, has_had},
-    state::{Shard, State},
+    state::State,
 };
 use crate::{
     Batch, Consumer, ConsumerOptions, Error, ErrorKind, Start, consumer::chosen_shards, context::Context,
     epochs, read::Fallbacks, retry::RetryPolicy,
 };
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 use tailcast_api::Access;
 use tailcast_proto::{Offset, ShardId};
 use tokio::sync::watch;
@@ -22,7 +24,7 @@ pub(super) struct Follower {
     pub options: ConsumerOptions,
 }
 
-type Loaded = (Vec<Option<Shard>>, Consumer);
+type Loaded = (Content, Consumer);
 
 impl Follower {
     /// The shards as far as the cluster has them now, and a consumer of what follows. If the `previous` consumer has
@@ -72,44 +74,49 @@ impl Follower {
         let chosen = chosen_shards(&access.stream, &self.options)?;
         let store = SnapshotStore::of(context, access, &self.options).await?;
         let lost_before = self.lost_before(context, access, &chosen).await?;
-        let mut shards: Vec<Option<Shard>> = (0..access.stream.shards).map(|_| None).collect();
+        let mut content = Content::new(access.stream.shards, chosen.iter().map(|shard| shard.0));
+        // No deletion grows old while it loads, since the other shards have yet to be read as far.
+        let began = Instant::now();
         let mut snapshots = Vec::new();
         for ShardId(number) in &chosen {
-            let shard = shards[*number as usize].insert(Shard::default());
             if let Some(store) = &store
                 && let Some(newest) = store.list(*number).await?.pop()
             {
-                let entries = store.load(&newest).await?;
-                *shard = Shard { entries, position: newest.snapshot.position, epoch: newest.epoch };
+                store.load(&newest, |change| content.apply(change, began)).await?;
+                content.set_progress(
+                    *number,
+                    Progress { position: newest.snapshot.position, epoch: newest.epoch },
+                );
                 snapshots.push(newest);
             }
         }
         for (ShardId(number), oldest) in lost_before {
-            if let Some(shard) = shards[number as usize].as_mut().filter(|shard| shard.position < oldest) {
+            if let Some(shard) = content.progress(number).filter(|shard| shard.position < oldest) {
                 tracing::warn!(
                     "records {} to {} of shard {number} of stream {} are no longer kept, and are skipped",
                     shard.position,
                     oldest - 1,
                     access.stream.name
                 );
-                shard.position = oldest;
-                shard.epoch = None;
+                content.set_progress(number, Progress { position: oldest, epoch: None });
             }
         }
-        let position = |shard: &Option<Shard>| shard.as_ref().map_or(0, |shard| shard.position);
+        let position = |content: &Content, shard| content.progress(shard).map_or(0, |shard| shard.position);
         // Where there are snapshots, a gap means that a newer one is due.
         let skips_gaps = self.options.skips_gaps && store.is_none();
         let options = ConsumerOptions {
-            starts: Some(shards.iter().map(position).map(crate::Start::Sequence).collect()),
+            starts: Some(
+                (0..access.stream.shards).map(|shard| Start::Sequence(position(&content, shard))).collect(),
+            ),
             skips_gaps,
             ..self.options.clone()
         };
         let mut consumer = Consumer::with_fallbacks(context, access, options, fallbacks).await?;
         for shard in chosen {
             let head = consumer.fetcher().first_head(shard).await?;
-            while position(&shards[shard.index()]).max(head.start.sequence.0) < head.latest.sequence.0 {
-                let applied = apply(&mut shards, consumer.next_batch(BATCH_RECORDS).await?);
-                note_epoch(&mut shards, applied, &consumer);
+            while position(&content, shard.0).max(head.start.sequence.0) < head.latest.sequence.0 {
+                let applied = apply(&mut content, consumer.next_batch(BATCH_RECORDS).await?, began);
+                note_epoch(&mut content, applied, &consumer);
             }
         }
         // From here on the consumer notices a fork. One may have come between the snapshots and it.
@@ -123,7 +130,7 @@ impl Follower {
                 }
             }
         }
-        Ok((shards, consumer))
+        Ok((content, consumer))
     }
 
     /// The oldest record of each shard, if gaps are to be skipped in spite of snapshots. A source lists a snapshot
@@ -150,9 +157,9 @@ impl Follower {
             let error = match consumer.next_batch(BATCH_RECORDS).await {
                 Ok(batch) => {
                     let mut applied = None;
-                    state.send_modify(|state| applied = apply(&mut state.shards, batch));
+                    state.send_modify(|state| applied = apply(&mut state.content, batch, Instant::now()));
                     state.send_if_modified(|state| {
-                        note_epoch(&mut state.shards, applied, &consumer);
+                        note_epoch(&mut state.content, applied, &consumer);
                         false
                     });
                     continue;
@@ -167,8 +174,8 @@ impl Follower {
                 _ => break error,
             }
             match self.load(Some(&consumer)).await {
-                Ok((mut shards, next)) => {
-                    state.send_modify(|state| std::mem::swap(&mut state.shards, &mut shards));
+                Ok((mut content, next)) => {
+                    state.send_modify(|state| std::mem::swap(&mut state.content, &mut content));
                     consumer = next;
                 }
                 Err(error) => break error,
@@ -180,27 +187,24 @@ impl Follower {
 }
 
 /// Returns the batch's shard, whose epoch is unknown until [`note_epoch`].
-fn apply(shards: &mut [Option<Shard>], batch: Option<Batch<'_>>) -> Option<u32> {
-    let mut applied = None;
-    for record in batch.into_iter().flatten() {
-        let Some(Some(shard)) = shards.get_mut(record.shard as usize) else { continue };
-        applied = Some(record.shard);
-        shard.position = record.sequence + 1;
-        shard.epoch = None;
-        let Some(key) = record.key else { continue };
-        match shard.entries.get_mut(key) {
-            _ if record.is_deletion => drop(shard.entries.remove(key)),
-            Some(value) => *value = record.value.into(),
-            None => drop(shard.entries.insert(key.into(), record.value.into())),
+fn apply(content: &mut Content, batch: Option<Batch<'_>>, now: Instant) -> Option<u32> {
+    let mut last = None;
+    for record in batch? {
+        if let Some(change) = Change::of(&record) {
+            content.apply(change, now);
         }
+        last = Some(record);
     }
-    applied
+    let last = last?;
+    content.set_progress(last.shard, Progress { position: last.sequence + 1, epoch: None });
+    content.forget_deletions(now);
+    Some(last.shard)
 }
 
-fn note_epoch(shards: &mut [Option<Shard>], applied: Option<u32>, consumer: &Consumer) {
-    if let Some(number) = applied
-        && let Some(Some(shard)) = shards.get_mut(number as usize)
+fn note_epoch(content: &mut Content, applied: Option<u32>, consumer: &Consumer) {
+    if let Some(shard) = applied
+        && let Some(Progress { position, .. }) = content.progress(shard)
     {
-        shard.epoch = consumer.epoch_before(number, shard.position);
+        content.set_progress(shard, Progress { position, epoch: consumer.epoch_before(shard, position) });
     }
 }

@@ -1,15 +1,28 @@
 //! Publishes a snapshot of one shard, and lets go of what the kept snapshots stand for, and of nothing else.
 
-use super::snapshots::{Listed, Omissions, Snapshot, SnapshotStore, has_had};
-use crate::{Consumer, ConsumerOptions, Error, ErrorKind, Start, context::Context, epochs::epoch_before};
+use super::{
+    change::Change,
+    dating::{Dates, Survey},
+    snapshots::{Listed, Omissions, Snapshot, SnapshotStore, has_had},
+};
+use crate::{
+    Consumer, ConsumerOptions, Error, ErrorKind, Start, context::Context, epochs::epoch_before, shard_of,
+};
 use std::{collections::HashMap, ops::Range, sync::Arc, time::SystemTime};
 use tailcast_api::Access;
 use tailcast_proto::{EpochId, Sequence, ShardId, Time};
 
 const MAX_KEPT: usize = 1000;
 
-/// A shard, a position in it, and the epoch of the record before that if the entries are known to reflect one.
-pub(crate) type Place = (u32, u64, Option<EpochId>);
+/// A shard, a position in it, and where the entries before that come from.
+pub(crate) type Place = (u32, u64, Origin);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    /// The stream itself, with the epoch of the last record that they reflect if that is known.
+    Table(Option<EpochId>),
+    User,
+}
 
 /// Says whether a snapshot has a key.
 pub type HasKey<'a> = &'a (dyn Fn(&[u8]) -> bool + Sync);
@@ -67,6 +80,7 @@ pub struct Publisher {
     position: u64,
     /// Of the record before the position.
     epoch: Option<EpochId>,
+    origin: Origin,
     keep: usize,
     oldest: u64,
     before: Vec<Listed>,
@@ -93,7 +107,7 @@ impl Publisher {
     pub(crate) async fn open(
         context: &Context,
         stream: &str,
-        (shard, position, reflected): Place,
+        (shard, position, origin): Place,
         keep: usize,
     ) -> Result<Self, Error> {
         if !(1..=MAX_KEPT).contains(&keep) {
@@ -105,7 +119,7 @@ impl Publisher {
         let history = updates.fetcher().histories.of(ShardId(shard), head.end()).await?;
         let is_source = access.cluster == access.stream.source;
         if is_source
-            && reflected.is_some()
+            && let Origin::Table(reflected @ Some(_)) = origin
             && history.as_ref().is_some_and(|history| !has_had(history, position, reflected))
         {
             let text = format!(
@@ -133,7 +147,18 @@ impl Publisher {
                 "shard {shard} has a newer snapshot, at record {newest}; publish one that is at least as new"
             ));
         }
-        Ok(Self { context: context.clone(), access, updates, shard, position, epoch, keep, oldest, before })
+        Ok(Self {
+            context: context.clone(),
+            access,
+            updates,
+            shard,
+            position,
+            epoch,
+            origin,
+            keep,
+            oldest,
+            before,
+        })
     }
 
     /// Without `has_key`, the snapshot is taken to have every key.
@@ -178,8 +203,12 @@ impl Publisher {
         if let (Some(has_key), Some(newest)) = (has_key, newest)
             && let Some(store) = SnapshotStore::of(&self.context, &self.access, &options()).await?
         {
-            let keys = store.load(newest).await?.into_keys();
-            lack.keys.extend(keys.filter(|key| !has_key(key)).map(|key| (key, None)));
+            let note = |change: Change<'_>| {
+                if change.value.is_some() && !has_key(change.key) {
+                    lack.keys.insert(change.key.into(), None);
+                }
+            };
+            store.load(newest, note).await?;
         }
         let mut next = known.map_or(0, |_| since).max(self.oldest);
         let options =
@@ -216,8 +245,9 @@ impl Publisher {
         self,
         entries: impl Iterator<Item = (K, V)>,
         outlook: &Outlook,
+        survey: &mut Survey,
     ) -> Result<Snapshot, Error> {
-        let Self { context, mut access, updates, shard, position, epoch, before, .. } = self;
+        let Self { context, mut access, updates, shard, position, epoch, origin, oldest, before, .. } = self;
         if !access.stream.has_companion {
             context.cluster.admin.add_companion(&access.stream.name).await.map_err(Error::from_api)?;
             access = context.cluster.look_up_again(&access.stream).await?;
@@ -225,10 +255,28 @@ impl Publisher {
         let store = SnapshotStore::of(&context, &access, &options())
             .await?
             .ok_or_else(|| Error::unavailable("the stream has no place for snapshots yet; try again"))?;
+        let shards = access.stream.shards;
+        let mut dates = Dates::default();
+        // In a stream of one shard, the order of the records settles everything.
+        if shards > 1 {
+            dates = Dates::read(&context, &access, &store, before.last(), shard, oldest..position).await?;
+            dates.drop_needless_deletions(survey, &context, &access, &store).await?;
+        }
+        // Where producers go by `shard_of`, a key of another shard is a mistake in the user's entries.
+        let takes_any_key = origin != Origin::User || dates.has_strays();
+        let entries = entries.map(|(key, value)| {
+            if !takes_any_key {
+                check_home(key.as_ref(), shard, shards)?;
+            }
+            Ok((key, value))
+        });
         let producer = store.producer(shard).await?;
         let published_ms = Time::from(SystemTime::now()).0 / 1_000_000;
         let snapshot = Snapshot { shard, position, entries: 0, bytes: 0, published_ms };
-        let mut listed = store.write(&producer, snapshot, entries).await?;
+        let mut listed = store.write(&producer, snapshot, entries, |key| dates.note_entry(key)).await?;
+        if shards > 1 {
+            listed.appendix = Some(store.write_appendix(&producer, shard, &dates.into_appendix()).await?);
+        }
         if store.list(shard).await?.last() != before.last() {
             return refuse(format!(
                 "another snapshot of shard {shard} was published meanwhile; publish one at a time"
@@ -246,6 +294,16 @@ impl Publisher {
     }
 }
 
+fn check_home(key: &[u8], shard: u32, shards: u32) -> Result<(), Error> {
+    match shard_of(key, shards) {
+        home if home == shard => Ok(()),
+        home => refuse(format!(
+            "the key \"{}\" belongs to shard {home}, not {shard}; publish each shard's keys apart",
+            key.escape_ascii()
+        )),
+    }
+}
+
 /// See [`crate::Client::publish_snapshot`].
 pub(crate) async fn publish<K: AsRef<[u8]>, V: AsRef<[u8]>>(
     context: &Context,
@@ -260,7 +318,7 @@ pub(crate) async fn publish<K: AsRef<[u8]>, V: AsRef<[u8]>>(
     let is_empty = entries.peek().is_none();
     let outlook = publisher.assess(is_empty.then_some(has_none), false).await?;
     publisher.check_empty(&outlook)?;
-    let snapshot = publisher.publish(entries, &outlook).await?;
+    let snapshot = publisher.publish(entries, &outlook, &mut Survey::default()).await?;
     outlook.warnings(stream, place.0).iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(snapshot)
 }

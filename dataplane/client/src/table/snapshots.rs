@@ -3,22 +3,27 @@
 //! A snapshot is a run of **parts**, which hold its entries, and then a **manifest**, which lists every snapshot that
 //! is kept. A shard is copied in order, so a cluster whose files hold a manifest holds all that it lists.
 //!
+//! In a stream of several shards, a second run of parts holds the snapshot's [`Appendix`]. It has an id of its own, so a
+//! release that does not know of it passes over it.
+//!
 //! The companion and its stream are copied apart, so a snapshot may outlive records that it reflects. It therefore
 //! names their epoch, and counts only in a cluster that has had them.
 
-use super::state::Entries;
+use super::{
+    appendix::{self, Appendix},
+    change::Change,
+};
 use crate::{
-    Consumer, ConsumerOptions, Error, ErrorKind, Producer, Start,
+    Consumer, ConsumerOptions, Error, ErrorKind, Producer, Receipt, Start,
     consumer::Stop,
     context::Context,
     epochs::{Histories, epoch_before},
     producer::check_size,
-    shard_of,
 };
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use tailcast_api::{Access, ShardHistory};
-use tailcast_proto::{EpochId, Head, Offset, Sequence, ShardId, frame::Body};
+use tailcast_proto::{EpochId, Head, Offset, Sequence, ShardId, Time, frame::Body};
 
 /// The first two bytes of a record: the version and the kind.
 const PART: [u8; 2] = [1, 1];
@@ -57,6 +62,19 @@ pub(super) struct Listed {
     /// Of the last record that it reflects. An earlier release does not write it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub epoch: Option<EpochId>,
+    /// `None` in a stream of one shard, and if an earlier release wrote the manifest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub appendix: Option<AppendixParts>,
+}
+
+/// Where a snapshot's appendix lies.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct AppendixParts {
+    format: u32,
+    id: u64,
+    /// The sequence of its first part.
+    first: u64,
+    bytes: u64,
 }
 
 /// What a snapshot does not stand for. That stays until a user lets it go.
@@ -178,10 +196,20 @@ impl<'a> SnapshotStore<'a> {
         Ok(Vec::new())
     }
 
-    pub async fn load(&self, listed: &Listed) -> Result<Entries, Error> {
+    /// Passes on each key of the snapshot, also those that it keeps as deleted.
+    pub async fn load(&self, listed: &Listed, mut found: impl FnMut(Change<'_>)) -> Result<(), Error> {
         let Snapshot { shard, entries: count, .. } = listed.snapshot;
+        let mut times = Vec::new().into_iter();
+        if let Some(parts) = listed.appendix {
+            let bytes = self.read_appendix(shard, parts).await?;
+            let appendix = Appendix::decode(&bytes, count).map_err(|_| unreadable(shard))?;
+            appendix
+                .deletions
+                .iter()
+                .for_each(|(key, time)| found(Change { shard, key, value: None, time: *time }));
+            times = appendix.times.into_iter();
+        }
         let (mut consumer, _) = self.read(shard, Start::Sequence(listed.first)).await?;
-        let mut entries = Entries::new();
         let mut unparsed = Vec::new();
         let mut parsed = 0;
         let header = part_header(listed.id);
@@ -192,13 +220,28 @@ impl<'a> SnapshotStore<'a> {
             while let mut next = rest
                 && let Ok(Body { key: Some(key), value, .. }) = Body::get(&mut next)
             {
-                entries.insert(key.into(), value.into());
+                // A release that wrote no times had each key in one shard, so the key's records in others are later.
+                found(Change { shard, key, value: Some(value), time: times.next().unwrap_or(Time(0)) });
                 rest = next;
                 parsed += 1;
             }
             unparsed.drain(..unparsed.len() - rest.len());
         }
-        Ok(entries)
+        Ok(())
+    }
+
+    async fn read_appendix(&self, shard: u32, parts: AppendixParts) -> Result<Vec<u8>, Error> {
+        if parts.format != appendix::FORMAT {
+            return Err(unreadable(shard));
+        }
+        let (mut consumer, _) = self.read(shard, Start::Sequence(parts.first)).await?;
+        let header = part_header(parts.id);
+        let mut bytes = Vec::new();
+        while (bytes.len() as u64) < parts.bytes {
+            let record = consumer.next().await?.ok_or_else(|| unreadable(shard))?;
+            bytes.extend_from_slice(record.value.strip_prefix(&header[..]).unwrap_or_default());
+        }
+        Ok(bytes)
     }
 
     /// It fails if any part is lost, since the manifest would list it.
@@ -215,44 +258,63 @@ impl<'a> SnapshotStore<'a> {
         self.read(shard, Start::End).await?.0.fetcher().trim(ShardId(shard), first).await
     }
 
-    /// Writes the parts, and returns once they are durable.
+    /// Writes the parts, and returns once they are durable. `written` is told of each key, in their order.
     pub async fn write<K: AsRef<[u8]>, V: AsRef<[u8]>>(
         &self,
         producer: &Producer,
         mut snapshot: Snapshot,
-        entries: impl Iterator<Item = (K, V)>,
+        entries: impl Iterator<Item = Result<(K, V), Error>>,
+        mut written: impl FnMut(&[u8]),
     ) -> Result<Listed, Error> {
-        let id = fastrand::u64(..) >> 11;
+        let id = new_id();
         let shard = snapshot.shard;
         let mut pending = Vec::new();
-        let send =
-            async |bytes: &[u8]| producer.send_to(shard, &[&part_header(id)[..], bytes].concat()).await;
-        let first = send(&[]).await?;
-        for (key, value) in entries {
-            let key = key.as_ref();
-            let body = Body::keyed(key, Some(value.as_ref()));
+        let first = send_part(producer, shard, id, &[]).await?;
+        for entry in entries {
+            let (key, value) = entry?;
+            let body = Body::keyed(key.as_ref(), Some(value.as_ref()));
             check_size(body)?;
-            if let other = shard_of(key, producer.shards())
-                && other != shard
-            {
-                let text = format!(
-                    "the key \"{}\" belongs to shard {other}, not {shard}; publish each shard's keys apart",
-                    key.escape_ascii()
-                );
-                return Err(Error::new(ErrorKind::InvalidInput, text));
-            }
             body.put(&mut pending);
+            written(key.as_ref());
             snapshot.entries += 1;
             snapshot.bytes += body.bytes() as u64;
             let whole = pending.len() / PART_BYTES * PART_BYTES;
             for part in pending[..whole].chunks(PART_BYTES) {
-                send(part).await?;
+                send_part(producer, shard, id, part).await?;
             }
             pending.drain(..whole);
         }
-        send(&pending).await?.durable().await?;
-        Ok(Listed { snapshot, id, first: first.durable().await?.sequence, omits: None, epoch: None })
+        send_part(producer, shard, id, &pending).await?.durable().await?;
+        let first = first.durable().await?.sequence;
+        Ok(Listed { snapshot, id, first, omits: None, epoch: None, appendix: None })
     }
+
+    /// It follows its snapshot's parts, and so is kept as long as they are.
+    pub async fn write_appendix(
+        &self,
+        producer: &Producer,
+        shard: u32,
+        appendix: &Appendix,
+    ) -> Result<AppendixParts, Error> {
+        let id = new_id();
+        let bytes = appendix.encode();
+        let first = send_part(producer, shard, id, &[]).await?;
+        for part in bytes.chunks(PART_BYTES) {
+            send_part(producer, shard, id, part).await?;
+        }
+        producer.flush().await?;
+        let first = first.durable().await?.sequence;
+        Ok(AppendixParts { format: appendix::FORMAT, id, first, bytes: bytes.len() as u64 })
+    }
+}
+
+/// Any reader of JSON holds it exactly.
+fn new_id() -> u64 {
+    fastrand::u64(..) >> 11
+}
+
+async fn send_part(producer: &Producer, shard: u32, id: u64, bytes: &[u8]) -> Result<Receipt, Error> {
+    producer.send_to(shard, &[&part_header(id)[..], bytes].concat()).await
 }
 
 fn part_header(id: u64) -> [u8; PART_HEADER_BYTES] {

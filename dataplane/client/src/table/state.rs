@@ -1,30 +1,19 @@
-//! What a table holds in memory.
+//! What a table shares with the task that keeps it current.
 
-use crate::Error;
-use std::{collections::HashMap, sync::Arc};
-use tailcast_proto::EpochId;
-
-pub(super) type Entries = HashMap<Arc<[u8]>, Arc<[u8]>>;
-pub(super) type Entry = (Arc<[u8]>, Arc<[u8]>);
-
-#[derive(Default)]
-pub(super) struct Shard {
-    pub entries: Entries,
-    /// The sequence of the first record that it does not reflect.
-    pub position: u64,
-    /// Of the last record that it reflects, if that is known.
-    pub epoch: Option<EpochId>,
-}
+use super::content::{Content, Progress};
+use crate::{Error, ErrorKind};
 
 pub(super) struct State {
-    /// `None` for a shard that was not chosen.
-    pub shards: Vec<Option<Shard>>,
+    pub content: Content,
     /// Why it no longer follows the stream.
     pub failure: Option<Error>,
 }
 
-impl Shard {
-    pub fn list(&self) -> impl Iterator<Item = Entry> {
-        self.entries.iter().map(|(key, value)| (key.clone(), value.clone()))
+impl State {
+    /// Fails for a shard that was not chosen.
+    pub fn progress(&self, shard: u32) -> Result<Progress, Error> {
+        self.content.progress(shard).ok_or_else(|| {
+            Error::new(ErrorKind::InvalidInput, format!("the table has no shard {shard}; see its positions"))
+        })
     }
 }
