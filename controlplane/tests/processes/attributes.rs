@@ -152,7 +152,7 @@ fn attributes_are_read_as_people_write_them_and_other_forms_are_refused() {
         (r#","headers":{"b":1.50,"a":null,"b":""}"#, headers, ""),
         (r#","headers":[["b","1.50"],{"key":"a","value":null},{"name":"b","value":""}]"#, headers, ""),
         (binary, binary, ""),
-        (r#","unit":"C","timestamp":"noon""#, "", "in a form of its own"),
+        (r#","unit":"C","timestamp":"noon""#, "", "sent without its timestamp"),
         (r#","Headers":{"a":"1"}"#, "", r#"write it as "headers""#),
     ] {
         let mut producer = send(&format!(r#"{{"value":"v"{fields}}}"#));
@@ -175,7 +175,10 @@ fn attributes_are_read_as_people_write_them_and_other_forms_are_refused() {
         (r#""headers":[{"name":"a","value":"!","encoding":"base64"}]"#, "is not base64"),
         (&long_name, "shorten it"),
     ] {
-        send(&format!(r#"{{"value":"v",{field}}}"#)).fails(1, message);
+        let mut producer = send(&format!(r#"{{"value":"v",{field}}}"#));
+        producer.succeeds();
+        assert!(producer.errors().contains(message), "{}", producer.errors());
+        assert_eq!(last(), r#""key":null,"value":"v"}"#);
     }
 
     send(r#"{"key":null,"value":null}"#).succeeds();

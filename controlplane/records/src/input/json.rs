@@ -72,9 +72,7 @@ pub(super) fn read(source: &mut Source) -> Result<Option<Incoming>> {
     let own = [("time", time), ("stream", stream)]
         .into_iter()
         .filter(|(_, field)| field.is_some() && sequence.is_none());
-    let mut is_document = false;
     for field in others.keys().map(String::as_str).chain(own.map(|(name, _)| name)) {
-        is_document = true;
         let remedy = match field.to_ascii_lowercase().as_str() {
             known @ ("key" | "shard" | "encoding" | "timestamp" | "headers") => {
                 format!("write it as {known:?}")
@@ -90,24 +88,21 @@ pub(super) fn read(source: &mut Source) -> Result<Option<Incoming>> {
     if timestamp.as_deref().is_some_and(attributes::looks_like_seconds) {
         source.warn("has a timestamp in early 1970, since a number counts milliseconds; if it is in seconds, multiply it by 1000");
     }
-    let timestamp = attribute(timestamp.as_deref().map(attributes::timestamp), is_document, source)?;
+    let timestamp = attribute("timestamp", timestamp.as_deref().map(attributes::timestamp), source);
     let headers =
-        attribute(headers.as_deref().map(attributes::headers), is_document, source)?.unwrap_or_default();
+        attribute("headers", headers.as_deref().map(attributes::headers), source).unwrap_or_default();
     // A null value alone is more often a deletion whose key was forgotten than a record that has nothing.
     ensure!(key.is_some() || value.is_some() || timestamp.is_some() || !headers.is_empty(), EMPTY);
     let key = key.flatten().map(bytes).transpose()?;
     Ok(Some(Incoming { shard, key, value: value.map(bytes).transpose()?, timestamp, headers }))
 }
 
-/// In a line with fields of the user's own, one that is no attribute is another of those, and is left out as they are.
-fn attribute<T>(parsed: Option<Result<T>>, is_document: bool, source: &mut Source) -> Result<Option<T>> {
-    match parsed {
-        Some(Err(_)) if is_document => {
-            source.warn("has a timestamp or headers in a form of its own, which are left out of its record; to keep every field, send the lines whole with `produce --format documents`");
-            Ok(None)
-        }
-        parsed => parsed.transpose(),
-    }
+/// The first release left these fields out with a warning, so one that cannot be read is still no error.
+fn attribute<T>(field: &str, parsed: Option<Result<T>>, source: &mut Source) -> Option<T> {
+    let warn = |error: &anyhow::Error| {
+        source.warn_as(field, &format!("{error}. The record is sent without its {field}"))
+    };
+    parsed?.inspect_err(warn).ok()
 }
 
 fn parse(json: &[u8]) -> Result<Line> {

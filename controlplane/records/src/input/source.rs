@@ -49,8 +49,13 @@ impl Source {
 
     /// Warns of the present place, unless an earlier one had the same fault.
     pub fn warn(&mut self, fault: &str) {
-        if self.warned.len() < MAX_WARNINGS && !self.warned.contains(fault) {
-            self.warned.insert(fault.into());
+        self.warn_as(fault, fault);
+    }
+
+    /// The same for faults of one `kind` whose texts differ.
+    pub fn warn_as(&mut self, kind: &str, fault: &str) {
+        if self.warned.len() < MAX_WARNINGS && !self.warned.contains(kind) {
+            self.warned.insert(kind.into());
             tracing::warn!("{} {fault}", self.place());
         }
     }
