@@ -10,6 +10,7 @@ use crate::{
     registry::{Registry, blocking},
 };
 use std::{
+    collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
@@ -18,7 +19,7 @@ use tailcast_api::{
     AdminClient,
     group::{
         AnyCall, AnyReply, Call, Commit, Describe, Description, Export, GroupCopy, GroupError,
-        GroupErrorKind as Kind, GroupRequest, MAX_GROUP_NAME_BYTES, Moved, Scope, StoreCopies, Summary,
+        GroupErrorKind as Kind, GroupRequest, MAX_GROUP_NAME_BYTES, Move, Moved, Scope, StoreCopies, Summary,
     },
 };
 use tailcast_proto::Name;
@@ -156,7 +157,7 @@ impl Groups {
             AnyCall::Describe(_) => return self.describe(group, scope).await.map(AnyReply::Describe),
             AnyCall::List(_) => return self.list(&scope).await.map(AnyReply::List),
             AnyCall::Move(order) => {
-                return self.move_here(group, &order.from, scope).await.map(AnyReply::Move);
+                return self.move_here(group, &order, scope).await.map(AnyReply::Move);
             }
             AnyCall::StoreCopies(copies) => {
                 return self.store_copies(copies).await.map(AnyReply::StoreCopies);
@@ -202,7 +203,8 @@ impl Groups {
         blocking(move || copies.iter().try_for_each(|copy| store.store(&from, copy))).await
     }
 
-    async fn move_here(&self, group: &str, from: &Name, scope: Scope) -> Result<Moved, GroupError> {
+    async fn move_here(&self, group: &str, order: &Move, scope: Scope) -> Result<Moved, GroupError> {
+        let from = &order.from;
         let here = self.host.cluster();
         if from == here {
             return Err(Kind::InvalidName.because(format!(
@@ -212,10 +214,14 @@ impl Groups {
         let (copy, members_there) = self.last_commit(group, from).await?;
         let mut streams = self.streams();
         let mut positions = copy.positions;
-        let mut shards = std::collections::BTreeMap::new();
+        let mut shards = BTreeMap::new();
+        let mut left_out = BTreeSet::new();
         positions.retain_mut(|stored| {
             let stream = streams.of(stored).filter(|stream| stream.is_held_by(here));
-            let Some(stream) = stream else { return false };
+            let Some(stream) = stream else {
+                left_out.insert(stored.position.stream.clone());
+                return false;
+            };
             shards.insert(stream.name.clone(), stream.shards);
             stored.incarnation = stream.local.incarnation;
             true
@@ -227,9 +233,20 @@ impl Groups {
             );
             return Err(Kind::UnknownGroup.because(text));
         }
-        check_scope(&scope, shards.keys())?;
-        let moved =
-            Moved { positions: streams.live(&positions), committed_ms: copy.committed_ms, members_there };
+        check_scope(&scope, shards.keys().chain(&left_out))?;
+        let (before, _) = Export::reply(self.ask(group, Command::Export, scope.clone()).await?)?;
+        let mut replaced = streams.live(&before.positions);
+        replaced.retain(|position| shards.contains_key(&position.stream));
+        let moved = Moved {
+            positions: streams.live(&positions),
+            replaced,
+            left_out,
+            committed_ms: copy.committed_ms,
+            members_there,
+        };
+        if order.is_dry_run {
+            return Ok(moved);
+        }
         let cleared =
             shards.iter().flat_map(|(name, count)| (0..*count).map(|shard| (name.clone(), shard))).collect();
         self.ask(group, Command::Commit { caller: None, cleared, positions }, scope).await.map(|_| moved)

@@ -194,8 +194,9 @@ impl<T> Membership<T> {
         }
         let others =
             || self.members.iter().filter(|(other, _)| *other != id).map(|(_, member)| &member.profile);
-        let bytes =
-            Profile::new(String::new(), join.clone()).bytes() + others().map(Profile::bytes).sum::<usize>();
+        let bytes = join.protocol_type.len()
+            + Profile::new(String::new(), join.clone()).bytes()
+            + others().map(Profile::bytes).sum::<usize>();
         if others().count() + self.promised.len() >= MAX_MEMBERS
             || bytes > MAX_BYTES
             || join.protocols.len() > MAX_PROTOCOLS
@@ -212,10 +213,17 @@ impl<T> Membership<T> {
             || join.protocol_type.is_empty()
             || !join.protocols.iter().any(|it| is_common(&it.name))
         {
-            return Err(Kind::InconsistentProtocol.because(
-                "the group's members have no assignor in common with this one; let all of them offer `range` or \
-                 `roundrobin`, or use another group",
-            ));
+            let theirs = others()
+                .take(1)
+                .flat_map(|it| &it.protocols)
+                .map(|it| &it.name)
+                .filter(|name| is_common(name));
+            let ours: Vec<_> = join.protocols.iter().map(|it| &it.name).collect();
+            return Err(Kind::InconsistentProtocol.because(format!(
+                "the group's members offer the assignors {:?}, and this one {ours:?}; give them all one of the same \
+                 name, or use another group",
+                theirs.collect::<Vec<_>>()
+            )));
         }
         Ok(())
     }

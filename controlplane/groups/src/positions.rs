@@ -105,7 +105,7 @@ impl<'a> Streams<'a> {
                     position.shard,
                     position.stream
                 );
-                position = GroupPosition { sequence: fork, generation: None, ..position };
+                position = GroupPosition { sequence: fork, generation: None, leader_epoch: None, ..position };
             }
             resumed.push(position);
         }
@@ -139,9 +139,10 @@ fn fork(
     let epochs = shard.epochs.iter().flat_map(|epochs| epochs.as_slice());
     match epochs.into_iter().find(|epoch| epoch.term.generation > written_in) {
         Some(later) => Ok(Some(later.start.sequence.0).filter(|first| *first < position.sequence)),
-        None if position.sequence <= shard.latest.sequence.0 => Ok(None),
-        // The new generation will begin at the source's end. A copy cannot tell where yet.
-        None if is_source => Ok(Some(shard.latest.sequence.0)),
+        // The new generation will begin at the source's end.
+        None if is_source => Ok(Some(shard.latest.sequence.0).filter(|first| *first < position.sequence)),
+        // A copy cannot tell where yet. A member that knows of generations notices a fork by itself.
+        None if position.generation.is_some() && position.sequence <= shard.latest.sequence.0 => Ok(None),
         None => Err(unsure()),
     }
 }

@@ -117,7 +117,7 @@ impl Bench {
 
     fn commit(&mut self, caller: Option<Caller>, sequence: u64) -> Result<(), GroupErrorKind> {
         let stream = "s".parse().unwrap();
-        let position = GroupPosition { stream, shard: 0, sequence, generation: None, note: String::new() };
+        let position = GroupPosition::new(stream, 0, sequence);
         let positions = vec![StoredPosition { position, id: StreamId(1), committed_in: 0, incarnation: 0 }];
         self.ask(Command::Commit { caller, cleared: Vec::new(), positions }).map(drop)
     }

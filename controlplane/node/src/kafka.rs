@@ -19,6 +19,7 @@ use tailcast_groups::Groups;
 use tailcast_kafka::{Host, Listener, Node, Task};
 use tailcast_proto::{Name, StreamId};
 use tailcast_schedule::Shards;
+use tailcast_trust::CredentialFile;
 use tokio::runtime::Handle;
 
 /// Or a quarter of the files that the process may open, if that is less.
@@ -37,6 +38,14 @@ pub struct KafkaHost {
 
 fn text(error: anyhow::Error) -> String {
     format!("{error:#}")
+}
+
+/// It is no error, since a client may be set not to check the host.
+pub fn warn_of_unnamed_host(credential: &CredentialFile, advertised: &str) {
+    let host = advertised.rsplit_once(':').map_or(advertised, |(host, _)| host.trim_matches(['[', ']']));
+    if let Err(why) = credential.current().holder.check_host(host) {
+        tracing::warn!("Kafka clients will not trust this node, since {why}");
+    }
 }
 
 impl KafkaHost {

@@ -10,7 +10,7 @@ use crate::{
     emulation::Emulation,
     grants::{ConnectionPermits, MappingGrants, RdmaGrants, Socket},
     groups::GroupHost,
-    kafka::KafkaHost,
+    kafka::{KafkaHost, warn_of_unnamed_host},
     loops::Loops,
     membership::{Absentees, Gossip, Membership, Orders, autoscale, join},
     monitoring::{
@@ -156,6 +156,9 @@ pub async fn start(
         admin: admin.clone(),
     }
     .start();
+    if let Some((credential, address)) = security.credential().zip(membership.access().kafka.as_deref()) {
+        warn_of_unnamed_host(credential, address);
+    }
     let kafka_host = kafka.map(|_| KafkaHost {
         control: tokio::runtime::Handle::current(),
         security: security.clone(),

@@ -7,7 +7,7 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose, SanType,
 };
-use rustls::pki_types::{CertificateDer, DnsName, PrivateKeyDer, pem::PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject};
 use serde::Serialize;
 use std::{
     fs::{self, File},
@@ -43,7 +43,7 @@ pub enum Command {
         node: Name,
         /// Names or addresses by which Kafka clients reach it, since they check those against its certificate
         #[arg(long, value_name = "HOST,...", value_delimiter = ',', value_parser = host)]
-        host: Vec<SanType>,
+        host: Vec<String>,
         /// Streams of other clusters to which it may pass on its Kafka clients' records
         #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
         produce: Vec<Pattern>,
@@ -95,16 +95,19 @@ struct Shown {
     name: Name,
     cluster: Option<Name>,
     rights: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    hosts: Vec<String>,
     expires: String,
 }
 
 pub fn run(command: Command) -> Result<()> {
-    let holder = |name, cluster, rights| Holder { name, cluster, rights, expires: Time(0) };
+    let holder =
+        |name, cluster, rights| Holder { name, cluster, rights, hosts: Vec::new(), expires: Time(0) };
     match command {
         Command::Authority { file } => authority(&file),
         Command::Node { signing, cluster, node, host, produce } => {
             let rights = produce.into_iter().map(|pattern| (Right::Produce, pattern)).collect();
-            sign(&signing, &holder(node, Some(cluster), rights), host)
+            sign(&signing, &Holder { hosts: host, ..holder(node, Some(cluster), rights) })
         }
         Command::Client { signing, name, produce, consume, admin } => {
             let lists = [(Right::Produce, produce), (Right::Consume, consume), (Right::Admin, admin)];
@@ -112,20 +115,17 @@ pub fn run(command: Command) -> Result<()> {
                 .into_iter()
                 .flat_map(|(right, list)| list.into_iter().map(move |pattern| (right, pattern)))
                 .collect();
-            sign(&signing, &holder(name, None, rights), Vec::new())
+            sign(&signing, &holder(name, None, rights))
         }
         Command::Password { file } => password(&file),
         Command::Show { file, format } => show(&file, format),
     }
 }
 
-fn host(text: &str) -> Result<SanType, &'static str> {
-    let name = || DnsName::try_from(text).ok().and(text.try_into().ok()).map(SanType::DnsName);
-    text.parse()
-        .ok()
-        .map(SanType::IpAddress)
-        .or_else(name)
-        .ok_or("use a host's name or IP address, without a port")
+fn host(text: &str) -> Result<String, &'static str> {
+    ServerName::try_from(text)
+        .map(|_| text.into())
+        .map_err(|_| "use a host's name or IP address, without a port")
 }
 
 fn password(path: &Path) -> Result<()> {
@@ -180,11 +180,7 @@ fn armour(certificate: &[u8]) -> String {
     )
 }
 
-fn sign(
-    Signing { file, authority, also_trust, valid_for }: &Signing,
-    holder: &Holder,
-    hosts: Vec<SanType>,
-) -> Result<()> {
+fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &Holder) -> Result<()> {
     ensure!(
         holder.rights.len() <= MAX_RIGHTS,
         "a credential holds {MAX_RIGHTS} rights at most; name several streams at once with `*`"
@@ -209,10 +205,12 @@ fn sign(
     let mut fields = fields(holder.name.as_str(), *valid_for);
     fields.subject_alt_names =
         holder.uris().map(|uri| Ok(SanType::URI(uri.try_into()?))).collect::<Result<_>>()?;
+    // OpenSSL's strict checks ask for it, and Python makes those.
+    fields.use_authority_key_identifier_extension = true;
     fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
     if holder.cluster.is_some() {
         fields.subject_alt_names.push(SanType::DnsName(SERVER_NAME.try_into()?));
-        fields.subject_alt_names.extend(hosts);
+        fields.subject_alt_names.extend(CertificateParams::new(holder.hosts.clone())?.subject_alt_names);
         fields.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
     }
     let own = fields.signed_by(&key, &Issuer::from_ca_cert_der(&certificate, signer)?)?;
@@ -248,13 +246,19 @@ fn save(path: &Path, text: &str) -> Result<()> {
 fn show(path: &Path, format: Format) -> Result<()> {
     let holder = CredentialFile::open(path).map_err(anyhow::Error::msg)?.current().holder.clone();
     let rights = holder.rights.iter().map(|(right, pattern)| format!("{right} {pattern}")).collect();
-    let shown =
-        Shown { expires: holder.expiry().to_string(), name: holder.name, cluster: holder.cluster, rights };
-    output::print(format, &shown, |Shown { name, cluster, rights, expires }| {
+    let shown = Shown {
+        expires: holder.expiry().to_string(),
+        name: holder.name,
+        cluster: holder.cluster,
+        rights,
+        hosts: holder.hosts,
+    };
+    output::print(format, &shown, |Shown { name, cluster, rights, hosts, expires }| {
         let who = cluster
             .as_ref()
             .map_or(format!("client {name}"), |cluster| format!("node {name} of cluster {cluster}"));
         let facts = [("holder", who), ("rights", output::list(rights)), ("expires", expires.clone())];
-        output::table(facts.into_iter().map(|(name, fact)| [name.into(), fact]))
+        let hosts = (!hosts.is_empty()).then(|| ("hosts", output::list(hosts)));
+        output::table(facts.into_iter().chain(hosts).map(|(name, fact)| [name.into(), fact]))
     })
 }

@@ -104,16 +104,23 @@ fn run_in_group(admin: &AdminClient, consume: &Consume, group: &str) -> Result<(
         let member = member.clone();
         move || member.leave_or_say()
     };
-    signals::exit_on_signal(!consume.has_end(), leave.clone())?;
+    signals::exit_on_signal(!consume.has_end(), leave)?;
     let options = GroupOptions::new().consumer(consume.reading.options());
     let mut consumer = consume.reading.client(admin)?.group_consumer(group, &consume.names(), options)?;
     member.note_written(&consumer);
     if !consume.reading.no_follow {
-        signals::exit_on_closed_output(leave);
+        let member = member.clone();
+        signals::exit_on_closed_output(move || {
+            member.forget_written();
+            member.leave_or_say()
+        });
     }
     let copied =
         copy(&mut consumer, consume, GroupConsumer::next_batch, |consumer| member.note_written(consumer));
     let _ending = signals::writing();
+    if copied.as_ref().is_err_and(|error| !error.is::<tailcast_client::Error>()) {
+        member.forget_written();
+    }
     copied.and(member.leave())
 }
 

@@ -15,7 +15,7 @@ use tailcast_api::{
     AdminClient, consumer_protocol,
     group::{
         Call, Commit, Delete, Describe, GroupError, GroupErrorKind, GroupPosition, GroupState, GroupStatus,
-        Move,
+        Move, Moved,
     },
 };
 use tailcast_client::internal;
@@ -62,6 +62,9 @@ pub enum Command {
         group: String,
         #[arg(long, value_name = "CLUSTER")]
         from: Name,
+        /// Only show the positions that it would get
+        #[arg(long)]
+        dry_run: bool,
         #[command(flatten)]
         format: Format,
     },
@@ -115,23 +118,12 @@ pub async fn run(admin: &AdminClient, command: Command) -> Result<()> {
                 )
                 .await?;
             }
-            output::print(format, &positions, |positions| position_table(positions))
+            output::print(format, &positions, |positions| position_table(positions, dry_run))
         }
-        Command::Move { group, from, format } => {
-            let moved = call(admin, &group, Move { from: from.clone() }).await?;
-            let at = jiff::Timestamp::try_from(UNIX_EPOCH + Duration::from_millis(moved.committed_ms))
-                .unwrap_or_default();
-            match moved.members_there {
-                None => tracing::info!(
-                    "cluster {from} gave no positions, so these are its last that were copied here, of {at}"
-                ),
-                Some(0) => {}
-                Some(count) => tracing::warn!(
-                    "the group still has {count} member(s) in cluster {from}, and what they read from now on will be read \
-                     here too; stop them, and move the group again"
-                ),
-            }
-            output::print(format, &moved, |moved| position_table(&moved.positions))
+        Command::Move { group, from, dry_run, format } => {
+            let moved = call(admin, &group, Move { from: from.clone(), is_dry_run: dry_run }).await?;
+            comment_on(&moved, &from);
+            output::print(format, &moved, |moved| position_table(&moved.positions, dry_run))
         }
         Command::Delete { group, format } => {
             call(admin, &group, Delete).await?;
@@ -139,6 +131,38 @@ pub async fn run(admin: &AdminClient, command: Command) -> Result<()> {
                 format!("deleted group {group:?}\n")
             })
         }
+    }
+}
+
+fn comment_on(moved: &Moved, from: &Name) {
+    let at =
+        jiff::Timestamp::try_from(UNIX_EPOCH + Duration::from_millis(moved.committed_ms)).unwrap_or_default();
+    match moved.members_there {
+        None => tracing::info!(
+            "cluster {from} gave no positions, so these are its last that were copied here, of {at}"
+        ),
+        Some(0) => {}
+        Some(count) => tracing::warn!(
+            "the group still has {count} member(s) in cluster {from}, and what they read from now on will be read here \
+             too; stop them, and move the group again"
+        ),
+    }
+    for stream in &moved.left_out {
+        tracing::warn!(
+            "this cluster does not hold the stream {stream} that the group has read, so that is left out"
+        );
+    }
+    let new: BTreeMap<_, _> =
+        moved.positions.iter().map(|it| ((&it.stream, it.shard), it.sequence)).collect();
+    let ahead = moved.replaced.iter().filter(|old| new.get(&(&old.stream, old.shard)) < Some(&old.sequence));
+    let ahead: Vec<String> =
+        ahead.map(|old| format!("{} of {}/{}", old.sequence, old.stream, old.shard)).collect();
+    if !ahead.is_empty() {
+        tracing::warn!(
+            "the group had come further in this cluster, to record {}, and reads those records again unless you set it \
+             forward with `tailcast group reset`",
+            ahead.join(", ")
+        );
     }
 }
 
@@ -173,10 +197,10 @@ fn list(groups: &[GroupStatus]) -> String {
     output::headed(HEADINGS, rows(groups))
 }
 
-fn position_table(positions: &[GroupPosition]) -> String {
+fn position_table(positions: &[GroupPosition], is_dry_run: bool) -> String {
     let rows =
         positions.iter().map(|it| [it.stream.to_string(), it.shard.to_string(), it.sequence.to_string()]);
-    output::headed(["STREAM", "SHARD", "POSITION"], rows)
+    output::headed(["STREAM", "SHARD", if is_dry_run { "WOULD BE" } else { "POSITION" }], rows)
 }
 
 async fn show(admin: &AdminClient, name: String) -> Result<Shown> {
@@ -280,13 +304,7 @@ async fn positions_at(
                 kept.start,
                 kept.end
             );
-            positions.push(GroupPosition {
-                stream: name.clone(),
-                shard,
-                sequence,
-                generation: None,
-                note: String::new(),
-            });
+            positions.push(GroupPosition::new(name.clone(), shard, sequence));
         }
     }
     Ok(positions)

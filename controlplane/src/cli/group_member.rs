@@ -22,6 +22,12 @@ impl Member {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(internal::pending_commit(consumer));
     }
 
+    /// The reader of the output has gone, and may not have read what was last written.
+    pub fn forget_written(&self) {
+        let mut written = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        *written = written.take().map(PendingCommit::without_positions);
+    }
+
     /// Commits what has been written, and no more.
     pub fn leave(&self) -> Result<()> {
         let written = self.0.lock().unwrap_or_else(PoisonError::into_inner).take();

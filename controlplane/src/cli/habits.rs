@@ -35,7 +35,7 @@ const FLAGS: [(&str, &[&str]); 6] = [
 ];
 
 /// The commands in which a hint applies (all, if there are none), the words that get it, and the hint.
-const HINTS: [(&[&str], &str, &str); 32] = [
+const HINTS: [(&[&str], &str, &str); 33] = [
     (
         &[],
         "--topic -t --stream --subject --subjects",
@@ -71,6 +71,11 @@ const HINTS: [(&[&str], &str, &str); 32] = [
         &["group"],
         "--list --describe --delete --reset-offsets",
         "use `tailcast group list`, `show`, `delete` or `reset`",
+    ),
+    (
+        &["group"],
+        "--to-earliest --to-latest --to-offset --to-datetime",
+        "use --to start, --to end, --to SEQUENCE or --to TIME",
     ),
     (&[""], "kv", "`tailcast table NAME` gives the newest value of each key"),
     (

@@ -11,7 +11,7 @@ use std::{
 use tailcast_records::stdout;
 
 /// The name of a command, and its examples.
-const EXAMPLES: [(&str, &[&str]); 25] = [
+const EXAMPLES: [(&str, &[&str]); 26] = [
     (
         "",
         &[
@@ -21,7 +21,14 @@ const EXAMPLES: [(&str, &[&str]); 25] = [
             "tailcast consume orders --no-follow",
         ],
     ),
-    ("serve", &["tailcast serve --data /var/lib/tailcast", "tailcast serve --config node.toml"]),
+    (
+        "serve",
+        &[
+            "tailcast serve --data /var/lib/tailcast",
+            "tailcast serve --config node.toml",
+            "tailcast serve --kafka 127.0.0.1:9092",
+        ],
+    ),
     ("agent", &["tailcast agent --server 192.0.2.20:7400"]),
     (
         "stream",
@@ -48,7 +55,18 @@ const EXAMPLES: [(&str, &[&str]); 25] = [
             "tailcast consume orders --from 10m --format json",
             "tailcast consume orders --from -10 --no-follow",
             "tailcast consume orders --checkpoint orders.checkpoint",
+            "tailcast consume orders --group billing",
             "tailcast consume orders --no-follow --format binary | tailcast produce copy --format binary",
+        ],
+    ),
+    (
+        "group",
+        &[
+            "tailcast group list",
+            "tailcast group show billing",
+            "tailcast group reset billing --to 1h --dry-run",
+            "tailcast group move billing --from eu --server 192.0.2.20:7400",
+            "tailcast group delete billing",
         ],
     ),
     (
@@ -72,6 +90,7 @@ const EXAMPLES: [(&str, &[&str]); 25] = [
             "tailcast certs authority authority.pem",
             "tailcast certs node b1.pem --authority authority.pem --cluster b --node b1",
             "tailcast certs client shop.pem --authority authority.pem --name shop --produce orders --consume prices",
+            "tailcast certs password shop.pem",
             "tailcast certs show shop.pem",
         ],
     ),

@@ -3,7 +3,7 @@
 use crate::{harness::*, security::issue};
 use rustix::process::Signal;
 use serde_json::Value;
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 use tailcast_client::{ConsumerOptions, ErrorKind, GroupOptions};
 
 fn sorted(outputs: &[Vec<u8>]) -> Vec<u8> {
@@ -133,6 +133,9 @@ fn a_group_moves_with_its_last_commit_also_from_a_dead_cluster_and_is_otherwise_
     c.run("group move other --from b").fails(1, "no position");
     assert_eq!(c.json("group move g --from b")["members_there"], 0);
     assert_eq!(c.ok("consume s --group g --count 30"), numbered(30..60));
+    let mut again = c.run("group move g --from b --dry-run");
+    again.succeeds();
+    assert!(again.errors().contains("to record 60 of s/0"), "{}", again.errors());
 
     let copies = a.storage.join("group-copies/c");
     wait_for("the copy of the commit", || {
@@ -189,6 +192,21 @@ fn a_group_whose_records_a_restored_source_has_replaced_goes_back_once_its_copy_
     b.follow_advice("stream rebuild");
     b.await_lines("s", &numbered(0..50));
     assert_eq!(b.ok("consume s --group g --no-follow"), numbered(10..50));
+}
+
+#[test]
+fn a_member_that_has_lost_its_coordinator_reads_no_more_though_another_cluster_has_the_records() {
+    let lab = Lab::up("--clusters a,b");
+    lab.node("a").ok("stream create s --to b");
+    lab.node("a").produce("s", &numbered(0..10));
+    lab.assert_same_files();
+    let client = client(&lab.node("b")).retry_for(Duration::from_secs(8));
+    let options = GroupOptions::new().session_timeout(Duration::from_secs(1)).commit_every(None);
+    let mut member = client.group_consumer("g", &["s"], options).unwrap();
+    assert_eq!(member.next_batch(10).unwrap().unwrap().len(), 10);
+    lab.kill_cluster("b");
+    lab.node("a").produce("s", &numbered(10..20));
+    assert_eq!(member.next().unwrap_err().kind(), ErrorKind::Unavailable);
 }
 
 #[test]

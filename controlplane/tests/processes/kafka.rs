@@ -189,3 +189,14 @@ fn a_listener_that_anyone_could_reach_or_that_names_no_address_is_refused_with_a
     let _node = site.start(7400, "kafka.listen = 'HOST:9092'\nkafka.advertise = 'broker.example'");
     assert_eq!(site.json(7400, "status")["kafka"], "broker.example:9092");
 }
+
+#[test]
+fn a_credential_that_lacks_the_advertised_host_is_warned_of_and_its_remedy_keeps_the_rest() {
+    let site = Site::new();
+    site.run("certs authority ca.pem").succeeds();
+    site.run("certs node n.pem --authority ca.pem --cluster c --node n --host 192.0.2.1 --produce s")
+        .succeeds();
+    let keys = "credential = 'n.pem'\nkafka.listen = 'HOST:9092'\nkafka.advertise = 'broker.example'";
+    site.write("n.toml", &format!("node = 'n'\ncluster = 'c'\nlisten = 'HOST:7400'\ndata = 'data'\n{keys}"));
+    site.run("serve --config n.toml").wait_for_log("--produce s --host 192.0.2.1 --host broker.example`", 1);
+}

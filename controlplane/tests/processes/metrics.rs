@@ -68,10 +68,11 @@ fn a_named_consumer_that_is_stuck_shows_its_lag() {
 fn prometheus_accepts_the_metrics_the_rules_and_the_dashboards_queries() {
     let Some(promtool) = program("promtool") else { return };
     let promtool = |arguments: &[&str]| Process::start(Command::new(promtool.get_program()).args(arguments));
-    let lab = Lab::up("--clusters a,b --security tls");
+    let lab = Lab::up("--clusters a,b --security tls --kafka on");
     let (status, b) = (lab.open_status_port("b"), lab.node("b"));
     lab.node("a").ok("stream create s --to b");
     lab.node("a").produce("s", b"one\n");
+    b.ok("consume s --group g --count 1");
     let mut monitor = b.run("monitor s --from start --name watcher --listen 127.0.0.1:0");
     monitor.wait_for_log("/metrics", 1);
     let address = monitor.errors().split("http://").nth(1).unwrap().split('/').next().unwrap().to_owned();

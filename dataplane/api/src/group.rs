@@ -5,6 +5,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet};
 use tailcast_proto::{Name, StreamId};
 
 pub const MAX_GROUP_NAME_BYTES: usize = 1000;
@@ -126,8 +127,17 @@ pub struct GroupPosition {
     /// The stream's generation in which the record before it was written, if the member knows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<u32>,
+    /// These two are a Kafka client's, and are only given back. Some clients commit an epoch that is not their records'.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub leader_epoch: Option<u32>,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub note: String,
+}
+
+impl GroupPosition {
+    pub fn new(stream: Name, shard: u32, sequence: u64) -> Self {
+        Self { stream, shard, sequence, generation: None, leader_epoch: None, note: String::new() }
+    }
 }
 
 /// It is answered once the positions are durable.
@@ -161,12 +171,17 @@ pub struct Delete;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Move {
     pub from: Name,
+    pub is_dry_run: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Moved {
     pub positions: Vec<GroupPosition>,
-    /// When the last of them was committed.
+    /// The positions that the group had here.
+    pub replaced: Vec<GroupPosition>,
+    /// The streams that it reads there, and that this cluster does not hold.
+    pub left_out: BTreeSet<Name>,
+    /// When the group last committed there.
     pub committed_ms: u64,
     /// The members that the group still has there. `None` if that cluster gave no answer, so that the positions are
     /// those that it had last copied here.
@@ -254,7 +269,7 @@ pub struct GroupStatus {
     pub state: GroupState,
     pub members: usize,
     /// By stream: the records after its positions, in the shards where it has one.
-    pub lag_records: std::collections::BTreeMap<Name, u64>,
+    pub lag_records: BTreeMap<Name, u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! What a certificate says of its holder, as URIs among its alternative names.
 
-use std::{fmt, str::FromStr, time::SystemTime};
+use std::{fmt, net::IpAddr, str::FromStr, time::SystemTime};
 use tailcast_proto::{Name, Time};
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
@@ -76,7 +76,20 @@ pub struct Holder {
     /// Set for a node, which may consume every stream.
     pub cluster: Option<Name>,
     pub rights: Vec<(Right, Pattern)>,
+    /// The names and addresses by which Kafka clients may know a node.
+    pub hosts: Vec<String>,
     pub expires: Time,
+}
+
+fn host_in(name: &GeneralName<'_>) -> Option<String> {
+    match *name {
+        GeneralName::DNSName(host) if host != crate::SERVER_NAME => Some(host.into()),
+        GeneralName::IPAddress(bytes) => {
+            let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+            Some(v4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()?.to_string())
+        }
+        _ => None,
+    }
 }
 
 impl Holder {
@@ -85,7 +98,9 @@ impl Holder {
         let (_, certificate) = parse_x509_certificate(certificate).ok()?;
         let mut who = None;
         let mut rights = Vec::new();
+        let mut hosts = Vec::new();
         for name in &certificate.subject_alternative_name().ok()??.value.general_names {
+            hosts.extend(host_in(name));
             let GeneralName::URI(uri) = name else { continue };
             match uri.strip_prefix(PREFIX).unwrap_or_default().split(':').collect::<Vec<_>>()[..] {
                 ["node", cluster, name] => who = Some((name.parse().ok()?, Some(cluster.parse().ok()?))),
@@ -101,7 +116,7 @@ impl Holder {
         }
         let seconds = u64::try_from(certificate.validity().not_after.timestamp()).ok()?;
         let (name, cluster) = who?;
-        Some(Self { name, cluster, rights, expires: Time(seconds.saturating_mul(1_000_000_000)) })
+        Some(Self { name, cluster, rights, hosts, expires: Time(seconds.saturating_mul(1_000_000_000)) })
     }
 
     pub fn uris(&self) -> impl Iterator<Item = String> {
@@ -141,7 +156,8 @@ impl Holder {
             let quote = if streams.contains('*') { "'" } else { "" };
             format!(" --{right} {quote}{streams}{quote}")
         };
-        let flags: String = rights.map(flag).collect();
+        let hosts = self.hosts.iter().map(|host| format!(" --host {host}"));
+        let flags: String = rights.map(flag).chain(hosts).collect();
         match self.cluster.as_ref().filter(|_| more.is_none_or(|(right, _)| right == Right::Produce)) {
             Some(cluster) => {
                 format!(
@@ -150,6 +166,19 @@ impl Holder {
             }
             None => format!("`tailcast certs client FILE --authority AUTHORITY --name {name}{flags}`"),
         }
+    }
+
+    /// Fails if a client that checks the certificate against `host` would refuse it.
+    pub fn check_host(&self, host: &str) -> Result<(), String> {
+        if self.hosts.iter().any(|named| named.eq_ignore_ascii_case(host)) {
+            return Ok(());
+        }
+        let wanted = Self { hosts: [&self.hosts[..], &[host.into()]].concat(), ..self.clone() };
+        Err(format!(
+            "the credential of {} does not name the host {host}; renew it with {}",
+            self.name,
+            wanted.command(None)
+        ))
     }
 
     /// An error names what is lacking, and the remedy.
@@ -195,7 +224,13 @@ mod tests {
     fn a_right_covers_its_streams_until_it_expires() {
         let rights = [(Right::Consume, "orders"), (Right::Produce, "logs-*"), (Right::Admin, "mine")];
         let rights = rights.map(|(right, pattern)| (right, pattern.parse().unwrap())).into();
-        let holder = Holder { name: "app".parse().unwrap(), cluster: None, rights, expires: Time(10) };
+        let holder = Holder {
+            name: "app".parse().unwrap(),
+            cluster: None,
+            rights,
+            hosts: Vec::new(),
+            expires: Time(10),
+        };
         let may = |right, stream: &str, now| {
             holder.check(Need::Right(right, &stream.parse().unwrap()), Time(now)).is_ok()
         };

@@ -20,17 +20,9 @@ impl Coordinator {
 
     /// The inner error is the coordinator's answer.
     pub async fn ask<C: Call + Clone>(&self, call: C) -> Result<Result<C::Reply, GroupError>, Error> {
-        self.ask_every(WAIT, call).await
-    }
-
-    pub async fn ask_every<C: Call + Clone>(
-        &self,
-        wait: Duration,
-        call: C,
-    ) -> Result<Result<C::Reply, GroupError>, Error> {
         let mut retry = RetryPolicy::new(self.cluster.retry_for);
         loop {
-            match self.cluster.admin.group(&self.group, call.clone(), wait).await {
+            match self.cluster.admin.group(&self.group, call.clone(), WAIT).await {
                 Err(error) if error.kind == GroupErrorKind::StillWaiting => retry.reset(),
                 Err(error) if error.kind == GroupErrorKind::Unavailable => {
                     retry.back_off(Error::from_group(error)).await?;

@@ -38,11 +38,8 @@ impl Assignment {
     pub fn pending_commit(&self) -> PendingCommit {
         let positions =
             self.consumer.iter().flat_map(Consumer::positions).map(|(stream, at)| GroupPosition {
-                stream: stream.clone(),
-                shard: at.shard,
-                sequence: at.sequence,
                 generation: at.generation,
-                note: String::new(),
+                ..GroupPosition::new(stream.clone(), at.shard, at.sequence)
             });
         self.session.pending(positions.collect())
     }
@@ -97,7 +94,7 @@ impl Joiner {
                 )
             })?;
         let session = Session::new(self.coordinator.clone(), caller);
-        let heartbeats = JoinSet::from_iter([session.clone().heartbeat(self.options.session_timeout / 4)]);
+        let heartbeats = JoinSet::from_iter([session.clone().heartbeat(self.options.session_timeout)]);
         let consumer = self.open(&session, shares).await;
         if consumer
             .as_ref()
@@ -220,13 +217,7 @@ impl Joiner {
                     return Err(Error::new(ErrorKind::InvalidInput, text));
                 }
                 starts[shard as usize] = Some(sequence);
-                positions.push(GroupPosition {
-                    stream: stream.clone(),
-                    shard,
-                    sequence,
-                    generation: None,
-                    note: String::new(),
-                });
+                positions.push(GroupPosition::new(stream.clone(), shard, sequence));
             }
             session.pending(positions).commit().await?;
         }

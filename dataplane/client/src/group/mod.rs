@@ -38,6 +38,9 @@ pub struct GroupConsumer {
     joining: JoinSet<Result<Assignment, Error>>,
     committing: JoinSet<Result<(), Error>>,
     commit_at: Option<Instant>,
+    /// Records have been handed out since the last commit began. A read is interrupted only then, so that one which
+    /// takes longer than the interval still ends.
+    has_moved: bool,
     /// Where a member that is dropped leaves from. `None` once it has left.
     runtime: Option<Handle>,
 }
@@ -71,6 +74,7 @@ impl GroupConsumer {
             joiner,
             joining: JoinSet::new(),
             committing: JoinSet::new(),
+            has_moved: true,
             runtime: Some(Handle::current()),
         })
     }
@@ -94,9 +98,10 @@ impl GroupConsumer {
                 Box::pin(self.rebalance()).await?;
                 continue;
             }
-            if self.commit_at.is_some_and(|at| at <= Instant::now()) {
+            if self.has_moved && self.commit_at.is_some_and(|at| at <= Instant::now()) {
                 self.commit_in_background()?;
             }
+            let commit_at = self.commit_at.filter(|_| self.has_moved);
             let follows = self.joiner.options.consumer.stop == Stop::Never;
             let Assignment { session, consumer, .. } = &mut self.assignment;
             if consumer.is_none() && !follows {
@@ -104,9 +109,13 @@ impl GroupConsumer {
             }
             tokio::select! {
                 biased;
-                Some(found) = OptionFuture::from(consumer.as_mut().map(Consumer::find)) => return found,
+                Some(found) = OptionFuture::from(consumer.as_mut().map(Consumer::find)) => {
+                    self.has_moved = true;
+                    return found;
+                }
                 _ = session.ended.wait() => {}
-                Some(()) = OptionFuture::from(self.commit_at.map(sleep_until)) => {}
+                Some(done) = self.committing.join_next() => done.map_err(ended)??,
+                Some(()) = OptionFuture::from(commit_at.map(sleep_until)), if self.committing.is_empty() => {}
             }
         }
     }
@@ -125,6 +134,7 @@ impl GroupConsumer {
         }
         if let Some(joined) = self.joining.join_next().await {
             self.assignment = joined.map_err(ended)??;
+            self.has_moved = true;
         }
         Ok(())
     }
@@ -132,9 +142,10 @@ impl GroupConsumer {
     /// Fails if the last such commit has.
     #[cold]
     fn commit_in_background(&mut self) -> Result<(), Error> {
-        self.commit_at = self.joiner.options.commit_every.map(|interval| Instant::now() + interval);
         self.committing.try_join_next().transpose().map_err(ended)?.transpose()?;
         if self.committing.is_empty() {
+            self.commit_at = self.joiner.options.commit_every.map(|interval| Instant::now() + interval);
+            self.has_moved = false;
             self.committing.spawn(self.assignment.pending_commit().commit_unless_reassigned());
         }
         Ok(())

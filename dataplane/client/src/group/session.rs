@@ -1,9 +1,10 @@
 //! A member in one round of its group: its heartbeats and its commits.
 
 use super::coordinator::Coordinator;
-use crate::{Error, error::Cause};
+use crate::{Error, ErrorKind, error::Cause, retry::RetryPolicy};
 use std::{
     collections::BTreeMap,
+    convert::Infallible,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -12,7 +13,10 @@ use std::{
 };
 use tailcast_api::group::{Caller, Commit, GroupErrorKind, GroupPosition, Heartbeat, Leave};
 use tailcast_proto::Name;
-use tokio::sync::{Mutex, SetOnce};
+use tokio::{
+    sync::{Mutex, SetOnce},
+    time::{Instant, sleep, sleep_until},
+};
 
 /// Leaving only spares the others the wait for a session's end.
 const LEAVE_WAIT: Duration = Duration::from_secs(2);
@@ -45,22 +49,42 @@ impl Session {
     }
 
     /// Keeps the member in its group, also while a rebalance waits for it.
-    pub async fn heartbeat(self: Arc<Self>, interval: Duration) {
-        loop {
-            let heartbeat = Heartbeat { caller: self.caller.clone(), is_held: true };
-            let error = match self.coordinator.ask_every(interval, heartbeat).await {
-                Ok(Ok(())) => continue,
-                Ok(Err(error)) if error.kind == GroupErrorKind::Rebalancing => {
-                    let _ = self.ended.set(Ok(()));
-                    tokio::time::sleep(interval).await;
-                    continue;
-                }
-                Ok(Err(error)) => Error::from_group(error),
-                Err(error) => error,
+    pub async fn heartbeat(self: Arc<Self>, session_timeout: Duration) {
+        let Coordinator { cluster, group } = &self.coordinator;
+        let interval = session_timeout / 4;
+        let mut retry = RetryPolicy::new(cluster.retry_for);
+        let mut answered_at = Instant::now();
+        let error = loop {
+            let heartbeat = Heartbeat { caller: self.caller.clone(), is_held: retry.outage().is_zero() };
+            let answer = tokio::select! {
+                answer = cluster.admin.group(group, heartbeat, interval) => answer,
+                never = self.lapse(answered_at + session_timeout) => match never {},
             };
-            let _ = self.ended.set(if error.cause == Cause::Reassigned { Ok(()) } else { Err(error) });
-            return;
+            match answer.map_err(|error| (error.kind, Error::from_group(error))) {
+                Ok(()) | Err((GroupErrorKind::StillWaiting, _)) => {}
+                Err((GroupErrorKind::Rebalancing, _)) => {
+                    let _ = self.ended.set(Ok(()));
+                    sleep(interval).await;
+                }
+                Err((_, error)) => match retry.back_off(error).await {
+                    Ok(()) => continue,
+                    Err(error) => break error,
+                },
+            }
+            retry.reset();
+            answered_at = Instant::now();
+        };
+        let _ = self.ended.set(if error.cause == Cause::Reassigned { Ok(()) } else { Err(error) });
+    }
+
+    /// From `at` on other members may have the shards, perhaps in another cluster, so this one reads no more of them
+    /// until it has joined again.
+    async fn lapse(&self, at: Instant) -> Infallible {
+        if at > Instant::now() {
+            sleep_until(at).await;
         }
+        let _ = self.ended.set(Ok(()));
+        std::future::pending().await
     }
 
     /// These need not be committed again.
@@ -77,6 +101,8 @@ impl Session {
     }
 
     pub async fn leave(&self) {
+        // Another thread may be waiting for records, and must not take the leave for a reason to join again.
+        let _ = self.ended.set(Err(Error::new(ErrorKind::Refused, "the member has left its group")));
         let leaving = self.coordinator.call(Leave(vec![self.caller.member.clone()]));
         let _ = tokio::time::timeout(LEAVE_WAIT, leaving).await;
     }
@@ -95,8 +121,16 @@ pub struct PendingCommit {
 }
 
 impl PendingCommit {
+    /// The same member, with nothing to commit.
+    pub fn without_positions(self) -> Self {
+        Self { positions: Vec::new(), ..self }
+    }
+
     pub(crate) async fn commit(self) -> Result<(), Error> {
         let Self { session, mut positions, serial } = self;
+        if positions.is_empty() {
+            return Ok(());
+        }
         let committed = &mut *session.committed.lock().await;
         positions.retain(|it| committed.sequences.get(&(it.stream.clone(), it.shard)) != Some(&it.sequence));
         if positions.is_empty() || serial < committed.serial {

@@ -21,7 +21,13 @@ fn authorizer() -> Authorizer {
 
 fn holder(cluster: Option<&str>, right: Option<(Right, &str)>) -> Holder {
     let rights = right.map(|(right, pattern)| (right, pattern.parse().unwrap())).into_iter().collect();
-    Holder { name: name("someone"), cluster: cluster.map(name), rights, expires: Time(HOUR) }
+    Holder {
+        name: name("someone"),
+        cluster: cluster.map(name),
+        rights,
+        hosts: Vec::new(),
+        expires: Time(HOUR),
+    }
 }
 
 #[test]

@@ -54,7 +54,7 @@ struct Found {
 
 /// What has been read of a partition, before it is cut to the limits.
 struct Read<'a> {
-    topic: &'a OpenTopic,
+    topic: &'a Arc<OpenTopic>,
     shard: u32,
     extent: Range<u64>,
     batches: Vec<Batch>,
@@ -141,6 +141,7 @@ impl<'a> Pass<'a> {
         let mut room = size(self.request.max_bytes);
         let mut is_first = true;
         let mut held_back = 0;
+        let mut read_ahead = 0;
         for &(topic, partition) in &all {
             for &(topic, partition) in unread.by_ref().take(PARALLEL_READS - reads.len()) {
                 let limit = size(partition.max_bytes).min(room);
@@ -159,7 +160,8 @@ impl<'a> Pass<'a> {
                     room = room.saturating_sub(records.bytes());
                     if next < extent.end && !records.0.is_empty() {
                         held_back += 1;
-                        if held_back <= PARTITIONS_READ_AHEAD {
+                        if held_back <= PARTITIONS_READ_AHEAD && read_ahead < limits::FETCH_BYTES {
+                            read_ahead += limit;
                             topic.read_ahead(shard, next..extent.end, limit);
                         }
                     }

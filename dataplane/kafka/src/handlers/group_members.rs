@@ -63,6 +63,16 @@ pub async fn join(caller: &Caller, request: JoinGroup, header: &Header) -> JoinG
     }
 }
 
+pub fn refuse_newer_protocol(
+    caller: &Caller,
+    request: &ConsumerGroupHeartbeat,
+) -> ConsumerGroupHeartbeatResponse {
+    let failure =
+        Code::UNSUPPORTED_VERSION.because("Tailcast has classic groups only; set `group.protocol=classic`");
+    let code = caller.report(&format!("join group {:?}", request.group), &failure);
+    ConsumerGroupHeartbeatResponse { code, message: Some(failure.text), ..Default::default() }
+}
+
 pub async fn sync(caller: &Caller, request: SyncGroup) -> SyncGroupResponse {
     let sync = group::Sync {
         caller: member(request.member, request.instance, request.generation),

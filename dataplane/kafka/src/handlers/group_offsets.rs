@@ -37,12 +37,14 @@ pub async fn commit(caller: &Caller, request: OffsetCommit) -> OffsetCommitRespo
             let (stream, shard) = shard_of(&stream, partition.index, -1)?;
             let note = partition.metadata.unwrap_or_default();
             let stream = stream.name.clone();
-            let generation = partition.leader_epoch.try_into().ok();
+            let leader_epoch = partition.leader_epoch.try_into().ok();
             match partition.offset.try_into() {
                 _ if note.len() > MAX_NOTE_BYTES => return Err(Code::OFFSET_METADATA_TOO_LARGE.because("")),
-                Ok(sequence) => {
-                    commit.positions.push(GroupPosition { stream, shard, sequence, generation, note })
-                }
+                Ok(sequence) => commit.positions.push(GroupPosition {
+                    leader_epoch,
+                    note,
+                    ..GroupPosition::new(stream, shard, sequence)
+                }),
                 Err(_) => commit.cleared.push((stream, shard)),
             }
             Ok(())
@@ -113,7 +115,10 @@ async fn fetch_group(
                 Some(position) => CommittedPartition {
                     index,
                     offset: position.sequence as i64,
-                    leader_epoch: position.generation.map_or(-1, |generation| generation as i32),
+                    leader_epoch: position
+                        .leader_epoch
+                        .or(position.generation)
+                        .map_or(-1, |epoch| epoch as i32),
                     metadata: position.note.clone(),
                     code,
                 },

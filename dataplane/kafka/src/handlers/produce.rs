@@ -49,11 +49,10 @@ pub fn init_producer_id(caller: &Caller, request: &InitProducerId) -> InitProduc
     }
 }
 
-fn check(caller: &Caller, request: &Produce, version: i16) -> Result<(), Failure> {
+fn check(request: &Produce, version: i16) -> Result<(), Failure> {
     match request {
         _ if version < FIRST_VERSION => Err(Code::UNSUPPORTED_VERSION
             .because("its records have an old format; use a client for Kafka 0.11 or later")),
-        Produce { transactional_id: Some(_), .. } => Err(no_transactions(caller)),
         Produce { acks: -1..=1, .. } => Ok(()),
         _ => Err(Code::INVALID_REQUIRED_ACKS.because("`acks` is 0, 1 or all")),
     }
@@ -68,7 +67,7 @@ pub async fn begin(
 ) -> impl Future<Output = Result<Segments, String>> + use<> {
     let deadline =
         Instant::now() + Duration::from_millis(request.timeout_ms.max(0) as u64).max(LEAST_TIMEOUT);
-    let checked = check(&caller, &request, header.version);
+    let checked = check(&request, header.version);
     let mut budget = limits::EXPANDED_REQUEST_BYTES;
     let mut topics = Vec::new();
     for topic in request.topics {

@@ -103,6 +103,9 @@ async fn answer(caller: &Caller, header: &Header, request: Request) -> Result<Se
         Request::ListOffsets(it) => header.respond(&offsets::list(caller, it).await),
         Request::OffsetForLeaderEpoch(it) => header.respond(&offsets::for_leader_epoch(caller, it).await),
         Request::JoinGroup(it) => header.respond(&group_members::join(caller, it, header).await),
+        Request::ConsumerGroupHeartbeat(it) => {
+            header.respond(&group_members::refuse_newer_protocol(caller, &it))
+        }
         Request::SyncGroup(it) => header.respond(&group_members::sync(caller, it).await),
         Request::Heartbeat(it) => header.respond(&group_members::heartbeat(caller, it).await),
         Request::LeaveGroup(it) => header.respond(&group_members::leave(caller, it, version).await),

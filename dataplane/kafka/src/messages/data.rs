@@ -14,7 +14,7 @@ requests! {
         _epoch: i16 where 3..,
     }
     Produce {
-        transactional_id: Option<String> where 3..,
+        _transactional_id: Option<String> where 3..,
         acks: i16,
         timeout_ms: i32,
         topics: Vec<ProduceTopic>,

@@ -6,6 +6,7 @@ use crate::{
     wire::{requests, responses},
 };
 use bytes::Bytes;
+use tailcast_proto::StreamId;
 
 requests! {
     JoinGroup {
@@ -96,6 +97,22 @@ requests! {
     }
     DeleteGroups {
         groups: Vec<String>,
+    }
+    ConsumerGroupHeartbeat {
+        group: String,
+        _member: String,
+        _member_epoch: i32,
+        _instance: Option<String>,
+        _rack: Option<String>,
+        _rebalance_timeout_ms: i32,
+        _topics: Vec<String>,
+        _pattern: Option<String> where 1..,
+        _assignor: Option<String>,
+        _owned: Vec<OwnedPartitions>,
+    }
+    OwnedPartitions {
+        _topic: Option<StreamId>,
+        _partitions: Vec<i32>,
     }
 }
 
@@ -213,6 +230,15 @@ responses! {
     DeleteGroupsResponse {
         throttle_ms: i32,
         groups: Vec<DeletedGroup>,
+    }
+    ConsumerGroupHeartbeatResponse {
+        throttle_ms: i32,
+        code: Code,
+        message: Option<String>,
+        member: Option<String>,
+        member_epoch: i32,
+        heartbeat_interval_ms: i32,
+        no_assignment: i8 => -1,
     }
     DeletedGroup {
         group: String,

@@ -69,6 +69,8 @@ apis! {
     IncrementalAlterConfigs(admin::IncrementalAlterConfigs) = 44, 0..=1, 1;
     OffsetDelete(groups::OffsetDelete) = 47, 0..=0, NEVER;
     DescribeCluster(cluster::DescribeCluster) = 60, 0..=2, 0;
+    // It is always refused. If it were not listed, librdkafka would wait for it without a word.
+    ConsumerGroupHeartbeat(groups::ConsumerGroupHeartbeat) = 68, 0..=1, 0;
 }
 
 #[derive(Clone, Debug)]

@@ -5,9 +5,12 @@ use crate::{code::Failure, records::Batch};
 use std::{
     ops::Range,
     sync::{Arc, OnceLock},
+    time::Duration,
 };
 use tailcast_client::internal::StreamReader;
 use tokio::time::{Instant, timeout_at};
+
+const READ_AHEAD_FOR: Duration = Duration::from_secs(1);
 
 pub struct OpenTopic {
     reader: Arc<StreamReader>,
@@ -63,17 +66,12 @@ impl OpenTopic {
         Ok(batches)
     }
 
-    /// Starts to read what the next fetch is likely to want, while its client is busy with this one.
-    pub fn read_ahead(&self, shard: u32, offsets: Range<u64>, bytes: usize) {
-        let mut next = offsets.start;
-        let mut total = 0;
-        while next < offsets.end
-            && total < bytes
-            && let Ok(batch) = self.partition(shard).get(next, offsets.end)
-        {
-            next = batch.offsets.end;
-            total += batch.bytes.len();
-        }
+    /// Reads what the next fetch is likely to want, while its client is busy with this one.
+    pub fn read_ahead(self: &Arc<Self>, shard: u32, offsets: Range<u64>, bytes: usize) {
+        let topic = self.clone();
+        tokio::spawn(async move {
+            drop(topic.read(shard, offsets, bytes, Instant::now() + READ_AHEAD_FOR).await)
+        });
     }
 
     pub(super) fn sweep(&self) {
