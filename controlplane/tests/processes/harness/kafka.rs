@@ -12,6 +12,9 @@ pub const FETCH: (i16, i16) = (1, 4);
 /// A client tries again after these.
 const RETRIABLE: [i16; 3] = [3, 6, 7];
 
+/// An offset and a value.
+type Record = (i64, Vec<u8>);
+
 pub struct Kafka {
     socket: TcpStream,
     sent: i32,
@@ -130,8 +133,8 @@ impl Kafka {
         );
     }
 
-    /// Each record's offset and value, and the bytes of their batches.
-    pub fn receive_fetch(&mut self) -> Result<(Vec<(i64, Vec<u8>)>, usize), i16> {
+    /// The records, and the bytes of their batches.
+    pub fn receive_fetch(&mut self) -> Result<(Vec<Record>, usize), i16> {
         let mut fields = self.receive().unwrap();
         fields.take(4);
         fields.skip_to_partition();
