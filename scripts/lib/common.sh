@@ -16,6 +16,8 @@ have() { command -v "$1" >/dev/null; }
 
 is_root() { ((EUID == 0)); }
 
+workspace_version() { sed -n 's/^version = "\(.*\)"/\1/p' "$ROOT/Cargo.toml"; }
+
 # Prints the cargo flag that leaves DPDK out, where it cannot be built.
 feature_flags() {
     if ! { pkg-config --exists libdpdk && compgen -G '/usr/lib*/llvm*/lib*/libclang*.so*'; } >/dev/null 2>&1; then

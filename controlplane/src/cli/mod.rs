@@ -25,6 +25,7 @@ mod produce;
 mod progress;
 mod promote;
 mod reading;
+mod remedies;
 mod repair;
 mod rollout;
 mod runtime;
@@ -68,6 +69,7 @@ pub fn parse() -> Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
+    tailcast_client::internal::word_remedies(remedies::words);
     let result = dispatch(arguments);
     reading::report_position();
     result

@@ -32,6 +32,7 @@ mod kafka;
 mod later_release;
 mod lending;
 mod library;
+mod library_idioms;
 mod many_streams;
 mod membership;
 mod metrics;

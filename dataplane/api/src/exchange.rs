@@ -1,5 +1,6 @@
 //! One HTTP request, on a connection of its own.
 
+use crate::socket::Socket;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::{Request, StatusCode, body::Incoming};
@@ -60,6 +61,7 @@ pub(crate) async fn exchange(
 ) -> Answer {
     let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(server)).await.map_err(|_| "no answer")??;
     socket.set_nodelay(true)?;
+    let socket = Socket(socket);
     let Some(credential) = credential else { return ask(socket, request, extent).await };
     let socket =
         TlsConnector::from(credential.client.clone()).connect(SERVER_NAME.try_into()?, socket).await?;

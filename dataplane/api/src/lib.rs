@@ -14,6 +14,7 @@ mod monitoring;
 mod node;
 mod offered;
 mod operation;
+mod socket;
 mod topology;
 mod tree;
 mod types;

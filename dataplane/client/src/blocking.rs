@@ -15,9 +15,11 @@
 //! ```
 
 use crate::{
-    Ack, Batch, Checkpoint, ConsumerOptions, Error, GroupOptions, NewRecord, ReadStats, Record, Snapshot, Via,
+    Ack, Batch, Checkpoint, ConsumerOptions, Error, GroupOptions, NewRecord, OwnedRecord, ReadStats, Record,
+    Snapshot, Start, StreamInfo, StreamSettings, Via,
 };
-use std::{io, ops::Deref, sync::LazyLock, time::Duration};
+use futures_util::FutureExt;
+use std::{io, iter, ops::Deref, sync::LazyLock, time::Duration};
 use tokio::{
     io::AsyncReadExt,
     runtime::{Builder, Runtime},
@@ -34,8 +36,19 @@ pub(crate) fn run<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, 
         .block_on(work)
 }
 
+fn until_error<T>(
+    mut next: impl FnMut() -> Result<Option<T>, Error>,
+) -> impl Iterator<Item = Result<T, Error>> {
+    let mut has_failed = false;
+    iter::from_fn(move || {
+        let item = if has_failed { None } else { next().transpose() };
+        has_failed |= matches!(item, Some(Err(_)));
+        item
+    })
+}
+
 /// See [`crate::Client`].
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Client(pub(crate) crate::Client);
 
 impl Client {
@@ -57,6 +70,31 @@ impl Client {
     /// See [`crate::Client::linger`].
     pub fn linger(self, time: Duration) -> Self {
         Self(self.0.linger(time))
+    }
+
+    /// See [`crate::Client::create_stream`].
+    pub fn create_stream(&self, stream: &str, shards: u32, settings: StreamSettings) -> Result<(), Error> {
+        run(self.0.create_stream(stream, shards, settings))
+    }
+
+    /// See [`crate::Client::update_stream`].
+    pub fn update_stream(&self, stream: &str, settings: StreamSettings) -> Result<(), Error> {
+        run(self.0.update_stream(stream, settings))
+    }
+
+    /// See [`crate::Client::delete_stream`].
+    pub fn delete_stream(&self, stream: &str) -> Result<(), Error> {
+        run(self.0.delete_stream(stream))
+    }
+
+    /// See [`crate::Client::stream_info`].
+    pub fn stream_info(&self, stream: &str) -> Result<StreamInfo, Error> {
+        run(self.0.stream_info(stream))
+    }
+
+    /// See [`crate::Client::streams`].
+    pub fn streams(&self) -> Result<Vec<String>, Error> {
+        run(self.0.streams())
     }
 
     /// See [`crate::Client::producer`].
@@ -113,6 +151,7 @@ impl Client {
 }
 
 /// See [`crate::Producer`].
+#[derive(Clone, Debug)]
 pub struct Producer(pub(crate) crate::Producer);
 
 impl Producer {
@@ -151,6 +190,11 @@ impl Producer {
         run(self.0.flush())
     }
 
+    /// See [`crate::Producer::flush_timeout`].
+    pub fn flush_timeout(&self, timeout: Duration) -> Result<(), Error> {
+        run(self.0.flush_timeout(timeout))
+    }
+
     /// See [`crate::Producer::close`].
     pub fn close(self) -> Result<(), Error> {
         run(self.0.close())
@@ -167,6 +211,11 @@ impl Receipt {
         run(self.0.durable())
     }
 
+    /// See [`crate::Receipt::durable_timeout`].
+    pub fn durable_timeout(&self, timeout: Duration) -> Result<Ack, Error> {
+        run(self.0.durable_timeout(timeout))
+    }
+
     /// See [`crate::Receipt::is_settled`].
     pub fn is_settled(&self) -> bool {
         self.0.is_settled()
@@ -174,6 +223,7 @@ impl Receipt {
 }
 
 /// See [`crate::Consumer`].
+#[derive(Debug)]
 pub struct Consumer(pub(crate) crate::Consumer);
 
 impl Consumer {
@@ -186,6 +236,36 @@ impl Consumer {
     /// See [`crate::Consumer::next_batch`].
     pub fn next_batch(&mut self, most: usize) -> Result<Option<Batch<'_>>, Error> {
         run(self.0.next_batch(most))
+    }
+
+    /// See [`crate::Consumer::next_timeout`].
+    pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Record<'_>>, Error> {
+        run(self.0.next_timeout(timeout))
+    }
+
+    /// See [`crate::Consumer::next_batch_timeout`].
+    pub fn next_batch_timeout(&mut self, most: usize, timeout: Duration) -> Result<Option<Batch<'_>>, Error> {
+        run(self.0.next_batch_timeout(most, timeout))
+    }
+
+    /// See [`crate::Consumer::records`].
+    pub fn records(&mut self) -> impl Iterator<Item = Result<OwnedRecord, Error>> {
+        until_error(|| Ok(self.next()?.map(OwnedRecord::from)))
+    }
+
+    /// See [`crate::Consumer::seek`].
+    pub fn seek(&mut self, start: Start) -> Result<(), Error> {
+        run(self.0.seek(start))
+    }
+
+    /// See [`crate::Consumer::seek_shard`].
+    pub fn seek_shard(&mut self, stream: &str, shard: u32, start: Start) -> Result<(), Error> {
+        run(self.0.seek_shard(stream, shard, start))
+    }
+
+    /// See [`crate::Consumer::seek_checkpoint`].
+    pub fn seek_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Error> {
+        run(self.0.seek_checkpoint(checkpoint))
     }
 
     /// See [`crate::Consumer::via`].
@@ -230,6 +310,21 @@ impl GroupConsumer {
         run(self.0.next_batch(most))
     }
 
+    /// See [`crate::GroupConsumer::next_timeout`].
+    pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Record<'_>>, Error> {
+        run(self.0.next_timeout(timeout))
+    }
+
+    /// See [`crate::GroupConsumer::next_batch_timeout`].
+    pub fn next_batch_timeout(&mut self, most: usize, timeout: Duration) -> Result<Option<Batch<'_>>, Error> {
+        run(self.0.next_batch_timeout(most, timeout))
+    }
+
+    /// See [`crate::GroupConsumer::records`].
+    pub fn records(&mut self) -> impl Iterator<Item = Result<OwnedRecord, Error>> {
+        until_error(|| Ok(self.next()?.map(OwnedRecord::from)))
+    }
+
     /// See [`crate::GroupConsumer::commit`].
     pub fn commit(&mut self) -> Result<(), Error> {
         run(self.0.commit())
@@ -240,6 +335,11 @@ impl GroupConsumer {
         self.0.shards()
     }
 
+    /// See [`crate::GroupConsumer::leave`].
+    pub fn leave(self) {
+        let _ = run(self.0.leave().map(Ok));
+    }
+
     /// See [`crate::GroupConsumer::close`].
     pub fn close(self) -> Result<(), Error> {
         run(self.0.close())
@@ -247,13 +347,18 @@ impl GroupConsumer {
 }
 
 /// See [`crate::Table`], whose methods that do not wait it has too.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Table(crate::Table);
 
 impl Table {
     /// See [`crate::Table::reach`].
     pub fn reach(&self, shard: u32, sequence: u64) -> Result<(), Error> {
         run(self.0.reach(shard, sequence))
+    }
+
+    /// See [`crate::Table::reach_timeout`].
+    pub fn reach_timeout(&self, shard: u32, sequence: u64, timeout: Duration) -> Result<(), Error> {
+        run(self.0.reach_timeout(shard, sequence, timeout))
     }
 
     /// See [`crate::Table::publish`].
@@ -271,6 +376,7 @@ impl Deref for Table {
 }
 
 /// See [`crate::FileReader`].
+#[derive(Debug)]
 pub struct FileReader(crate::FileReader);
 
 impl io::Read for FileReader {

@@ -143,14 +143,14 @@ impl Channel {
         loop {
             match Message::take(&mut self.inbox).map_err(|_| self.unexpected())? {
                 Some(Message::Refused { why: Refusal::Unavailable, text }) => {
-                    return Err(Error::unavailable(text));
+                    return Err(Error::quoting(ErrorKind::Unavailable, text));
                 }
                 Some(Message::Refused { why: Refusal::Busy, text }) => return Err(Error::busy(text)),
                 Some(Message::Refused { why: Refusal::Failed, text }) => {
-                    return Err(Error::new(ErrorKind::Refused, text));
+                    return Err(Error::quoting(ErrorKind::Refused, text));
                 }
                 Some(Message::Refused { why: Refusal::Denied, text }) => {
-                    return Err(Error::new(ErrorKind::Denied, text));
+                    return Err(Error::quoting(ErrorKind::Denied, text));
                 }
                 Some(Message::Gone(oldest)) => return Err(Error::gone(oldest.start)),
                 Some(message) => return Ok(message),

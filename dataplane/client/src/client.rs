@@ -2,11 +2,11 @@
 
 use crate::{
     Consumer, ConsumerOptions, Error, ErrorKind, FileReader, GroupConsumer, GroupOptions, Producer, Snapshot,
-    Table,
+    StreamInfo, StreamSettings, Table, admin,
     context::{Context, Shared},
     table::{publisher, snapshots},
 };
-use std::{path::Path, time::Duration};
+use std::{fmt, path::Path, time::Duration};
 use tailcast_api::AdminClient;
 use tailcast_trust::{CredentialFile, Right};
 
@@ -31,7 +31,7 @@ impl Client {
     /// Proves itself with a file from `tailcast certs client`, which it reads again when that is renewed.
     pub fn credential(mut self, path: impl AsRef<Path>) -> Result<Self, Error> {
         let file = CredentialFile::open(path.as_ref())
-            .map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
+            .map_err(|error| Error::quoting(ErrorKind::InvalidInput, error))?;
         self.context.cluster = self.context.cluster.with_credential(file);
         Ok(self)
     }
@@ -48,6 +48,37 @@ impl Client {
     pub fn linger(mut self, time: Duration) -> Self {
         self.context.cluster.linger = time.min(Duration::from_secs(60));
         self
+    }
+
+    /// Creates a stream of 1 to 1,024 shards, with this cluster as its source.
+    pub async fn create_stream(
+        &self,
+        stream: &str,
+        shards: u32,
+        settings: StreamSettings,
+    ) -> Result<(), Error> {
+        admin::create(&self.context.cluster, stream, shards, settings).await
+    }
+
+    /// Changes a stream whose source is this cluster. Unlike the command, it does not ask before a change drops the last
+    /// copy of a record.
+    pub async fn update_stream(&self, stream: &str, settings: StreamSettings) -> Result<(), Error> {
+        admin::update(&self.context.cluster, stream, settings).await
+    }
+
+    /// Deletes a stream whose source is this cluster, and its records in every cluster.
+    pub async fn delete_stream(&self, stream: &str) -> Result<(), Error> {
+        admin::delete(&self.context.cluster, stream).await
+    }
+
+    /// A stream's settings, and which records this cluster has.
+    pub async fn stream_info(&self, stream: &str) -> Result<StreamInfo, Error> {
+        admin::inspect(&self.context.cluster, stream).await
+    }
+
+    /// The names of the streams that the cluster knows and the credential has a right to, in order.
+    pub async fn streams(&self) -> Result<Vec<String>, Error> {
+        admin::list(&self.context.cluster).await
     }
 
     /// Opens a producer. The cluster must be the stream's source now, and the producer follows any later promotion.
@@ -124,5 +155,11 @@ impl Client {
         options: ConsumerOptions,
     ) -> Result<FileReader, Error> {
         FileReader::open(&self.context, stream, name, options).await
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("servers", &self.context.cluster.admin.given()).finish_non_exhaustive()
     }
 }

@@ -70,7 +70,7 @@ impl Cluster {
     pub fn require(&self, right: Right, stream: &Name) -> Result<(), Error> {
         let Some(credential) = self.admin.credential() else { return Ok(()) };
         let checked = credential.holder.check(Need::Right(right, stream), SystemTime::now().into());
-        checked.map_err(|why| Error::new(ErrorKind::Denied, why))
+        checked.map_err(|why| Error::quoting(ErrorKind::Denied, why))
     }
 
     pub async fn look_up(&self, stream: &str) -> Result<Arc<Access>, Error> {

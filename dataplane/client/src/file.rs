@@ -1,10 +1,10 @@
 //! Reading a plain file that `tailcast ship` sends.
 
-use crate::{Consumer, ConsumerOptions, Error, ErrorKind, Record, context::Context};
+use crate::{Consumer, ConsumerOptions, Error, ErrorKind, Record, context::Context, remedy::Remedy};
 use futures_util::{Stream, stream};
 use std::{
     collections::HashMap,
-    io,
+    fmt, io,
     pin::Pin,
     task::{self, Poll, ready},
 };
@@ -104,7 +104,7 @@ impl Log {
                 Ok(bytes) => return Ok(Some(bytes.into())),
                 Err(loss) if self.skips_gaps => tracing::warn!("{}", loss.escape_debug()),
                 Err(loss) => {
-                    let text = format!("{}; to go on, skip gaps (--skip-gaps)", loss.escape_debug());
+                    let text = format!("{}; to go on, {}", loss.escape_debug(), Remedy::SkipGaps);
                     return Err(Error::new(ErrorKind::Gap, text));
                 }
             }
@@ -116,8 +116,8 @@ impl Log {
         let text = match &self.filter.written_as {
             Some(origin) => format!("{name:?} was written as {origin:?}; read it under that name"),
             None => format!(
-                "no file {name:?} was found in the stream; see `tailcast tail {} --list`",
-                self.stream
+                "no file {name:?} was found in the stream; {}",
+                Remedy::ListFiles { stream: &self.stream }
             ),
         };
         Err(Error::new(ErrorKind::InvalidInput, text))
@@ -136,5 +136,11 @@ impl AsyncRead for FileReader {
             self.piece = io::Cursor::new(piece.unwrap_or_default());
         }
         Pin::new(&mut self.piece).poll_read(context, out)
+    }
+}
+
+impl fmt::Debug for FileReader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FileReader").finish_non_exhaustive()
     }
 }

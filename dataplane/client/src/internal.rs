@@ -1,21 +1,24 @@
-//! For the `tailcast` binary alone. It is no part of the public API.
+//! For the `tailcast` binary, the C library and the Python package alone. It is no part of the public API.
 
 pub use crate::{
-    consumer::Reports,
+    consumer::{Reports, Seek},
     file::{LogFilter, event},
     group::PendingCommit,
     owner_reader::OwnerReader,
     producer::{Forwarder, ShardForwarder},
     read::{Datagrams, Inbox, agent_sockets},
+    remedy::{Remedy, word_remedies},
     stream_reader::{ShardReader, StreamReader, Watched},
     table::{
         Survey,
         publisher::{HasKey, Outlook},
     },
+    warnings::forward_warnings,
 };
 
 use crate::{
-    Client, ConsumerOptions, Error, ErrorKind, Producer, ReadStats, Receipt, Snapshot, Via, blocking,
+    Client, Consumer, ConsumerOptions, Error, ErrorKind, GroupConsumer, Producer, ReadStats, Receipt,
+    Snapshot, Via, blocking,
     context::{Context, Shared},
     epochs,
     error::Cause,
@@ -28,7 +31,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
-use tailcast_api::{Access, AdminClient, Definition};
+use tailcast_api::{Access, AdminClient, Boxed, Definition};
 use tailcast_proto::{
     Head, Name, Offset, ShardId, StreamId,
     agent::Hello,
@@ -82,6 +85,16 @@ pub fn commit_and_leave(pending: PendingCommit, limit: Duration) -> Result<(), E
         Error::unavailable("the group's coordinator gives no answer, so the last records will be read again")
     };
     blocking::run(async { tokio::time::timeout(limit, pending.commit_and_leave()).await.map_err(late)? })
+}
+
+/// A commit that does not borrow its member.
+pub fn commit(member: &GroupConsumer) -> Boxed<'static, Result<(), Error>> {
+    Box::pin(member.pending_commit().commit())
+}
+
+/// A seek that does not borrow its consumer, and gives the one that takes its place.
+pub fn after_seek(consumer: &Consumer, seek: Seek) -> Boxed<'static, Result<Consumer, Error>> {
+    consumer.after(seek)
 }
 
 /// A snapshot whose effects are known, and which is not published yet.

@@ -14,7 +14,7 @@
 //! # async fn run() -> Result<(), tailcast_client::Error> {
 //! let client = Client::new("127.0.0.1:7400")?;
 //! let producer = client.producer("orders").await?;
-//! let ack = producer.send(b"hello").await?.durable().await?;
+//! let ack = producer.send(b"hello").await?.await?;
 //! println!("stored as record {} of shard {}", ack.sequence, ack.shard);
 //!
 //! let mut consumer = client.consumer("orders", ConsumerOptions::new()).await?;
@@ -27,6 +27,7 @@
 
 #![warn(missing_docs)]
 
+mod admin;
 pub mod blocking;
 mod buffers;
 mod channel;
@@ -48,16 +49,22 @@ mod owner_reader;
 mod producer;
 mod quic_socket;
 mod read;
+mod remedy;
 mod retry;
 mod sharing;
 mod stream_reader;
 mod table;
 #[cfg(test)]
 mod tests;
+mod timeout;
+mod warnings;
 
+pub use admin::{Compression, StreamInfo, StreamSettings};
 pub use client::Client;
-pub use consumer::{Batch, Checkpoint, Consumer, ConsumerOptions, Record, Start};
-pub use error::{Error, ErrorKind};
+pub use consumer::{
+    Batch, Checkpoint, Consumer, ConsumerOptions, OwnedRecord, Position, Record, Records, Start,
+};
+pub use error::{Error, ErrorKind, LostRecords};
 pub use file::FileReader;
 pub use group::{GroupConsumer, GroupOptions};
 pub use producer::{Ack, NewRecord, Producer, Receipt};

@@ -1,7 +1,7 @@
 //! Warns of a start that lies ahead of its shard. It is waited for, which looks like an idle stream.
 
 use super::cursor::{Cursor, Skip};
-use crate::read::Fetcher;
+use crate::{read::Fetcher, remedy::Remedy};
 use std::{
     ops::Range,
     time::{Duration, SystemTime},
@@ -30,7 +30,8 @@ fn describe(fetcher: &Fetcher, cursor: &Cursor) -> Option<String> {
             let head =
                 fetcher.head(shard).map(|head| head.latest.sequence.0).filter(|head| *head < wanted)?;
             let seconds = [wanted, wanted / 1000].into_iter().find(|seconds| UNIX_TIMES.contains(seconds));
-            let hint = seconds.map(|seconds| format!(" (if that is a time, write it as --from @{seconds})"));
+            let hint =
+                seconds.map(|seconds| format!(" (if that is a time, {})", Remedy::StartAtTime { seconds }));
             Some(format!(
                 "the head of shard {} of stream {name} is at record {head}, so nothing comes until record {wanted}{}",
                 shard.0,

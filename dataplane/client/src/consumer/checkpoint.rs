@@ -1,13 +1,15 @@
-//! A consumer's place in each of its shards, and the file that keeps it.
+//! A consumer's place in each of its shards, and the text that keeps it.
 
 use super::cursor::{Bookmark, Skip};
 use crate::{Error, ErrorKind};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::{
     collections::BTreeMap,
+    fmt,
     fs::{self, File},
     io::{self, Read, Write},
     path::Path,
+    str::FromStr,
 };
 use tailcast_api::Definition;
 use tailcast_proto::{Epoch, EpochId, History, Mark, Name, Offset, Sequence, ShardId, StreamId, Term, Time};
@@ -35,9 +37,24 @@ enum SavedSkip {
 
 /// Where a consumer has got to in each of its streams, and which history it has read. It is valid in every cluster,
 /// until a stream is deleted or loses records that the consumer has read.
+///
+/// To commit it together with the effects of its records, store its text, which has a checksum and a version. That is
+/// what `to_string` gives and `parse` takes, what it serializes as, and what [`save`](Self::save) writes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
     streams: BTreeMap<Name, Stream>,
+}
+
+/// Where a [`Checkpoint`] stands in one shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Position<'a> {
+    /// The name of the stream.
+    pub stream: &'a str,
+    /// The shard.
+    pub shard: u32,
+    /// The sequence of the next record. After a start at a time or at the end, the shard's first record may be a later one.
+    pub sequence: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -143,6 +160,40 @@ impl Checkpoint {
         }
     }
 
+    pub(super) fn forget(&mut self, stream: &str, shard: u32) {
+        for (_, stream) in self.streams.iter_mut().filter(|(name, _)| name.as_str() == stream) {
+            stream.shards.remove(&shard);
+            stream.histories.remove(&shard);
+        }
+    }
+
+    /// Takes the places of `other` wherever that has one.
+    pub(super) fn overlay(&mut self, other: Self) {
+        for (name, theirs) in other.streams {
+            match self.streams.get_mut(&name).filter(|ours| ours.id == theirs.id) {
+                Some(ours) => {
+                    ours.histories.retain(|shard, _| !theirs.shards.contains_key(shard));
+                    ours.histories.extend(theirs.histories);
+                    ours.shards.extend(theirs.shards);
+                }
+                None => drop(self.streams.insert(name, theirs)),
+            }
+        }
+    }
+
+    /// Its place in each shard, in the order of the streams' names and then of the shards.
+    pub fn positions(&self) -> impl Iterator<Item = Position<'_>> {
+        self.streams.iter().flat_map(|(name, stream)| {
+            stream.shards.iter().map(|(shard, place)| {
+                let sequence = match place.skip {
+                    Some(SavedSkip::Before(wanted)) => wanted.max(place.sequence),
+                    _ => place.sequence,
+                };
+                Position { stream: name.as_str(), shard: *shard, sequence }
+            })
+        })
+    }
+
     pub(super) fn bookmark(&self, stream: StreamId, shard: ShardId) -> Option<Bookmark> {
         let stream = self.streams.values().find(|known| known.id == stream)?;
         let Place { offset, sequence, skip } = *stream.shards.get(&shard.0)?;
@@ -185,25 +236,27 @@ impl Checkpoint {
         let mut json = Vec::new();
         let shown = path.display();
         match File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut json)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => {
-                return Err(Error::new(
-                    ErrorKind::InvalidInput,
-                    format!("cannot read the checkpoint {shown}: {error}"),
-                ));
+                let text = format!("cannot read the checkpoint {shown}: {error}");
+                Err(Error::new(ErrorKind::InvalidInput, text).with_source(error))
             }
-            Ok(_) => {}
+            Ok(_) => Self::decode(&json, &shown).map(Some),
         }
+    }
+
+    /// `shown` says where the text is from.
+    fn decode(json: &[u8], shown: &dyn fmt::Display) -> Result<Self, Error> {
         let damaged = || {
             let text = format!(
                 "{shown} is damaged or is no checkpoint; restore it, or remove it and choose where to start"
             );
             Error::new(ErrorKind::Damaged, text)
         };
-        let json = json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&json);
+        let json = json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json);
         let mut streams = BTreeMap::new();
         for line in serde_json::Deserializer::from_slice(json).into_iter::<serde_json::Value>() {
-            let line = line.map_err(|_| damaged())?;
+            let line = line.map_err(|error| damaged().with_source(error))?;
             let newer = |part: &serde_json::Value, known: u32| {
                 part["format"].as_u64().filter(|format| *format > known.into())
             };
@@ -217,7 +270,7 @@ impl Checkpoint {
                 serde_json::from_value(line).ok().and_then(Saved::check).ok_or_else(damaged)?;
             streams.insert(name, stream);
         }
-        if streams.is_empty() { Err(damaged()) } else { Ok(Some(Self { streams })) }
+        if streams.is_empty() { Err(damaged()) } else { Ok(Self { streams }) }
     }
 
     /// Replaces the file in one step, so that a crash leaves the old checkpoint or the new. It blocks.
@@ -225,9 +278,7 @@ impl Checkpoint {
         let temporary = path.with_added_extension("new");
         let write = || {
             let mut file = File::create(&temporary)?;
-            for saved in self.streams.iter().map(|(name, stream)| Saved::of(name, stream)) {
-                file.write_all(&[serde_json::to_vec(&saved)?, b"\n".into()].concat())?;
-            }
+            file.write_all(self.to_string().as_bytes())?;
             file.sync_all()?;
             fs::rename(&temporary, path)?;
             File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()
@@ -237,6 +288,40 @@ impl Checkpoint {
                 ErrorKind::InvalidInput,
                 format!("cannot write the checkpoint {}: {error}", path.display()),
             )
+            .with_source(error)
         })
+    }
+}
+
+/// One line of JSON for each stream.
+impl fmt::Display for Checkpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.streams.iter().try_for_each(|(name, stream)| {
+            writeln!(f, "{}", serde_json::to_string(&Saved::of(name, stream)).map_err(|_| fmt::Error)?)
+        })
+    }
+}
+
+impl FromStr for Checkpoint {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        if text.len() as u64 > MAX_BYTES {
+            let text = format!("a checkpoint has {MAX_BYTES} bytes at most; give the text of one");
+            return Err(Error::new(ErrorKind::InvalidInput, text));
+        }
+        Self::decode(text.as_bytes(), &"the text")
+    }
+}
+
+impl Serialize for Checkpoint {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Checkpoint {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
 }

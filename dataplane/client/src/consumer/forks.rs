@@ -1,7 +1,7 @@
 //! Comparing what a cursor has read with what its cluster has, before it reads on.
 
 use super::{cursor::Cursor, lineage::Verdict};
-use crate::{Error, ErrorKind, epochs::Held, read::Fetcher};
+use crate::{Error, ErrorKind, LostRecords, epochs::Held, read::Fetcher, remedy::Remedy};
 use tailcast_api::{Access, ShardHistory};
 use tailcast_proto::{Mark, Offset};
 
@@ -84,12 +84,16 @@ impl Comparison<'_> {
         if let Some(lost) = self.describe(cursor, fork, what) {
             let first = fork.sequence.0;
             if !self.rewinds {
-                let remedy = format!(
-                    "to go on from there, rewind (--rewind), or start with no checkpoint at \
-                     `--shard {} --from {first}`",
-                    cursor.shard.0
-                );
-                return Err(Error::new(ErrorKind::Forked, format!("{lost}; {remedy}")));
+                let shard = cursor.shard.0;
+                let text =
+                    format!("{lost}; to go on from there, {}", Remedy::Rewind { shard, sequence: first });
+                let records = cursor.last_passed().map(|last| LostRecords {
+                    stream: self.fetcher.access().stream.name.to_string(),
+                    shard,
+                    sequences: first..last.0 + 1,
+                    resume_at: first,
+                });
+                return Err(Error::new(ErrorKind::Forked, text).with_lost(records));
             }
             tracing::warn!("{lost}; going back to record {first}");
         }

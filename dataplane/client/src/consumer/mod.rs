@@ -11,34 +11,42 @@ mod lineage;
 mod merge;
 mod open;
 mod options;
+mod owned;
 mod reader;
 mod reconnect;
 mod record;
 mod reporter;
+mod seek;
 mod step;
 mod window;
 
-pub use checkpoint::Checkpoint;
+pub use checkpoint::{Checkpoint, Position};
 pub(crate) use open::{await_arrival, chosen_shards};
 pub use options::{ConsumerOptions, Start};
 pub(crate) use options::{LONGEST_WAIT, Stop};
+pub use owned::{OwnedRecord, Records};
 pub(crate) use reader::ShardPosition;
 pub use record::{Batch, Record};
 pub use reporter::Reports;
+pub use seek::Seek;
 
 use crate::{
     Error, ErrorKind,
     context::Context,
     read::{Fallbacks, Fetcher, ReadStats, Via},
+    timeout::within,
 };
 use cursor::Cursor;
 pub(crate) use cursor::Found;
-use futures_util::future::try_join_all;
-use merge::Merge;
+use futures_util::{future::try_join_all, stream::try_unfold};
+use merge::{Merge, ReaderState};
 use reader::Reader;
-use std::sync::Arc;
+use std::{borrow::BorrowMut, fmt, mem, pin::pin, sync::Arc, time::Duration};
 use tailcast_api::{Access, Boxed};
 use tailcast_proto::{EpochId, Name, Sequence};
+
+/// What has not happened when a read times out.
+pub(crate) const NO_RECORD: &str = "no record has come";
 
 enum Streams {
     One(Box<Reader>),
@@ -149,6 +157,90 @@ impl Consumer {
         Some(reader.lend(first, 1 + more))
     }
 
+    /// As [`next`](Self::next), but it fails with [`ErrorKind::TimedOut`] if no record comes in time. A read or a
+    /// reconnection that is under way goes on meanwhile, so even calls with a timeout of zero get every record.
+    pub async fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Record<'_>>, Error> {
+        self.step_in_tasks();
+        let found = within(timeout, NO_RECORD, pin!(self.find())).await?;
+        Ok(found.and_then(|found| self.lend_record(found)))
+    }
+
+    /// As [`next_batch`](Self::next_batch), with a timeout like that of [`next_timeout`](Self::next_timeout).
+    pub async fn next_batch_timeout(
+        &mut self,
+        most: usize,
+        timeout: Duration,
+    ) -> Result<Option<Batch<'_>>, Error> {
+        self.step_in_tasks();
+        let found = within(timeout, NO_RECORD, pin!(self.find())).await?;
+        Ok(found.and_then(|first| self.lend_batch(first, most)))
+    }
+
+    /// From now on a call that is cancelled does not cancel its step.
+    #[inline]
+    pub(crate) fn step_in_tasks(&mut self) {
+        if let Streams::One(_) = self.streams
+            && let Streams::One(reader) =
+                mem::replace(&mut self.streams, Streams::Many(Merge::new(Vec::new())))
+            && let Streams::Many(merge) = &mut self.streams
+        {
+            merge.adopt(reader);
+        }
+    }
+
+    /// Copies of its next records. Once the stream is dropped, the consumer goes on after the last that it yielded.
+    ///
+    /// ```no_run
+    /// # use futures_util::{StreamExt, TryStreamExt};
+    /// # async fn run(mut consumer: tailcast_client::Consumer) -> Result<(), tailcast_client::Error> {
+    /// let records: Vec<_> = consumer.records().take(100).try_collect().await?;
+    /// let after_those = consumer.checkpoint();
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn records(&mut self) -> Records<'_> {
+        Self::stream(self)
+    }
+
+    /// As [`records`](Self::records), with a stream that owns the consumer.
+    pub fn into_stream(self) -> Records<'static> {
+        Self::stream(self)
+    }
+
+    fn stream<'a>(consumer: impl BorrowMut<Self> + Send + 'a) -> Records<'a> {
+        Records::new(try_unfold(consumer, |mut consumer| async move {
+            let record = consumer.borrow_mut().next().await?.map(OwnedRecord::from);
+            Ok(record.map(|record| (record, consumer)))
+        }))
+    }
+
+    /// Goes to `start` in each of its shards. A consumer that does not follow then ends at the heads that it finds
+    /// now. A seek asks the cluster, and one that fails or is cancelled leaves the consumer where it was.
+    pub async fn seek(&mut self, start: Start) -> Result<(), Error> {
+        *self = self.after(Seek::All(start)).await?;
+        Ok(())
+    }
+
+    /// As [`seek`](Self::seek) for one shard. It keeps its place in the others.
+    pub async fn seek_shard(&mut self, stream: &str, shard: u32, start: Start) -> Result<(), Error> {
+        *self = self.after(Seek::Shard { stream: stream.into(), shard, start }).await?;
+        Ok(())
+    }
+
+    /// As [`seek`](Self::seek), to a checkpoint. It keeps its place in the shards which that does not cover.
+    pub async fn seek_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Error> {
+        *self = self.after(Seek::Checkpoint(checkpoint.clone())).await?;
+        Ok(())
+    }
+
+    /// The consumer that takes this one's place.
+    pub(crate) fn after(&self, seek: Seek) -> Boxed<'static, Result<Self, Error>> {
+        let states = self.others().cloned().chain(self.reader().map(ReaderState::of)).collect();
+        let opening = seek.open(states, self.checkpoint());
+        let resumed = self.resumed.clone();
+        Box::pin(async move { Ok(Self { streams: Streams::of(opening.await?), resumed }) })
+    }
+
     /// The next record, which counts as handed out from then on.
     pub(crate) async fn find(&mut self) -> Result<Option<Found>, Error> {
         loop {
@@ -256,8 +348,17 @@ impl Consumer {
         stats.fold(ReadStats::default(), ReadStats::plus)
     }
 
-    fn others(&self) -> impl Iterator<Item = &merge::ReaderState> {
+    fn others(&self) -> impl Iterator<Item = &ReaderState> {
         let merge = if let Streams::Many(merge) = &self.streams { Some(merge) } else { None };
         merge.into_iter().flat_map(Merge::others)
+    }
+}
+
+impl fmt::Debug for Consumer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Consumer")
+            .field("cluster", &self.cluster())
+            .field("via", &self.via())
+            .finish_non_exhaustive()
     }
 }

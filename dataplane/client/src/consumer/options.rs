@@ -9,7 +9,7 @@ use std::{
 };
 
 /// Where a consumer begins in each of its shards.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Start {
     /// The oldest record kept.

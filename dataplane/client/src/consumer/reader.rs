@@ -10,11 +10,12 @@ use super::{
     step::{Outcome, Step},
 };
 use crate::{
-    Error, ErrorKind, ReadStats,
+    Error, ErrorKind, LostRecords, ReadStats,
     cluster::Cluster,
     context::Context,
     error::Cause,
     read::{Fetcher, Interest, ReaderGuard, Via},
+    remedy::Remedy,
     retry::{Backoff, RetryPolicy},
 };
 use std::{
@@ -173,6 +174,19 @@ impl Reader {
 
     pub fn context(&self) -> &Context {
         &self.context
+    }
+
+    pub fn options(&self) -> &ConsumerOptions {
+        &self.options
+    }
+
+    pub fn may_block(&self) -> bool {
+        self.may_block
+    }
+
+    /// From now on its steps may run as tasks.
+    pub fn stop_blocking(&mut self) {
+        self.may_block = false;
     }
 
     /// Takes an error of `advance`. If it is damage, the next step tries to get past that.
@@ -400,8 +414,11 @@ impl Reader {
                 format!("records {} to {last} of shard {shard} of stream {name} are no longer kept", first.0);
             if !self.options.skips_gaps {
                 let start = if can_start { format!("start from {} or ", last + 1) } else { String::new() };
-                let remedy = format!("to go on without them, {start}skip gaps (--skip-gaps)");
-                return Err(Error::new(ErrorKind::Gap, format!("{lost}; {remedy}")));
+                let text = format!("{lost}; to go on without them, {start}{}", Remedy::SkipGaps);
+                let resume_at = oldest.sequence.0;
+                let records =
+                    LostRecords { stream: name.to_string(), shard, sequences: first.0..resume_at, resume_at };
+                return Err(Error::new(ErrorKind::Gap, text).with_lost(Some(records)));
             }
             tracing::warn!("{lost}, and are skipped");
             self.stats.skipped_records += oldest.sequence.0 - first.0;

@@ -10,13 +10,14 @@ pub use options::GroupOptions;
 pub use session::PendingCommit;
 
 use crate::{
-    Batch, Consumer, Error, ErrorKind, Record,
-    consumer::{Found, Stop, await_arrival},
+    Batch, Consumer, Error, ErrorKind, OwnedRecord, Record, Records,
+    consumer::{Found, NO_RECORD, Stop, await_arrival},
     context::Context,
+    timeout::within,
 };
-use futures_util::future::OptionFuture;
+use futures_util::{future::OptionFuture, stream::try_unfold};
 use joiner::{Assignment, Joiner};
-use std::{fmt, sync::Arc};
+use std::{fmt, pin::pin, sync::Arc, time::Duration};
 use tailcast_trust::Right;
 use tokio::{
     runtime::Handle,
@@ -92,6 +93,34 @@ impl GroupConsumer {
         Ok(found.and_then(|first| self.assignment.consumer.as_mut()?.lend_batch(first, most)))
     }
 
+    /// As [`Consumer::next_timeout`].
+    pub async fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Record<'_>>, Error> {
+        let found = self.find_within(timeout).await?;
+        Ok(found.and_then(|found| self.assignment.consumer.as_ref()?.lend_record(found)))
+    }
+
+    /// As [`Consumer::next_batch_timeout`].
+    pub async fn next_batch_timeout(
+        &mut self,
+        most: usize,
+        timeout: Duration,
+    ) -> Result<Option<Batch<'_>>, Error> {
+        let found = self.find_within(timeout).await?;
+        Ok(found.and_then(|first| self.assignment.consumer.as_mut()?.lend_batch(first, most)))
+    }
+
+    /// As [`Consumer::records`]. A record counts as dealt with once the stream is polled for the next.
+    pub fn records(&mut self) -> Records<'_> {
+        Records::new(try_unfold(self, |member| async move {
+            let record = member.next().await?.map(OwnedRecord::from);
+            Ok(record.map(|record| (record, member)))
+        }))
+    }
+
+    async fn find_within(&mut self, timeout: Duration) -> Result<Option<Found>, Error> {
+        within(timeout, NO_RECORD, pin!(self.find())).await
+    }
+
     async fn find(&mut self) -> Result<Option<Found>, Error> {
         loop {
             if !self.joining.is_empty() || self.assignment.session.ended.initialized() {
@@ -107,6 +136,8 @@ impl GroupConsumer {
             if consumer.is_none() && !follows {
                 return Ok(None);
             }
+            // A commit, a rebalance or a timeout may cancel this call, and must not cut a slow step short.
+            consumer.iter_mut().for_each(Consumer::step_in_tasks);
             tokio::select! {
                 biased;
                 Some(found) = OptionFuture::from(consumer.as_mut().map(Consumer::find)) => {
@@ -178,6 +209,12 @@ impl GroupConsumer {
                 Ok(())
             }
         }
+    }
+
+    /// Leaves the group without a commit, as a drop does, but waits for that.
+    pub async fn leave(mut self) {
+        self.commit_at = None;
+        let _ = self.close().await;
     }
 
     pub(crate) fn pending_commit(&self) -> PendingCommit {

@@ -19,13 +19,19 @@ use crate::{
     cluster::{Cluster, check_shard},
     retry::RetryPolicy,
     shard_of,
+    timeout::within,
 };
 use common::Common;
 use outbox::Outbox;
 use promises::Promises;
-use std::sync::{
-    Arc, OnceLock,
-    atomic::{AtomicBool, AtomicU32, Ordering},
+use std::{
+    fmt,
+    pin::pin,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicU32, Ordering},
+    },
+    time::Duration,
 };
 use tailcast_api::Access;
 use tailcast_proto::{ShardId, frame::Body};
@@ -38,11 +44,40 @@ use tailcast_proto::{ShardId, frame::Body};
 ///
 /// It follows the stream when another cluster is promoted to be the source. If a forced promotion or a restored backup
 /// has lost records that were acknowledged, it logs a warning that names them, and goes on with the later ones.
+///
+/// Clones are the same producer, and tasks and threads may send through it at once.
+#[derive(Clone)]
 pub struct Producer {
     common: Arc<Common>,
+    shards: Arc<Shards>,
+}
+
+/// Its outboxes close when the last clone of a producer has gone.
+struct Shards {
     outboxes: Box<[OnceLock<Arc<Outbox>>]>,
     turn: AtomicU32,
     may_send_attributes: AtomicBool,
+}
+
+impl Shards {
+    fn outboxes(&self) -> impl Iterator<Item = &Arc<Outbox>> {
+        self.outboxes.iter().filter_map(OnceLock::get)
+    }
+
+    fn last_receipts(&self) -> Vec<Receipt> {
+        self.outboxes().filter_map(|outbox| outbox.last_receipt()).collect()
+    }
+
+    fn close(&self) {
+        self.outboxes().for_each(|outbox| outbox.close());
+    }
+}
+
+async fn all_durable(receipts: Vec<Receipt>) -> Result<(), Error> {
+    for receipt in receipts {
+        receipt.durable().await?;
+    }
+    Ok(())
 }
 
 impl Producer {
@@ -60,12 +95,8 @@ impl Producer {
         let outboxes = (0..stream.shards).map(|_| OnceLock::new()).collect();
         // Short-lived producers would otherwise all favour the first shard.
         let turn = AtomicU32::new(fastrand::u32(..stream.shards));
-        Ok(Self {
-            common: Arc::new(Common::new(cluster, access)),
-            outboxes,
-            turn,
-            may_send_attributes: false.into(),
-        })
+        let shards = Arc::new(Shards { outboxes, turn, may_send_attributes: false.into() });
+        Ok(Self { common: Arc::new(Common::new(cluster, access)), shards })
     }
 
     /// Opens one whose records for `shard` make no sense without those before them. It fails with
@@ -87,7 +118,8 @@ impl Producer {
             }
             source = common.source.refresh().await;
         };
-        producer.outboxes[shard.index()].get_or_init(|| sender::spawn(common.clone(), shard, promises));
+        producer.shards.outboxes[shard.index()]
+            .get_or_init(|| sender::spawn(common.clone(), shard, promises));
         Ok(producer)
     }
 
@@ -112,7 +144,7 @@ impl Producer {
     }
 
     fn next_in_turn(&self) -> u32 {
-        self.turn.fetch_add(1, Ordering::Relaxed) % self.shards()
+        self.shards.turn.fetch_add(1, Ordering::Relaxed) % self.shards()
     }
 
     /// Queues a record that may have a timestamp and headers. Those count toward its size.
@@ -122,9 +154,9 @@ impl Producer {
         check_shard(&self.common.access.stream, shard)?;
         let mut attributes = Vec::new();
         let body = record.body(&mut attributes)?;
-        if !body.attributes.is_empty() && !self.may_send_attributes.load(Ordering::Relaxed) {
+        if !body.attributes.is_empty() && !self.shards.may_send_attributes.load(Ordering::Relaxed) {
             Box::pin(self.common.source.require_attributes()).await?;
-            self.may_send_attributes.store(true, Ordering::Relaxed);
+            self.shards.may_send_attributes.store(true, Ordering::Relaxed);
         }
         self.queue(shard, body).await
     }
@@ -148,30 +180,31 @@ impl Producer {
     async fn queue(&self, shard: u32, body: Body<'_>) -> Result<Receipt, Error> {
         check_size(body)?;
         self.common.reserve(outbox::cost(body)).await?;
-        self.outboxes[shard as usize]
+        self.shards.outboxes[shard as usize]
             .get_or_init(|| sender::spawn(self.common.clone(), ShardId(shard), Promises::new(ShardId(shard))))
             .push(body)
     }
 
-    fn outboxes(&self) -> impl Iterator<Item = &Arc<Outbox>> {
-        self.outboxes.iter().filter_map(OnceLock::get)
-    }
-
     /// Waits until every record sent so far is durable.
     pub async fn flush(&self) -> Result<(), Error> {
-        for receipt in self.outboxes().filter_map(|outbox| outbox.last_receipt()).collect::<Vec<_>>() {
-            receipt.durable().await?;
-        }
-        Ok(())
+        all_durable(self.shards.last_receipts()).await
     }
 
-    /// Flushes, and lets the node forget this producer. A dropped producer does the same in the background, for as
-    /// long as the runtime lives.
+    /// As [`flush`](Self::flush), but it fails with [`ErrorKind::TimedOut`] after `timeout`. The records stay on
+    /// their way.
+    pub async fn flush_timeout(&self, timeout: Duration) -> Result<(), Error> {
+        within(timeout, "the records have not become durable", pin!(self.flush())).await
+    }
+
+    /// Flushes, and lets the node forget this producer unless another clone is left. A dropped producer does the same
+    /// in the background, for as long as the runtime lives.
     pub async fn close(self) -> Result<(), Error> {
+        let receipts = self.shards.last_receipts();
+        let Some(shards) = Arc::into_inner(self.shards) else { return all_durable(receipts).await };
         // Closing comes first, since it ends the wait of a batch that lingers.
-        self.outboxes().for_each(|outbox| outbox.close());
-        self.flush().await?;
-        for outbox in self.outboxes() {
+        shards.close();
+        all_durable(shards.last_receipts()).await?;
+        for outbox in shards.outboxes() {
             outbox.finished.wait().await;
         }
         Ok(())
@@ -191,8 +224,16 @@ pub(crate) fn check_size(body: Body<'_>) -> Result<(), Error> {
     Err(Error::new(ErrorKind::InvalidInput, text))
 }
 
-impl Drop for Producer {
+impl Drop for Shards {
     fn drop(&mut self) {
-        self.outboxes().for_each(|outbox| outbox.close());
+        self.close();
+    }
+}
+
+impl fmt::Debug for Producer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Producer")
+            .field("stream", &self.common.access.stream.name.as_str())
+            .finish_non_exhaustive()
     }
 }

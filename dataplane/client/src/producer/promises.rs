@@ -7,6 +7,7 @@ use super::{
 use crate::{
     Error, ErrorKind,
     epochs::{self, Held},
+    remedy::Remedy,
     retry::Backoff,
 };
 use std::{ops::Range, sync::Arc, time::Duration};
@@ -139,12 +140,13 @@ impl Promises {
     fn describe(&self, lost: &Range<u64>, source: &Source) -> String {
         format!(
             "records {} to {} of shard {} of stream {} were acknowledged and are lost: its source, cluster {}, \
-             lacks them; send them again, and use `--min-copies` to prevent such a loss",
+             lacks them; send them again, and {} to prevent such a loss",
             lost.start,
             lost.end - 1,
             self.shard.0,
             source.access.stream.name,
-            source.access.cluster
+            source.access.cluster,
+            Remedy::RequireCopies
         )
     }
 }

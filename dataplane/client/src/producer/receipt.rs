@@ -1,7 +1,11 @@
 //! The promise of an acknowledgement.
 
-use crate::Error;
-use std::sync::Arc;
+use crate::{Error, timeout::within};
+use std::{
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
 use tailcast_proto::{ShardId, message::Run};
 use tokio::sync::SetOnce;
 
@@ -9,7 +13,7 @@ use tokio::sync::SetOnce;
 pub(super) type Outcome = Arc<SetOnce<Result<Vec<Run>, Error>>>;
 
 /// Where a durable record lies. It means the same in every cluster.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Ack {
     /// The record's shard.
@@ -18,7 +22,8 @@ pub struct Ack {
     pub sequence: u64,
 }
 
-/// A record on its way. Dropping the receipt does not stop it.
+/// A record on its way. Awaiting the receipt is the same as [`durable`](Self::durable), and dropping it does not stop
+/// the record.
 #[derive(Clone, Debug)]
 pub struct Receipt {
     pub(super) outcome: Outcome,
@@ -30,6 +35,12 @@ impl Receipt {
     /// Waits until the record has been synced to disk at the source.
     pub async fn durable(&self) -> Result<Ack, Error> {
         Ok(Ack { shard: self.shard.0, sequence: self.run().await?.sequence.0 })
+    }
+
+    /// As [`durable`](Self::durable), but it fails with [`TimedOut`](crate::ErrorKind::TimedOut) after `timeout`. The
+    /// record stays on its way.
+    pub async fn durable_timeout(&self, timeout: Duration) -> Result<Ack, Error> {
+        within(timeout, "the record has not become durable", pin!(self.durable())).await
     }
 
     /// The record's sequence, and how many of its append's records from it on have consecutive ones.
@@ -48,5 +59,14 @@ impl Receipt {
     /// Whether `durable` would return without waiting.
     pub fn is_settled(&self) -> bool {
         self.outcome.initialized()
+    }
+}
+
+impl IntoFuture for Receipt {
+    type Output = Result<Ack, Error>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move { self.durable().await })
     }
 }

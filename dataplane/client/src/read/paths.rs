@@ -10,7 +10,7 @@ use super::{
     signal::Signal,
     ticket::SharedTicket,
 };
-use crate::{Error, cluster::Cluster};
+use crate::{Error, cluster::Cluster, remedy::Remedy};
 use futures_util::future::join_all;
 use std::sync::{Arc, LazyLock};
 use tailcast_api::{Access, NodeAccess};
@@ -62,7 +62,10 @@ impl Paths {
             paths.share_memory(access, options, options.may_use_agent && !cluster.is_fallback, signal).await;
         }
         if asked == Via::SharedMemory && paths.agent().is_none() && !paths.is_any_mapped() {
-            let remedy = "Shared memory needs the node on this host, or an agent, and the right to its socket; else read by the network (--via net)";
+            let remedy = format!(
+                "Shared memory needs the node on this host, or an agent, and the right to its socket; else {}",
+                Remedy::ReadByNetwork
+            );
             return Err(Error::unavailable(format!(
                 "cannot map the cache of stream {} ({}). {remedy}",
                 access.stream.name,

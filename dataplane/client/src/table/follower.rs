@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     Batch, Consumer, ConsumerOptions, Error, ErrorKind, Start, consumer::chosen_shards, context::Context,
-    epochs, read::Fallbacks, retry::RetryPolicy,
+    epochs, read::Fallbacks, remedy::Remedy, retry::RetryPolicy,
 };
 use std::{sync::Arc, time::Instant};
 use tailcast_api::Access;
@@ -46,16 +46,16 @@ impl Follower {
                     // A table has no start to choose, which the consumer's remedy would have it do.
                     let text = error.to_string();
                     let lost = text.split(';').next().unwrap_or_default();
-                    let name = &self.access.stream.name;
+                    let snapshot = Remedy::SnapshotWithGaps { stream: self.access.stream.name.as_str() };
                     match has_snapshots {
                         true => Error::unavailable(format!(
-                            "no snapshot that is new enough has reached this cluster: {lost}; if the source has none either, run `tailcast snapshot create {name} --skip-gaps` there to go on without them"
+                            "no snapshot that is new enough has reached this cluster: {lost}; if the source has none either, {snapshot} there to go on without them"
                         )),
                         false => Error::new(
                             ErrorKind::Gap,
-                            format!("{lost}; to go on without them, skip gaps (--skip-gaps)"),
+                            format!("{lost}; to go on without them, {}", Remedy::SkipGaps),
                         ),
-                    }
+                    }.with_lost(error.lost().cloned())
                 }
                 Err(error) if error.kind() == ErrorKind::Forked => Error::unavailable(error),
                 Err(error) => error,

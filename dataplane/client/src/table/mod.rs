@@ -21,7 +21,7 @@ use content::{Entry, Progress};
 use follower::Follower;
 use publisher::Origin;
 use state::State;
-use std::sync::Arc;
+use std::{fmt, pin::pin, sync::Arc, time::Duration};
 use tokio::{sync::watch, task::JoinSet};
 
 /// A stream's keys and their newest values, in memory. A task keeps it current until the last clone is dropped.
@@ -106,6 +106,16 @@ impl Table {
         )))
     }
 
+    /// As [`reach`](Self::reach), but it fails with [`ErrorKind::TimedOut`] after `timeout`.
+    pub async fn reach_timeout(&self, shard: u32, sequence: u64, timeout: Duration) -> Result<(), Error> {
+        crate::timeout::within(
+            timeout,
+            "the record has not reached the table",
+            pin!(self.reach(shard, sequence)),
+        )
+        .await
+    }
+
     /// Publishes a shard as it is now. See [`Client::publish_snapshot`](crate::Client::publish_snapshot).
     pub async fn publish(&self, shard: u32, keep: usize) -> Result<Snapshot, Error> {
         let (Progress { position, epoch }, entries) = {
@@ -120,5 +130,14 @@ impl Table {
             keep,
         )
         .await
+    }
+}
+
+impl fmt::Debug for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Table")
+            .field("stream", &self.stream)
+            .field("len", &self.len())
+            .finish_non_exhaustive()
     }
 }

@@ -6,7 +6,8 @@ use super::{
     snapshots::{Listed, Omissions, Snapshot, SnapshotStore, has_had},
 };
 use crate::{
-    Consumer, ConsumerOptions, Error, ErrorKind, Start, context::Context, epochs::epoch_before, shard_of,
+    Consumer, ConsumerOptions, Error, ErrorKind, Start, context::Context, epochs::epoch_before,
+    remedy::Remedy, shard_of,
 };
 use std::{collections::HashMap, ops::Range, sync::Arc, time::SystemTime};
 use tailcast_api::Access;
@@ -47,7 +48,7 @@ impl Outlook {
     /// What stays although it is older than the kept snapshots, and how to let it go.
     pub fn warnings(&self, stream: &str, shard: u32) -> Vec<String> {
         let of = format!("of shard {shard} of stream {stream}");
-        let force = "`tailcast snapshot create` or `publish` with --force";
+        let force = Remedy::ForceSnapshot;
         let lacking = self.lacking.iter().map(|(count, key)| {
             format!(
                 "the snapshot lacks {count} keys {of} that no record has deleted, such as \"{}\", so tables lack them too",
@@ -57,12 +58,12 @@ impl Outlook {
         let record = self.unheld_record.map(|record| match self.is_forced {
             true => format!("no snapshot holds record {record} {of}; as forced, it and any others like it go too"),
             false => format!(
-                "no snapshot holds record {record} {of}, as it has no key or its key was left out, so it and all later records stay; to let them go, use {force}"
+                "no snapshot holds record {record} {of}, as it has no key or its key was left out, so it and all later records stay; to let them go, {force}"
             ),
         });
         let extra = (self.extra_snapshots > 0 && !self.is_forced).then(|| {
             format!(
-                "{} more snapshots {of} stay, as they have keys that later ones lack; to let them go, use {force}",
+                "{} more snapshots {of} stay, as they have keys that later ones lack; to let them go, {force}",
                 self.extra_snapshots
             )
         });
@@ -176,8 +177,9 @@ impl Publisher {
         let (omits, snapshots) = if is_forced { (Omissions::default(), surplus) } else { (found, replaced) };
         if self.before.len() - snapshots >= MAX_KEPT {
             return refuse(format!(
-                "shard {} has {MAX_KEPT} snapshots, as the oldest has keys that later ones lack; to let it go, use `tailcast snapshot create` or `publish` with --force",
-                self.shard
+                "shard {} has {MAX_KEPT} snapshots, as the oldest has keys that later ones lack; to let it go, {}",
+                self.shard,
+                Remedy::ForceSnapshot
             ));
         }
         let oldest_kept = self.before.get(snapshots).map_or(self.position, |listed| listed.snapshot.position);
@@ -234,8 +236,10 @@ impl Publisher {
     pub(crate) fn check_empty(&self, outlook: &Outlook) -> Result<(), Error> {
         match &outlook.lacking {
             Some((count, _)) if !outlook.is_forced => refuse(format!(
-                "the snapshot is empty, but shard {} has {count} keys before record {}, so nothing was published; give their values, or use `tailcast snapshot publish` with --force to drop them all",
-                self.shard, self.position
+                "the snapshot is empty, but shard {} has {count} keys before record {}, so nothing was published; give their values, or {} to drop them all",
+                self.shard,
+                self.position,
+                Remedy::ForceEmptySnapshot
             )),
             _ => Ok(()),
         }

@@ -1,6 +1,6 @@
 //! The RDMA device that all connections share.
 
-use crate::{Error, sharing::Registry};
+use crate::{Error, remedy::Remedy, sharing::Registry};
 use std::{io, sync::Arc};
 use tailcast_verbs::{Choice, Device};
 
@@ -29,5 +29,5 @@ impl RdmaDevice {
 }
 
 pub(crate) fn unusable(why: impl std::fmt::Display) -> Error {
-    Error::unavailable(format!("cannot read by RDMA ({why}); fix that, or read by another path (--via auto)"))
+    Error::unavailable(format!("cannot read by RDMA ({why}); fix that, or {}", Remedy::ReadByAnyPath))
 }
