@@ -10,6 +10,7 @@ mod growth;
 mod handover;
 mod idle;
 mod lab;
+mod languages;
 mod link_bytes;
 mod load;
 mod long_link;
@@ -70,6 +71,10 @@ enum Command {
     CatchUp { lab: PathBuf },
     #[command(hide = true)]
     ReadOn { lab: PathBuf, records: u64 },
+    /// C against Rust, and Python against confluent-kafka. perf/languages/prepare makes `programs`
+    Languages { lab: PathBuf, programs: PathBuf },
+    #[command(hide = true)]
+    ReadBatches { server: String, stream: String, record_bytes: usize, records: u64 },
     /// Delay through a lab of four clusters, against paper settings and JetStream's mirrors
     ThreeHops { lab: PathBuf },
     /// An experiment of the paper
@@ -127,6 +132,10 @@ async fn main() -> ExitCode {
         Command::OneHop { kernel_lab, dpdk_lab } => one_hop::run(&run, &[kernel_lab, dpdk_lab]).await,
         Command::CatchUp { lab } => catch_up::run(&run, &lab).await,
         Command::ReadOn { lab, records } => catch_up::read_on(&lab, records).await,
+        Command::Languages { lab, programs } => languages::run(&run, &lab, &programs).await,
+        Command::ReadBatches { server, stream, record_bytes, records } => {
+            tokio::task::block_in_place(|| languages::read_batches(&server, &stream, record_bytes, records))
+        }
         Command::ThreeHops { lab } => three_hops::run(&run, &lab).await,
         Command::Paper { scenario, inventory } => paper::run(&run, scenario, &inventory).await,
         Command::Consume => paper::crowd::run(),

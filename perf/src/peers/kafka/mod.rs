@@ -47,6 +47,10 @@ impl Kafka {
         Ok([true, false].map(|syncs| Self { site: site.clone(), syncs }))
     }
 
+    pub fn address(&self) -> &str {
+        &self.site.source.address
+    }
+
     fn last(&self) -> &Broker {
         self.site.mirror.as_ref().map_or(&self.site.source, |(_, copy)| copy)
     }
