@@ -98,6 +98,7 @@ fn a_table_goes_on_after_retention_as_its_error_advises() {
     wait_for("retention to pass the snapshot", || node.oldest() > 500);
     let impatient = client(&node).retry_for(std::time::Duration::from_millis(200));
     let error = impatient.table("s", ConsumerOptions::new()).err().unwrap().to_string();
-    node.ok(&advised(&error, "snapshot create"));
+    assert!(error.contains("publish a snapshot of a table that skips gaps"), "{error}");
+    impatient.table("s", ConsumerOptions::new().skip_gaps(true)).unwrap().publish(0, 1).unwrap();
     assert!(String::from_utf8(node.ok("table s")).unwrap().contains("k999"));
 }
