@@ -12,9 +12,6 @@ use rustls::{
 };
 use std::{sync::Arc, time::SystemTime};
 
-/// The name in every node's certificate, and in no client's.
-pub const SERVER_NAME: &str = "tailcast";
-
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
 pub fn provider() -> Arc<CryptoProvider> {
     let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];

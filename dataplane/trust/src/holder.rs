@@ -4,6 +4,9 @@ use std::{fmt, net::IpAddr, str::FromStr, time::SystemTime};
 use tailcast_proto::{Name, Time};
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
+/// The name in every node's certificate, and in no client's.
+pub const SERVER_NAME: &str = "tailcast";
+
 /// It ends with the version.
 const PREFIX: &str = "tailcast:1:";
 
@@ -83,7 +86,7 @@ pub struct Holder {
 
 fn host_in(name: &GeneralName<'_>) -> Option<String> {
     match *name {
-        GeneralName::DNSName(host) if host != crate::SERVER_NAME => Some(host.into()),
+        GeneralName::DNSName(host) if host != SERVER_NAME => Some(host.into()),
         GeneralName::IPAddress(bytes) => {
             let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
             Some(v4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()?.to_string())

@@ -10,7 +10,7 @@ mod holder;
 mod password;
 mod ticket;
 
-pub use credential::{Credential, SERVER_NAME, client_provider, plain_pem, provider};
+pub use credential::{Credential, client_provider, plain_pem, provider};
 pub use file::CredentialFile;
-pub use holder::{Holder, Need, Pattern, Right};
+pub use holder::{Holder, Need, Pattern, Right, SERVER_NAME};
 pub use ticket::{Purpose, Secret, Ticket, Tickets};
