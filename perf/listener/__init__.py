@@ -1,0 +1,1 @@
+"""The Kafka listener against a real broker, by Kafka's own performance tools. `perf/run kafka` runs it."""
