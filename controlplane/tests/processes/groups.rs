@@ -180,6 +180,7 @@ fn a_group_whose_records_a_restored_source_has_replaced_goes_back_once_its_copy_
     lab.back_up("a");
     a.produce("s", &numbered(900..920));
     assert_eq!(count(&b.ok("consume s --group g --count 30")), 30);
+    lab.assert_same_files();
     lab.kill_cluster("b");
     lab.restore("a");
     lab.start_cluster("a");
