@@ -42,7 +42,7 @@ fn each_request_is_allowed_to_exactly_those_who_hold_its_right() {
     ];
     let read = |is_copy| Message::Read { key: KEY, from: Offset(0), to: Offset(1), is_copy };
     let cases = [
-        (Message::Produce { key: KEY, producer: ProducerId(1) }, "producer admin"),
+        (Message::Produce { key: KEY, producer: ProducerId(1) }, "producer admin peer"),
         (read(false), "consumer admin peer child"),
         (Message::Stat(KEY), "consumer admin peer child"),
         (Message::Trim { key: KEY, before: Sequence(1) }, "admin"),
