@@ -1,7 +1,10 @@
 //! Rules that a config must meet beyond the types of its values.
 
-use crate::schema::{ALL_ROLES, Config, PortKind, allowed_cores};
-use ipnet::IpNet;
+use crate::{
+    mistake::{Mistake, require},
+    port::PortKind,
+    schema::{ALL_ROLES, Config, allowed_cores},
+};
 use std::{
     net::{IpAddr, SocketAddr},
     time::Duration,
@@ -11,13 +14,6 @@ use tailcast_hugepages::PAGE_BYTES;
 use tailcast_proto::limits::MAX_SHARDS;
 
 const OPEN: &str = "anyone who reaches this address could read, write and delete streams; set `credential`, or `allow_unauthenticated = true` to accept that";
-
-/// A dotted key, and what is wrong with it.
-type Mistake = (&'static str, String);
-
-fn require(holds: bool, key: &'static str, mistake: impl Into<String>) -> Result<(), Mistake> {
-    if holds { Ok(()) } else { Err((key, mistake.into())) }
-}
 
 pub fn check(config: &Config) -> Result<(), Mistake> {
     for (key, path) in [
@@ -172,28 +168,6 @@ fn port(config: &Config) -> Result<(), Mistake> {
             "port.udp_port",
             format!("a loop would take port {}, on which the node gossips; use another", gossip.port()),
         )?;
-        let dpdk_only = "only a DPDK port uses this; set `kind = \"dpdk\"` or remove it";
-        require(port.device.is_none(), "port.device", dpdk_only)?;
-        require(port.gateway.is_none(), "port.gateway", dpdk_only)?;
-        return require(port.eal_args.is_empty(), "port.eal_args", dpdk_only);
     }
-    require(
-        cfg!(feature = "dpdk"),
-        "port.kind",
-        "this binary was built without DPDK; build it with default features",
-    )?;
-    require(
-        port.device.is_some(),
-        "port.device",
-        "name a PCI address, or a virtual device such as \"net_af_packet0,iface=eth1\"",
-    )?;
-    let subnet =
-        port.address.filter(|subnet| matches!(subnet, IpNet::V4(subnet) if subnet.prefix_len() < 32));
-    let subnet = subnet.ok_or((
-        "port.address",
-        "a DPDK port needs its own IPv4 address and prefix, such as 192.0.2.5/24".into(),
-    ))?;
-    require(address.port() != 0, "port.udp_port", "a DPDK port needs a fixed UDP port")?;
-    let is_reachable = port.gateway.is_none_or(|gateway| subnet.contains(&std::net::IpAddr::from(gateway)));
-    require(is_reachable, "port.gateway", format!("the gateway must lie in {}", subnet.trunc()))
+    config.port.check(address.port())
 }

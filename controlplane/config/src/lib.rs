@@ -9,8 +9,10 @@ mod document;
 mod hints;
 mod kafka;
 pub mod links;
+mod mistake;
 mod node;
 mod paths;
+mod port;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -20,4 +22,5 @@ mod values;
 
 pub use kafka::{Kafka, parse_kafka_address};
 pub use node::{load, parse, with_kafka};
-pub use schema::{Autoscale, Cache, Config, DiskIo, Memory, PACKAGED, Polling, PortKind, SERVICE_USER};
+pub use port::PortKind;
+pub use schema::{Autoscale, Cache, Config, DiskIo, Memory, PACKAGED, Polling, SERVICE_USER};

@@ -3,10 +3,10 @@
 use crate::{
     kafka::Kafka,
     paths,
-    values::{Size, address, duration, listen, status_listen},
+    port::{Port, PortKind},
+    values::{Size, duration, listen, status_listen},
 };
 use anyhow::{Context, Result};
-use ipnet::IpNet;
 use serde::Deserialize;
 use std::{
     collections::BTreeMap,
@@ -171,27 +171,6 @@ impl From<Polling> for tailcast_net::poll::Polling {
     fn from(polling: Polling) -> Self {
         if polling == Polling::Busy { Self::Busy } else { Self::Adaptive }
     }
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Port {
-    pub kind: PortKind,
-    #[serde(deserialize_with = "address")]
-    pub address: Option<IpNet>,
-    pub udp_port: Option<u16>,
-    pub mtu: Option<u16>,
-    pub device: Option<String>,
-    pub gateway: Option<Ipv4Addr>,
-    pub eal_args: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum PortKind {
-    #[default]
-    Kernel,
-    Dpdk,
 }
 
 #[derive(Debug, Deserialize)]

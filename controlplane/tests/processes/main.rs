@@ -1,5 +1,6 @@
 //! Tests that drive real `tailcast` processes, all through one harness.
 
+mod addresses;
 mod agent;
 mod allocation;
 mod attributes;
@@ -11,6 +12,7 @@ mod chaos;
 mod client_remedies;
 mod commands;
 mod commits;
+mod containers;
 mod crashes;
 mod crowds;
 mod doctor;
@@ -27,6 +29,7 @@ mod habits;
 mod harness;
 mod hops;
 mod host;
+mod hung_storage;
 mod inputs;
 mod kafka;
 mod later_release;
@@ -38,6 +41,7 @@ mod membership;
 mod metrics;
 mod min_copies;
 mod mirrors;
+mod nics;
 mod owners;
 mod page;
 mod positions;

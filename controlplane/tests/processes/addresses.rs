@@ -1,0 +1,1 @@
+//! Nodes behind NAT, on wildcard addresses and with host names.

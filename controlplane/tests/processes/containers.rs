@@ -1,0 +1,1 @@
+//! Nodes within the limits of a cgroup.

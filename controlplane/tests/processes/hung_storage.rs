@@ -1,0 +1,1 @@
+//! Storage that stops answering.

@@ -1,0 +1,1 @@
+//! The port on the networks and devices of real hosts.
