@@ -7,6 +7,7 @@
 mod heap;
 mod loan;
 mod mapping;
+mod numa;
 #[forbid(unsafe_code)]
 mod pin;
 #[forbid(unsafe_code)]
@@ -22,6 +23,7 @@ use std::sync::atomic::fence;
 pub use heap::trim_heap;
 pub use loan::{Loan, Pins};
 pub use mapping::{View, Writable};
+pub use numa::allocate_near;
 pub use pin::{MAX_PINNED_SLOTS, PINS_PER_PAGE, SlotRun, reclaim};
 pub use pool::{Account, Allocation, LARGE_BYTES, PinPermit, Pool, PoolError};
 pub use region::{Backing, PAGE_BYTES, Region, SMALL_PAGE_BYTES};

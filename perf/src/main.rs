@@ -90,6 +90,9 @@ enum Command {
     /// Chunk reads from a DPDK port against dpdk-testpmd
     #[cfg(feature = "dpdk")]
     DpdkReads { driver: dpdk_reads::Driver, tailcast: PathBuf },
+    /// Chunk reads from an XDP port against those from the kernel's
+    #[cfg(feature = "dpdk")]
+    XdpReads { tailcast: PathBuf },
     /// Acknowledgements with and without a read storm
     ReadStorm { lab: PathBuf },
     /// Copy trees for 500 clusters against their minimum spanning trees
@@ -144,6 +147,8 @@ async fn main() -> ExitCode {
         Command::ShmReads { lab } => shm_reads::run(&run, &lab).await,
         #[cfg(feature = "dpdk")]
         Command::DpdkReads { driver, tailcast } => dpdk_reads::run(&run, driver, &tailcast).await,
+        #[cfg(feature = "dpdk")]
+        Command::XdpReads { tailcast } => dpdk_reads::xdp::run(&run, &tailcast).await,
         Command::ReadStorm { lab } => read_storm::run(&lab).await,
         Command::Plan => plan::run(),
         Command::LinkBytes { lab } => link_bytes::run(&lab).await,

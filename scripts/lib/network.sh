@@ -1,6 +1,7 @@
 # shellcheck shell=bash
-# The network of a DPDK lab: a bridge in a hub namespace, a namespace per node, and one link to the caller's.
-# Each node has a `control` link for the kernel and a `data` link for DPDK. No namespace has a route out.
+# The network of a DPDK or XDP lab: a bridge in a hub namespace, a namespace per node, and one link to the caller's.
+# Each node has a `control` link for the kernel which an XDP port shares, and for DPDK a `data` link.
+# No namespace has a route out.
 #
 # Addresses come from the loopback range, so a client that outlives its lab can never send beyond this machine.
 # The functions take the lab's SUBNET, such as 127.80.3.
@@ -14,11 +15,11 @@ inside() {
     if [[ -n $1 ]]; then ip netns exec "$@"; else "${@:2}"; fi
 }
 
-# plug SUBNET NAMESPACE LINK BRIDGE_PORT MTU
+# plug SUBNET NAMESPACE LINK BRIDGE_PORT MTU [QUEUES]
 plug() {
-    local hub
+    local hub shape=(mtu "$5" numrxqueues "${6:-1}" numtxqueues "${6:-1}")
     hub=$(namespace_of "$1" hub)
-    inside "$2" ip link add "$3" mtu "$5" type veth peer name "$4" mtu "$5" netns "$hub"
+    inside "$2" ip link add "$3" "${shape[@]}" type veth peer name "$4" "${shape[@]}" netns "$hub"
     ip -n "$hub" link set "$4" addrgenmode none master bridge up
     # A DPDK port must see whole frames, as it would on a wire.
     inside "$2" ethtool -K "$3" tx off gso off >/dev/null
@@ -55,14 +56,15 @@ EOF
     fi
 }
 
-# network_add_node SUBNET NODE HOST_NUMBER MTU
+# network_add_node SUBNET NODE HOST_NUMBER MTU [PORT LOOPS]
 network_add_node() {
     local namespace
     namespace=$(namespace_of "$1" "$2")
     ip netns add "$namespace"
     ip -n "$namespace" link set lo up
-    plug "$1" "$namespace" control "control$3" "$4"
+    plug "$1" "$namespace" control "control$3" "$4" "$([[ ${5:-} == xdp ]] && echo "$6" || echo 1)"
     give_address "$1" "$namespace" control "$3"
+    [[ ${5:-} != xdp ]] || return 0
     plug "$1" "$namespace" data "data$3" "$4"
     ip -n "$namespace" link set data arp off
 }

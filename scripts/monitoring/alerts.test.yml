@@ -37,3 +37,15 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, node: a1}
             exp_annotations: {summary: "The storage of node a1 is nearly full, or will be within four hours."}
+  - name: one reset is no alarm, and a link that keeps going down is
+    interval: 1m
+    input_series:
+      - {series: 'tailcast_nic_resets_total{node="a1"}', values: 0 1x30}
+      - {series: 'tailcast_nic_link_losses_total{node="a1"}', values: 0x20 1+1x9}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TailcastNicUnstable}
+      - eval_time: 25m
+        alertname: TailcastNicUnstable
+        exp_alerts:
+          - exp_labels: {severity: warning, node: a1}
+            exp_annotations: {summary: The NIC of node a1 keeps losing its link or being reset.}

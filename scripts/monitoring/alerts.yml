@@ -32,6 +32,28 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The link from {{ $labels.cluster }} to {{ $labels.peer }} is down."
+      - alert: TailcastNicDown
+        expr: tailcast_nic_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The link of {{ $labels.device }} on node {{ $labels.node }} is down."
+      - alert: TailcastNicUnstable
+        expr: increase(tailcast_nic_link_losses_total[15m]) + increase(tailcast_nic_resets_total[15m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "The NIC of node {{ $labels.node }} keeps losing its link or being reset."
+      - alert: TailcastNicDrops
+        expr: rate(tailcast_nic_missed_total[5m]) + rate(tailcast_nic_receive_errors_total[5m]) + rate(tailcast_nic_send_errors_total[5m]) + rate(tailcast_nic_bad_checksums_total[5m]) > 10
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The NIC of node {{ $labels.node }} loses frames."
+      - alert: TailcastAddressConflict
+        expr: increase(tailcast_nic_address_conflicts_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Another host claims the address of the port of node {{ $labels.node }}."
       - alert: TailcastCopySlow
         expr: histogram_quantile(0.99, sum by (cluster, stream, le) (rate(tailcast_copy_delay_seconds_bucket[5m]))) > 1
         for: 10m

@@ -9,8 +9,9 @@ const FUNCTIONS: &[&str] = &[
     "rte_thread_register",
     "rte_dev_dma_(map|unmap)",
     "rte_extmem_(register|unregister)",
-    "rte_eth_dev_(adjust_nb_rx_tx_desc|configure|info_get|socket_id|start)",
-    "rte_eth_(find_next|macaddr_get)",
+    "rte_eth_dev_(adjust_nb_rx_tx_desc|callback_register|configure|info_get|reset|set_mtu|socket_id|start|stop)",
+    "rte_eth_dev_(rss_hash_update|rss_reta_update|set_mc_addr_list|vlan_filter)",
+    "rte_eth_(allmulticast_enable|find_next|macaddr_get|stats_get)",
     "rte_eth_[rt]x_(burst|queue_setup)",
     "rte_pktmbuf_(alloc|free_bulk|pool_create)",
 ];
@@ -34,7 +35,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .header(header.to_string_lossy())
         .clang_args(&flags)
         .allowlist_function(FUNCTIONS.join("|"))
-        .allowlist_var("RTE_PKTMBUF_HEADROOM|RTE_MAX_ETHPORTS")
+        .allowlist_var("RTE_PKTMBUF_HEADROOM|RTE_MAX_ETHPORTS|TAILCAST_.*")
         .opaque_type("rte_mbuf|rte_mempool")
         .derive_default(true)
         .generate_comments(false)

@@ -4,7 +4,8 @@ use crate::{
     check,
     document::{self, Document, MAX_CONFIG_MIB},
     paths,
-    schema::{Cache, Config, Loops, Memory, Port, PortKind},
+    port::{Port, PortKind},
+    schema::{Cache, Config, Loops, Memory},
     values::{Size, duration},
 };
 use serde::Deserialize;
@@ -56,8 +57,13 @@ pub fn parse(bytes: &[u8]) -> Result<Config, String> {
     {
         return Err(document.blame(
             "port",
-            "the kernel chooses an agent's address and MTU; set `kind = \"dpdk\"`, or remove them",
+            "the kernel chooses an agent's address and MTU; set `kind = \"dpdk\"` or `kind = \"xdp\"`, or remove them",
         ));
+    }
+    if port.kind == PortKind::Kernel && port.marks().dscp != 0 {
+        return Err(
+            document.blame("port.dscp", "an agent marks only what a DPDK or XDP port sends; remove this")
+        );
     }
     if loops.cores.len() != 1 {
         return Err(document.blame("loops.cores", "an agent has one loop; list one core"));

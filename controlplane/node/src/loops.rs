@@ -2,16 +2,21 @@
 
 use crate::emulation::Emulation;
 use anyhow::{Context, Result, ensure};
-use std::{net::SocketAddr, task::Waker, time::Duration};
+use std::{net::SocketAddr, sync::Arc, task::Waker, time::Duration};
 use tailcast_config::{Config, DiskIo};
 use tailcast_engine::{Command, Guard, Reply, Report, Setup, ShardReport};
-use tailcast_net::poll::Sleeper;
+use tailcast_net::{DeviceMonitor, DeviceReport, poll::Sleeper};
 use tailcast_proto::StreamId;
 use tailcast_quic::settings::Identity;
 use tailcast_schedule::View;
 use tailcast_service::ports;
 use tailcast_store::DiskOptions;
-use tokio::{sync::oneshot, task::JoinSet, time::timeout};
+use tokio::{
+    signal::unix::{Signal, SignalKind, signal},
+    sync::oneshot,
+    task::JoinSet,
+    time::timeout,
+};
 
 /// A loop that takes longer to answer has hung.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -22,7 +27,16 @@ type Ring = Box<dyn Fn(Command) -> Option<Command> + Send + Sync>;
 pub struct Loops {
     rings: Vec<Ring>,
     addresses: Vec<SocketAddr>,
-    packet_pool_bytes: u64,
+    device: Arc<DeviceMonitor>,
+}
+
+/// For a NIC that has hung without its driver noticing.
+async fn reset_on_signal(mut signals: Signal, device: Arc<DeviceMonitor>) {
+    while signals.recv().await.is_some() {
+        if !device.ask_for_reset() {
+            tracing::warn!("SIGUSR2 is ignored: it resets a PCI device of DPDK, and this node has none");
+        }
+    }
 }
 
 impl Loops {
@@ -35,7 +49,9 @@ impl Loops {
     ) -> Result<(Self, JoinSet<()>)> {
         let sleepers = config.loops.cores.iter().map(|_| Sleeper::new()).collect::<Result<Vec<_>, _>>()?;
         let wakers: Vec<Waker> = sleepers.iter().cloned().map(Waker::from).collect();
-        let (ports, packet_pool_bytes) = ports::open(config, &wakers)?;
+        let (ports, device) = ports::open(config, &wakers)?;
+        ports::warn_of_small_buffers(&device);
+        tokio::spawn(reset_on_signal(signal(SignalKind::user_defined2())?, device.clone()));
         let addresses = ports.iter().map(|port| port.address()).collect();
         let polling = config.loops.polling.into();
         let mut rings: Vec<Ring> = Vec::new();
@@ -70,7 +86,7 @@ impl Loops {
             rings.push(Box::new(move |command| handle.send(command).err().map(|refused| *refused)));
             running.spawn_blocking(move || drop(thread.join()));
         }
-        let loops = Self { rings, addresses, packet_pool_bytes };
+        let loops = Self { rings, addresses, device };
         ensure!(
             config.disk.io != DiskIo::IoUring
                 || loops.totals().await?.iter().all(|report| report.uses_io_uring),
@@ -81,7 +97,7 @@ impl Loops {
 
     /// One loop that only answers flushes and detaches, and passes all other commands on.
     #[cfg(test)]
-    pub fn fake() -> (std::sync::Arc<Self>, std::sync::mpsc::Receiver<Command>) {
+    pub fn fake() -> (Arc<Self>, std::sync::mpsc::Receiver<Command>) {
         let (sender, commands) = std::sync::mpsc::channel();
         let ring = move |command| {
             match command {
@@ -93,15 +109,15 @@ impl Loops {
             }
             None
         };
-        (Self { rings: vec![Box::new(ring)], addresses: Vec::new(), packet_pool_bytes: 0 }.into(), commands)
+        (Self { rings: vec![Box::new(ring)], addresses: Vec::new(), device: Arc::default() }.into(), commands)
     }
 
     pub fn addresses(&self) -> &[SocketAddr] {
         &self.addresses
     }
 
-    pub fn packet_pool_bytes(&self) -> u64 {
-        self.packet_pool_bytes
+    pub fn device(&self) -> DeviceReport {
+        self.device.report()
     }
 
     pub fn count(&self) -> usize {

@@ -4,29 +4,75 @@ use anyhow::{Error, Result, anyhow};
 use std::{
     io,
     net::{SocketAddr, TcpListener, UdpSocket},
+    sync::Arc,
     task::Waker,
 };
 use tailcast_api::PathStatus;
-use tailcast_config::{Config, PortKind};
+use tailcast_config::{Config, PortKind, units::size};
 use tailcast_engine::{MtuProbe, Reach};
-use tailcast_net::{KernelPort, Port};
+use tailcast_net::{
+    DeviceMonitor, ENOUGH_SOCKET_BUFFER_BYTES, KernelPort, Opened, Port, SOCKET_BUFFER_BYTES,
+    ethernet::Interface, sockets, xdp,
+};
 use tailcast_proto::Name;
 
-/// One port for each waker, and the size of the packet pool.
-pub fn open(config: &Config, wakers: &[Waker]) -> Result<(Vec<Box<dyn Port>>, u64)> {
-    if config.port.kind == PortKind::Dpdk {
-        return dpdk(config, wakers);
-    }
-    let bind = |index: usize| -> Result<Box<dyn Port>> {
+/// One port for each waker, and what watches their device.
+pub fn open(config: &Config, wakers: &[Waker]) -> Result<(Vec<Box<dyn Port>>, Arc<DeviceMonitor>)> {
+    let Opened { ports, monitor } = match config.port.kind {
+        PortKind::Kernel => sockets::open(bind(config, wakers.len())?)?,
+        PortKind::Xdp => {
+            xdp::open(interface(config), config.port.rings(), bind(config, wakers.len())?, wakers)?
+        }
+        PortKind::Dpdk => dpdk(config, wakers)?,
+    };
+    Ok((ports, monitor))
+}
+
+fn bind(config: &Config, loops: usize) -> Result<Vec<KernelPort>> {
+    let bind = |index: usize| {
         let mut address = config.port_address();
         if address.port() != 0 {
             address.set_port(address.port() + index as u16);
         }
         let port =
             KernelPort::bind(address, config.mtu()).map_err(|error| cannot_bind(config, address, error))?;
-        Ok(Box::new(port))
+        Ok(port.with_marks(config.port.marks()))
     };
-    Ok(((0..wakers.len()).map(bind).collect::<Result<_>>()?, 0))
+    (0..loops).map(bind).collect()
+}
+
+fn interface(config: &Config) -> Interface {
+    let (port, first) = (&config.port, config.port_address());
+    let subnet = port.address.filter(|_| port.kind == PortKind::Dpdk);
+    Interface {
+        address: subnet.unwrap_or(first.ip().into()),
+        gateway: port.gateway,
+        vlan: port.vlan,
+        mtu: config.mtu(),
+        first_port: first.port(),
+        marks: port.marks(),
+        always_checksums: port.always_checksums(),
+        any_loop: tailcast_proto::datagram::is_rma,
+    }
+}
+
+pub fn raise_buffer_limits() -> String {
+    format!(
+        "run `sysctl -w net.core.rmem_max={SOCKET_BUFFER_BYTES} net.core.wmem_max={SOCKET_BUFFER_BYTES}` as root, and keep both in /etc/sysctl.d"
+    )
+}
+
+/// The kernel grants a socket less than it asks for without a word.
+pub fn warn_of_small_buffers(monitor: &DeviceMonitor) {
+    if let Some(bytes) =
+        monitor.report().socket_buffer_bytes.filter(|bytes| *bytes < ENOUGH_SOCKET_BUFFER_BYTES)
+    {
+        tracing::warn!(
+            "the port's sockets hold only {}, so bursts are lost; {}",
+            size(bytes),
+            raise_buffer_limits()
+        );
+    }
 }
 
 /// `key` is the one that gives the address.
@@ -79,7 +125,7 @@ pub fn check(config: &Config, is_running: bool) -> Vec<Error> {
         return errors;
     }
     let first = config.port_address();
-    if config.port.kind == PortKind::Kernel {
+    if config.port.kind != PortKind::Dpdk {
         let count = if first.port() == 0 { 1 } else { config.loops.cores.len() };
         let mut addresses = (0..count).map(|index| SocketAddr::new(first.ip(), first.port() + index as u16));
         errors.extend(
@@ -97,25 +143,24 @@ pub fn check(config: &Config, is_running: bool) -> Vec<Error> {
 }
 
 #[cfg(feature = "dpdk")]
-fn dpdk(config: &Config, wakers: &[Waker]) -> Result<(Vec<Box<dyn Port>>, u64)> {
-    use tailcast_net::{dpdk, ethernet::Interface};
-    let (Some(device), Some(ipnet::IpNet::V4(address))) = (config.port.device.clone(), config.port.address)
-    else {
-        unreachable!("the config was checked")
+fn dpdk(config: &Config, wakers: &[Waker]) -> Result<Opened> {
+    let [rx_ring, tx_ring] = config.port.rings();
+    let device = tailcast_net::dpdk::DeviceConfig {
+        device: config.port.device.clone().expect("the config was checked"),
+        mtu: config.mtu(),
+        queues: wakers.len() as u16,
+        rx_ring,
+        tx_ring,
+        offloads_checksums: config.port.offloads_checksums(),
+        cpu: config.loops.cores[0],
+        eal_args: config.port.eal_args.clone(),
     };
-    let mtu = config.mtu();
-    let eal_args = config.port.eal_args.clone();
-    let device =
-        dpdk::DeviceConfig { device, mtu, queues: wakers.len() as u16, cpu: config.loops.cores[0], eal_args };
-    let gateway = config.port.gateway;
-    let first_port = config.port_address().port();
-    let interface =
-        Interface { address, gateway, mtu, first_port, any_loop: tailcast_proto::datagram::is_rma };
-    Ok(dpdk::open(&device, interface, wakers)?)
+    let sockets = || bind(config, wakers.len()).map_err(io::Error::other);
+    Ok(tailcast_net::dpdk::open(&device, interface(config), wakers, sockets)?)
 }
 
 #[cfg(not(feature = "dpdk"))]
-fn dpdk(_: &Config, _: &[Waker]) -> Result<(Vec<Box<dyn Port>>, u64)> {
+fn dpdk(_: &Config, _: &[Waker]) -> Result<Opened> {
     unreachable!("the config was checked")
 }
 

@@ -2,11 +2,25 @@
 
 use super::output::{self, Format};
 use anyhow::Result;
-use tailcast_api::{AdminClient, Percentiles, Status};
+use tailcast_api::{AdminClient, NicStatus, Percentiles, Status};
 use tailcast_config::units::size;
 
 pub async fn run(admin: &AdminClient, format: Format) -> Result<()> {
     output::print(format, &admin.status().await?, describe)
+}
+
+fn describe_nic(nic: &NicStatus) -> String {
+    let facts = [
+        Some(format!("{} by {}", nic.name, nic.driver)),
+        Some(if nic.is_up { "link up" } else { "link down" }.into()),
+        nic.speed_mbps.map(|mbps| format!("{mbps} Mbps")),
+        nic.is_shared.then(|| "shared with the host".into()),
+        Some(format!("steering by {}", nic.steering)),
+        nic.offloads_checksums.then(|| "checksums offloaded".into()),
+        nic.rx_ring.zip(nic.tx_ring).map(|(rx, tx)| format!("rings of {rx} and {tx}")),
+        nic.socket_buffer_bytes.map(|bytes| format!("socket buffers of {}", size(bytes))),
+    ];
+    facts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 fn describe(status: &Status) -> String {
@@ -27,6 +41,7 @@ fn describe(status: &Status) -> String {
             ),
         ),
         ("port", format!("{}, at {}, MTU {}", status.port, output::list(&status.loops), status.mtu)),
+        ("nic", output::list(status.nic.as_ref().map(describe_nic))),
         (
             "credential",
             status
@@ -58,7 +73,8 @@ fn describe(status: &Status) -> String {
     ];
     let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
     let facts = output::table(facts.into_iter().chain(problems).map(|(name, fact)| [name.into(), fact]));
-    facts
-        + "\n"
-        + &output::table(status.counters.iter().map(|(name, count)| [name.clone(), count.to_string()]))
+    let of_nic =
+        status.nic.iter().flat_map(|nic| &nic.counters).map(|(name, count)| (format!("nic_{name}"), count));
+    let counters = status.counters.iter().map(|(name, count)| (name.clone(), count)).chain(of_nic);
+    facts + "\n" + &output::table(counters.map(|(name, count)| [name, count.to_string()]))
 }

@@ -1,14 +1,14 @@
 //! Memory, NICs and the kernel's fast paths.
 
 use super::finding::{Finding, Level};
-use crate::host::{Needs, Nic, PagePool, System, VFIO};
+use crate::host::{NO_IOMMU_RISK, Needs, Nic, PagePool, System, VFIO, check_model};
 use rustix::fs::{Access, access};
-use std::task::Waker;
+use std::{sync::Arc, task::Waker};
 use tailcast_config::{
-    Config, DiskIo,
+    Config, DiskIo, PortKind,
     units::{shell_word, size},
 };
-use tailcast_verbs::{Choice, Device};
+use tailcast_verbs::{Choice, Device, try_connection};
 
 /// Without `--config` it would prepare the host for the package's config.
 fn prepare_command(config: &Config) -> String {
@@ -44,22 +44,37 @@ pub fn hugepages(system: &System, config: &Config, needs: &Needs, is_running: bo
 
 pub fn nics(system: &System, config: &Config, needs: &Needs) -> Vec<Finding> {
     let unused = needs.nics.is_empty().then(|| Finding::ok("driver", "the config names no PCI device"));
-    needs.nics.iter().flat_map(|address| nic(&Nic::new(system, address), config)).chain(unused).collect()
+    needs
+        .nics
+        .iter()
+        .flat_map(|address| nic(&Nic::new(system, address), config, needs))
+        .chain(unused)
+        .collect()
 }
 
-fn nic(nic: &Nic<'_>, config: &Config) -> Vec<Finding> {
+fn nic(nic: &Nic<'_>, config: &Config, needs: &Needs) -> Vec<Finding> {
     let address = &nic.address;
     let driver = nic.driver().unwrap_or("no driver".into());
     if let Err((finding, remedy)) = nic.check_presence() {
         return vec![Finding::failure("driver", finding, remedy)];
     }
+    let of_model =
+        check_model(nic, config).err().map(|(finding, remedy)| Finding::failure("driver", finding, remedy));
     if !nic.needs_vfio() {
-        return vec![Finding::ok(
-            "driver",
-            format!("{address} stays with {driver}, through which DPDK drives it"),
-        )];
+        let shared = match needs.check_sharing(nic) {
+            Ok(()) => {
+                Finding::ok("driver", format!("{address} stays with {driver}, through which DPDK drives it"))
+            }
+            Err((finding, remedy)) => Finding::failure("driver", finding, remedy),
+        };
+        return [shared].into_iter().chain(of_model).collect();
     }
     let group = match nic.check_group(&[]) {
+        _ if needs.is_without_iommu(nic) => Finding::warning(
+            "iommu",
+            format!("{address} runs without an IOMMU, so {NO_IOMMU_RISK}"),
+            "run nothing else on this machine, or use `port.kind = \"xdp\"`",
+        ),
         Ok(group) => Finding::ok("iommu", format!("nothing else uses IOMMU group {group}")),
         Err((finding, remedy)) => Finding::failure("iommu", finding, remedy),
     };
@@ -80,21 +95,22 @@ fn nic(nic: &Nic<'_>, config: &Config) -> Vec<Finding> {
         ),
         _ => Finding::ok("driver", format!("{address} is bound to {VFIO}")),
     };
-    vec![group, bound]
+    [group, bound].into_iter().chain(of_model).collect()
 }
 
 pub fn locked_memory(system: &System, config: &Config, needs: &Needs) -> Option<Finding> {
     let needed = Some(needs.locked_bytes).filter(|bytes| *bytes > 0)?;
+    let locker = if config.port.kind == PortKind::Xdp { "AF_XDP" } else { "VFIO" };
     Some(match system.lock_limit().filter(|limit| *limit < needed) {
         Some(limit) => Finding::failure(
             "memlock",
-            format!("VFIO locks up to {}, and the limit is {}", size(needed), size(limit)),
+            format!("{locker} locks up to {}, and the limit is {}", size(needed), size(limit)),
             format!(
                 "use the systemd unit, or run `{} --user NAME` and log in again",
                 prepare_command(config)
             ),
         ),
-        None => Finding::ok("memlock", format!("VFIO may lock the {} that it needs", size(needed))),
+        None => Finding::ok("memlock", format!("{locker} may lock the {} that it needs", size(needed))),
     })
 }
 
@@ -116,7 +132,9 @@ pub fn io_uring(config: &Config) -> Finding {
 }
 
 pub fn rdma(system: &System, config: &Config) -> Finding {
-    match (Device::open(&config.rdma), system.lock_limit().filter(|limit| *limit < config.cache.bytes())) {
+    let device =
+        Device::open(&config.rdma).map(Arc::new).and_then(|device| try_connection(&device).map(|()| device));
+    match (device, system.lock_limit().filter(|limit| *limit < config.cache.bytes())) {
         (Ok(device), None) => Finding::ok("rdma", format!("consumers can read by {device}")),
         (Ok(device), Some(limit)) => Finding::warning(
             "rdma",

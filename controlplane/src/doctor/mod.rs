@@ -4,12 +4,13 @@ mod devices;
 mod files;
 mod finding;
 mod peers;
+mod port;
 mod processors;
 
 pub use finding::{Finding, Level};
 
 use crate::host::{Needs, System};
-use tailcast_config::Config;
+use tailcast_config::{Config, PortKind};
 
 pub async fn examine(system: &System, config: &Config) -> Vec<Finding> {
     let needs = Needs::of(system, [config]);
@@ -21,7 +22,11 @@ pub async fn examine(system: &System, config: &Config) -> Vec<Finding> {
     findings.extend(devices::hugepages(system, config, &needs, running.is_some()));
     findings.extend(devices::nics(system, config, &needs));
     findings.extend(running.is_none().then(|| devices::locked_memory(system, config, &needs)).flatten());
-    let may_open_port = !findings.iter().any(Finding::has_failed);
+    findings.extend(running.is_none().then(|| port::capabilities(system, config, &needs)).flatten());
+    findings
+        .extend([port::xdp_interface(config), port::socket_buffers(system, config)].into_iter().flatten());
+    // Many drivers restart their link when an XDP program comes or goes, and the host is using that link.
+    let may_open_port = config.port.kind != PortKind::Xdp && !findings.iter().any(Finding::has_failed);
     findings.extend(processors::cores(system, config, &needs));
     findings.extend([devices::io_uring(config), devices::rdma(system, config), credential]);
     findings.extend(files::storage(config));
@@ -38,10 +43,12 @@ pub fn obstacles(config: &Config, is_running: bool) -> impl Iterator<Item = Find
     let mut findings = vec![devices::io_uring(config), devices::rdma(system, config)];
     findings.extend(processors::cores(system, config, needs));
     findings.extend(files::owners(config));
+    findings.extend(port::xdp_interface(config));
     if !is_running && !config.is_packaged() {
         findings.extend(devices::hugepages(system, config, needs, false));
         findings.extend(devices::nics(system, config, needs));
         findings.extend(devices::locked_memory(system, config, needs));
+        findings.extend(port::capabilities(system, config, needs));
     }
     findings.into_iter().filter(Finding::has_failed)
 }

@@ -10,6 +10,10 @@ const SHARED_DRIVERS: [&str; 2] = ["mlx4_core", "mlx5_core"];
 /// A device with one of these, or with none, does not keep VFIO from using its IOMMU group.
 const HARMLESS_DRIVERS: [&str; 4] = [VFIO, "pci-stub", "pcieport", "shpchp"];
 
+/// While this is set, VFIO takes a device that no IOMMU guards.
+pub const NO_IOMMU_MODE: &str = "sys/module/vfio/parameters/enable_unsafe_noiommu_mode";
+pub const NO_IOMMU_RISK: &str = "the NIC, and so the node, can read and write all of this machine's memory";
+
 pub struct Nic<'a> {
     system: &'a System,
     pub address: String,
@@ -25,6 +29,14 @@ pub fn address_in(device: &str) -> Option<String> {
     }
 }
 
+pub fn load_vfio(system: &System) -> Result<()> {
+    let load =
+        || std::process::Command::new("modprobe").arg(VFIO).status().is_ok_and(|status| status.success());
+    let is_loaded = system.path("sys/bus/pci/drivers").join(VFIO).exists() || load();
+    ensure!(is_loaded, "cannot load {VFIO}; install kmod, and boot a kernel that has VFIO");
+    Ok(())
+}
+
 impl<'a> Nic<'a> {
     pub fn new(system: &'a System, address: &str) -> Self {
         Self { system, address: address.into() }
@@ -32,6 +44,20 @@ impl<'a> Nic<'a> {
 
     fn file(&self, name: &str) -> String {
         format!("sys/bus/pci/devices/{}/{name}", self.address)
+    }
+
+    pub fn system(&self) -> &System {
+        self.system
+    }
+
+    /// Its vendor's and its own.
+    pub fn ids(&self) -> Option<(u32, u32)> {
+        let id = |name| u32::from_str_radix(self.system.read(self.file(name))?.strip_prefix("0x")?, 16).ok();
+        id("vendor").zip(id("device"))
+    }
+
+    pub fn has_verbs(&self) -> bool {
+        self.system.path(self.file("infiniband_verbs")).exists()
     }
 
     pub fn driver(&self) -> Option<String> {
@@ -51,8 +77,15 @@ impl<'a> Nic<'a> {
         self.system.link(self.file("iommu_group"))
     }
 
+    /// In no-IOMMU mode VFIO makes up a group.
+    pub fn has_iommu(&self) -> bool {
+        self.group().is_some()
+            && self.system.read(self.file("iommu_group/name")).as_deref() != Some("vfio-noiommu")
+    }
+
     pub fn group_file(&self) -> Option<PathBuf> {
-        Some(self.system.path("dev/vfio").join(self.group()?))
+        let prefix = if self.has_iommu() { "" } else { "noiommu-" };
+        Some(self.system.path(format!("dev/vfio/{prefix}{}", self.group()?)))
     }
 
     /// A group can be open only once.
@@ -88,9 +121,11 @@ impl<'a> Nic<'a> {
     /// The devices at `also_bound` count as bound to VFIO. Returns the group.
     pub fn check_group(&self, also_bound: &[String]) -> Result<String, (String, String)> {
         let address = &self.address;
-        let group = self.group().ok_or((
+        let group = self.group().filter(|_| self.has_iommu()).ok_or((
             format!("{address} is in no IOMMU group"),
-            "turn on VT-d or AMD-Vi in the firmware, boot with `intel_iommu=on iommu=pt`, and reboot".into(),
+            format!(
+                "turn on VT-d or AMD-Vi in the firmware, boot with `intel_iommu=on iommu=pt`, and reboot. On a machine that has none, use `port.kind = \"xdp\"`, or set `port.unsafe_no_iommu = true`, with which {NO_IOMMU_RISK}"
+            ),
         ))?;
         let members = names_in(&self.system.path(self.file("iommu_group/devices")));
         let others = members.iter().filter(|other| *other != address && !also_bound.contains(other));
@@ -111,12 +146,8 @@ impl<'a> Nic<'a> {
     pub fn bind(&self, to_vfio: bool) -> Result<()> {
         let address = &self.address;
         ensure!(!self.is_in_use(), "{address} is in use; stop the node or the agent first");
-        if to_vfio && !self.system.path("sys/bus/pci/drivers").join(VFIO).exists() {
-            let is_loaded = std::process::Command::new("modprobe")
-                .arg(VFIO)
-                .status()
-                .is_ok_and(|status| status.success());
-            ensure!(is_loaded, "cannot load {VFIO}; install kmod, and boot a kernel that has VFIO");
+        if to_vfio {
+            load_vfio(self.system)?;
         }
         self.system.write(self.file("driver_override"), if to_vfio { VFIO } else { "\n" })?;
         if self.driver().is_some() {

@@ -1,6 +1,10 @@
 //! Brings the host into line with some needs, and keeps a record of what it has changed, so that no needs undo it.
 
-use super::{Needs, Nic, PagePool, System, VFIO, user_id};
+use super::{
+    Needs, Nic, PagePool, System, VFIO,
+    pci::{NO_IOMMU_MODE, NO_IOMMU_RISK, load_vfio},
+    user_id,
+};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, fmt, fs, io, os::unix::fs::MetadataExt};
@@ -16,6 +20,9 @@ struct Record {
     pages: Vec<Reserved>,
     /// Those that were taken from the kernel.
     nics: BTreeSet<String>,
+    /// Whether VFIO's no-IOMMU mode was off, and has been turned on.
+    #[serde(default)]
+    no_iommu: bool,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -33,6 +40,7 @@ enum Step {
         to: Reserved,
         before: u64,
     },
+    NoIommu(bool),
     Bind(String),
     Unbind(String),
     Grant {
@@ -50,6 +58,8 @@ impl fmt::Display for Step {
                 write!(f, "reserve {} {}", to.added - before, to.pool)
             }
             Self::Pages { to, before } => write!(f, "give back {} {}", before - to.added, to.pool),
+            Self::NoIommu(true) => write!(f, "turn on VFIO's no-IOMMU mode, in which {NO_IOMMU_RISK}"),
+            Self::NoIommu(false) => write!(f, "turn off VFIO's no-IOMMU mode"),
             Self::Bind(nic) => write!(f, "bind {nic} to {VFIO}"),
             Self::Unbind(nic) => write!(f, "give {nic} back to the kernel"),
             Self::Grant { nic, user, .. } => write!(f, "let user {user} open the IOMMU group of {nic}"),
@@ -119,6 +129,12 @@ impl Request<'_> {
                 steps.push(Step::Pages { to, before });
             }
         }
+        let wants_no_iommu = needs.nics.iter().any(|nic| needs.is_without_iommu(&Nic::new(system, nic)));
+        match wants_no_iommu {
+            true if system.read(NO_IOMMU_MODE).as_deref() != Some("Y") => steps.push(Step::NoIommu(true)),
+            false if record.no_iommu => steps.push(Step::NoIommu(false)),
+            _ => {}
+        }
         for address in &needs.nics {
             self.plan_nic(&Nic::new(system, address), &mut steps)?;
         }
@@ -134,14 +150,16 @@ impl Request<'_> {
         let said = |(finding, remedy)| anyhow!("{finding}; {remedy}");
         nic.check_presence().map_err(said)?;
         if !nic.needs_vfio() {
-            return Ok(());
+            return self.needs.check_sharing(nic).map_err(said);
         }
         if let Some(interface) = nic.default_interface().filter(|_| !self.may_take_default_route) {
             bail!(
                 "{address} is {interface}, which carries the default route, so taking it may cut this host off; use another NIC, or --force"
             );
         }
-        nic.check_group(&self.needs.nics).map_err(said)?;
+        if !self.needs.is_without_iommu(nic) {
+            nic.check_group(&self.needs.nics).map_err(said)?;
+        }
         if nic.driver().as_deref() != Some(VFIO) {
             steps.push(Step::Bind(address.clone()));
         }
@@ -162,6 +180,15 @@ impl Request<'_> {
                 self.resize(to.pool, to.added as i64 - *before as i64)?;
                 record.pages.retain(|reserved| reserved.pool != to.pool);
                 record.pages.extend(self.needs.pages.contains_key(&to.pool).then_some(*to));
+            }
+            Step::NoIommu(is_on) => {
+                load_vfio(system)?;
+                ensure!(
+                    system.path(NO_IOMMU_MODE).exists(),
+                    "this kernel lacks it; boot one with CONFIG_VFIO_NOIOMMU"
+                );
+                system.write(NO_IOMMU_MODE, if *is_on { "Y" } else { "N" })?;
+                record.no_iommu = *is_on;
             }
             Step::Bind(nic) => {
                 Nic::new(system, nic).bind(true)?;

@@ -82,15 +82,22 @@ impl System {
         self.read(self.pool_file(pool, name))?.parse().ok()
     }
 
+    /// The first word after `name`, on the line that begins with that.
+    fn field(&self, file: &str, name: &str) -> Option<String> {
+        let text = self.read(file)?;
+        Some(text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.to_owned())
+    }
+
+    /// This process's, as a bit for each.
+    pub fn capabilities(&self) -> Option<u64> {
+        u64::from_str_radix(&self.field("proc/self/status", "CapEff:")?, 16).ok()
+    }
+
     /// What this process may lock. `None` is no limit.
     pub fn lock_limit(&self) -> Option<u64> {
         const CAP_IPC_LOCK: u64 = 1 << 14;
-        let field = |file: &str, name: &str| {
-            let text = self.read(file)?;
-            Some(text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.to_owned())
-        };
-        let capabilities = u64::from_str_radix(&field("proc/self/status", "CapEff:")?, 16).ok()?;
-        field("proc/self/limits", "Max locked memory")?
+        let capabilities = self.capabilities()?;
+        self.field("proc/self/limits", "Max locked memory")?
             .parse()
             .ok()
             .filter(|_| capabilities & CAP_IPC_LOCK == 0)

@@ -46,7 +46,7 @@ fn it_names_what_keeps_a_nic_from_working() {
             "warning clock: the clock source is hpet",
         ],
     );
-    std::fs::remove_file(machine.0.path().join(format!("sys/bus/pci/devices/{NIC}/iommu_group"))).unwrap();
+    machine.remove(&format!("sys/bus/pci/devices/{NIC}/iommu_group"));
     assert_finds(&doctor(), &["is in no IOMMU group; turn on"]);
     machine.configure("port.mtu = 1");
     assert_finds(&doctor(), &["failure config: node.toml, line 4"]);

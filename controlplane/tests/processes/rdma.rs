@@ -177,9 +177,8 @@ fn auto_takes_shared_memory_then_rdma_then_software_rma_and_an_agent_fetches_by_
     };
     assert!(path("TAILCAST_RDMA", "auto".as_ref()).starts_with("shm"));
     node.hide_memory();
-    assert!(
-        path("TAILCAST_RDMA", node.json("status")["rdma"].as_str().unwrap().as_ref()).starts_with("rdma")
-    );
+    let with_class = format!("{},tc=106,sl=3", node.json("status")["rdma"].as_str().unwrap());
+    assert!(path("TAILCAST_RDMA", with_class.as_ref()).starts_with("rdma"));
 
     let mut agent = Process::start(
         tailcast("agent --server").arg(&node.server).env("TAILCAST_AGENT", lab.agent_socket()),

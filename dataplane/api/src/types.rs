@@ -382,8 +382,11 @@ pub struct Status {
     pub time_ms: u64,
     /// Why it does not count as ready, if so.
     pub unready: Option<String>,
-    /// `dpdk` or `kernel`.
+    /// `dpdk`, `xdp` or `kernel`.
     pub port: String,
+    /// `None` from an earlier release.
+    #[serde(default)]
+    pub nic: Option<NicStatus>,
     /// `hugetlb` or `ordinary`.
     pub memory: String,
     /// `io_uring` or `threads`.
@@ -433,6 +436,27 @@ impl Status {
     pub fn has_shards(&self) -> bool {
         self.owned_shards + self.mirrored_shards > 0
     }
+}
+
+/// The device under a node's port.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NicStatus {
+    /// An interface's name, or `port.device`.
+    pub name: String,
+    /// `kernel`, `xdp-zero-copy`, `xdp-native`, `xdp-generic`, or the name of DPDK's driver.
+    pub driver: String,
+    pub is_up: bool,
+    pub speed_mbps: Option<u32>,
+    /// Whether the host keeps using it.
+    pub is_shared: bool,
+    /// How a datagram comes to its loop: `sockets`, `rules`, `rss` or `handover`.
+    pub steering: String,
+    /// Whether DPDK has it fill in UDP checksums.
+    pub offloads_checksums: bool,
+    pub rx_ring: Option<u16>,
+    pub tx_ring: Option<u16>,
+    pub socket_buffer_bytes: Option<u64>,
+    pub counters: BTreeMap<String, u64>,
 }
 
 /// The body of every error response.

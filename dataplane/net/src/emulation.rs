@@ -1,6 +1,6 @@
 //! Long, slow or cut links for the lab, made by holding back or dropping what a port sends.
 
-use crate::{Parts, Port, PortCounters, Route};
+use crate::{Deliver, Ecn, Parts, Port, PortCounters, Route};
 use std::{
     collections::VecDeque,
     net::{IpAddr, SocketAddr},
@@ -113,12 +113,16 @@ impl Port for EmulatedPort {
     }
 
     fn receive(&mut self, now: Instant, deliver: &mut dyn FnMut(Route, &[u8])) -> bool {
+        self.receive_with_ecn(now, &mut |route, _, datagram| deliver(route, datagram))
+    }
+
+    fn receive_with_ecn(&mut self, now: Instant, deliver: &mut Deliver<'_>) -> bool {
         let changes = self.impairments.changes.load(Ordering::Acquire);
         self.now = now;
         if std::mem::replace(&mut self.changes, changes) != changes {
             self.rewire();
         }
-        self.port.receive(now, deliver)
+        self.port.receive_with_ecn(now, deliver)
     }
 
     fn has_room(&mut self) -> bool {
@@ -136,10 +140,15 @@ impl Port for EmulatedPort {
     }
 
     fn send(&mut self, route: Route, fill: &mut dyn FnMut(&mut [u8]) -> usize) {
+        self.send_with_ecn(route, Ecn::default(), fill);
+    }
+
+    /// An emulated link clears the ECN bits, as some real ones do.
+    fn send_with_ecn(&mut self, route: Route, ecn: Ecn, fill: &mut dyn FnMut(&mut [u8]) -> usize) {
         let Some(wire) =
             self.wires.iter_mut().find(|wire| wire.impairment.addresses.contains(&route.remote.ip()))
         else {
-            return self.port.send(route, fill);
+            return self.port.send_with_ecn(route, ecn, fill);
         };
         let len = fill(&mut self.scratch);
         self.dropped += u64::from(len > 0 && !wire.carry(route, &self.scratch[..len], self.now));
@@ -165,7 +174,7 @@ impl Port for EmulatedPort {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.wires.iter().filter_map(|wire| Some(wire.held.front()?.0)).min()
+        self.wires.iter().filter_map(|wire| Some(wire.held.front()?.0)).chain(self.port.deadline()).min()
     }
 
     fn counters(&self) -> PortCounters {

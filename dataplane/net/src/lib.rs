@@ -1,4 +1,4 @@
-//! Ports: how a loop sends and receives UDP datagrams, over DPDK or through the kernel.
+//! Ports: how a loop sends and receives UDP datagrams, over DPDK or AF_XDP, or through the kernel.
 //!
 //! This crate knows addresses and frames, and nothing of what a datagram means. A node has one port per loop, each
 //! with its own UDP port number.
@@ -7,12 +7,21 @@
 pub mod dpdk;
 pub mod emulation;
 pub mod ethernet;
+mod handover;
+pub mod host;
 mod kernel;
+mod marks;
+mod monitor;
 pub mod poll;
+mod shared;
+pub mod sockets;
+pub mod xdp;
 
-pub use kernel::KernelPort;
+pub use kernel::{ENOUGH_SOCKET_BUFFER_BYTES, KernelPort, SOCKET_BUFFER_BYTES};
+pub use marks::{Ecn, Marks};
+pub use monitor::{DeviceCounters, DeviceMonitor, DeviceReport};
 
-use std::{net::SocketAddr, ops::Range, os::fd::BorrowedFd, time::Instant};
+use std::{net::SocketAddr, ops::Range, os::fd::BorrowedFd, sync::Arc, time::Instant};
 use tailcast_hugepages::Loan;
 
 /// The two ends of a datagram.
@@ -41,6 +50,15 @@ pub struct Parts<'a> {
     pub trailer: &'a [u8],
 }
 
+/// The port of each loop, and what watches the device under them.
+pub struct Opened {
+    pub ports: Vec<Box<dyn Port>>,
+    pub monitor: Arc<DeviceMonitor>,
+}
+
+/// Takes a datagram and the ECN bits that it arrived with.
+pub type Deliver<'a> = dyn FnMut(Route, Ecn, &[u8]) + 'a;
+
 /// One loop's way in and out. No method blocks.
 pub trait Port: Send {
     /// Called once on the thread that will use the port.
@@ -54,12 +72,22 @@ pub trait Port: Send {
     /// Passes one burst to `deliver`. Returns whether anything arrived.
     fn receive(&mut self, now: Instant, deliver: &mut dyn FnMut(Route, &[u8])) -> bool;
 
+    /// As `receive`, for one who heeds ECN. A port that has no IP headers sees no marks.
+    fn receive_with_ecn(&mut self, now: Instant, deliver: &mut Deliver<'_>) -> bool {
+        self.receive(now, &mut |route, datagram| deliver(route, Ecn::default(), datagram))
+    }
+
     /// Whether `send` would take a datagram now.
     fn has_room(&mut self) -> bool;
 
     /// Lends `fill` a buffer of `max_datagram` bytes and queues as many as it returns, if any.
     /// Without room, `fill` is not called.
     fn send(&mut self, route: Route, fill: &mut dyn FnMut(&mut [u8]) -> usize);
+
+    /// As `send`, for one who heeds ECN. A port may leave the bits out, as a path may.
+    fn send_with_ecn(&mut self, route: Route, _ecn: Ecn, fill: &mut dyn FnMut(&mut [u8]) -> usize) {
+        self.send(route, fill);
+    }
 
     /// Whether `send_parts` is worth trying.
     fn takes_loans(&self) -> bool {
@@ -87,14 +115,16 @@ pub trait Port: Send {
 
     /// Queues a datagram that is already written, from the port's own address.
     fn send_to(&mut self, remote: SocketAddr, datagram: &[u8]) {
-        self.send(Route { remote, local_port: self.address().port() }, &mut |out| match out
-            .get_mut(..datagram.len())
-        {
-            Some(out) => {
+        self.send_to_with_ecn(remote, Ecn::default(), datagram);
+    }
+
+    fn send_to_with_ecn(&mut self, remote: SocketAddr, ecn: Ecn, datagram: &[u8]) {
+        let route = Route { remote, local_port: self.address().port() };
+        self.send_with_ecn(route, ecn, &mut |out| {
+            out.get_mut(..datagram.len()).map_or(0, |out| {
                 out.copy_from_slice(datagram);
                 datagram.len()
-            }
-            None => 0,
+            })
         });
     }
 }

@@ -6,7 +6,7 @@ use crate::{
     settings::{self, Identity},
 };
 use bytes::Bytes;
-use quinn_proto::{Connection, ConnectionHandle, DatagramEvent, Incoming, Transmit};
+use quinn_proto::{Connection, ConnectionHandle, DatagramEvent, EcnCodepoint, Incoming, Transmit};
 use rustc_hash::FxHashMap;
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -15,7 +15,7 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tailcast_net::Port;
+use tailcast_net::{Ecn, Port};
 use tailcast_proto::message::Message;
 use tailcast_trust::{Credential, Holder};
 
@@ -92,8 +92,14 @@ impl Endpoint {
     }
 
     pub fn handle_datagram(&mut self, now: Instant, from: SocketAddr, datagram: &[u8]) {
+        self.handle_datagram_with_ecn(now, from, Ecn::default(), datagram);
+    }
+
+    /// A mark of congestion slows the peer down, as a loss would.
+    pub fn handle_datagram_with_ecn(&mut self, now: Instant, from: SocketAddr, ecn: Ecn, datagram: &[u8]) {
         self.scratch.clear();
-        match self.quinn.handle(now, from, None, None, datagram.into(), &mut self.scratch) {
+        let ecn = EcnCodepoint::from_bits(ecn.bits());
+        match self.quinn.handle(now, from, None, ecn, datagram.into(), &mut self.scratch) {
             Some(DatagramEvent::ConnectionEvent(handle, event)) => {
                 if let Some((peer, _)) = self.touch(handle) {
                     peer.heard_at = now;
@@ -322,7 +328,8 @@ fn send_burst(now: Instant, connection: &mut Connection, port: &mut dyn Port, sc
         }
         scratch.clear();
         let Some(transmit) = connection.poll_transmit(now, 1, scratch) else { return false };
-        port.send_to(transmit.destination, &scratch[..transmit.size]);
+        let ecn = Ecn::from_bits(transmit.ecn.map_or(0, |ecn| ecn as u8));
+        port.send_to_with_ecn(transmit.destination, ecn, &scratch[..transmit.size]);
         // An MTU probe may be refused, and must not take the rest of a segmented batch with it.
         if transmit.size > connection.current_mtu().into() {
             port.flush();

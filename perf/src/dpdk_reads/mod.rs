@@ -2,26 +2,23 @@
 //! same kind of port. Each has one core to send and one to receive. Run it in an empty network namespace.
 
 mod link;
+mod node;
 mod reader;
 mod testpmd;
+pub mod xdp;
 
 use crate::{
-    lab::{self, Process},
+    lab,
     report::{Aim, Figure, OURS, Rounds},
     run::Run,
 };
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use link::{FRAME_BYTES, MTU, SENDER_ADDRESS};
+use link::{FRAME_BYTES, MTU, RECEIVER_ADDRESS, SENDER_ADDRESS};
+use node::{ip, start_node, two_cores};
 use reader::Reader;
 use rustix::process::{Pid, Signal, kill_process};
-use std::{
-    fs,
-    path::Path,
-    process::{Command, Stdio},
-    time::{Duration, Instant},
-};
-use tailcast_api::AdminClient;
+use std::{path::Path, time::Duration};
 use tailcast_proto::limits::CHUNK_BYTES;
 
 /// One that fits the processor's cache, and one that does not. testpmd has none: it never touches a payload.
@@ -54,53 +51,19 @@ impl Driver {
     }
 }
 
-fn ip(arguments: &str) -> Result<()> {
-    ensure!(Command::new("ip").args(arguments.split(' ')).status()?.success(), "`ip {arguments}` failed");
-    Ok(())
-}
-
-async fn start_node(tailcast: &Path, directory: &Path, device: &str, core: usize) -> Result<Process> {
-    let (config, log) = (directory.join("config.toml"), directory.join("log"));
-    let port = format!("kind = \"dpdk\"\ndevice = \"{device}\"\naddress = \"{SENDER_ADDRESS}\"\nmtu = {MTU}");
-    let cache = "memory = \"hugetlb\"\nsize = \"400MiB\"\nlifetime = \"1h\"";
-    fs::write(
-        &config,
-        format!(
-            "data = \"data\"\n[loops]\ncores = [{core}]\npolling = \"busy\"\n[port]\n{port}\n[cache]\n{cache}\n"
-        ),
-    )?;
-    let mut serve = Command::new(tailcast);
-    let node = Process(
-        serve
-            .args(["serve", "--config"])
-            .arg(config)
-            .stdin(Stdio::null())
-            .stderr(fs::File::create(&log)?)
-            .spawn()?,
-    );
-    let began = Instant::now();
-    while AdminClient::new(SERVER)?.status().await.is_err() {
-        ensure!(
-            began.elapsed() < Duration::from_secs(20),
-            "the node did not start: {}",
-            fs::read_to_string(&log)?
-        );
-        tokio::time::sleep(Duration::from_millis(50)).await;
-    }
-    Ok(node)
-}
-
 pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
-    let cores = core_affinity::get_core_ids().unwrap_or_default();
-    let &[.., receiving, sending] = &cores[..] else { anyhow::bail!("this benchmark needs two cores") };
+    let [receiving, sending] = two_cores()?;
     ip("link set lo up")?;
     let (directory, [node_device, reader_device], testpmd_devices) =
         (tempfile::tempdir()?, driver.link("ours")?, driver.link("theirs")?);
-    let node = start_node(tailcast, directory.path(), &node_device, sending.id).await?;
+    let port =
+        format!("kind = \"dpdk\", device = \"{node_device}\", address = \"{SENDER_ADDRESS}\", mtu = {MTU}");
+    let keys = format!("port = {{ {port} }}\ncache.size = \"400MiB\"");
+    let node = start_node(tailcast, directory.path(), SERVER, &keys, sending.id).await?;
     let access = lab::create(SERVER, "reads", None, Some(STREAM_BYTES)).await?;
 
     ensure!(core_affinity::set_for_current(receiving), "cannot pin the reader");
-    let mut reader = Reader::open(reader_device, receiving.id, &access)?;
+    let mut reader = Reader::open(reader_device, RECEIVER_ADDRESS, MTU, receiving.id, &access)?;
     if let Driver::AfPacket = driver {
         // The kernel sees each frame too, on the sender's core. It now drops ours as early as testpmd's.
         ip("link set ours1 address 02:00:00:00:00:99")?;
@@ -117,7 +80,7 @@ pub async fn run(run: &Run, driver: Driver, tailcast: &Path) -> Result<()> {
     let mut rounds = Rounds::new(run.effort.rounds());
     while rounds.next(&mut figures) {
         for (figure, mib) in figures.iter_mut().zip(WORKING_SETS_MIB) {
-            let rate = reader.frames_per_second(((mib << 20) / CHUNK_BYTES) as u64, period)?;
+            let rate = reader.chunks_per_second(((mib << 20) / CHUNK_BYTES) as u64, period)?;
             figure.push(OURS, rate / 1e3);
             let each = crate::usage::cycles(Duration::from_secs(1))? / rate;
             figure.note("cycles of the node's core for each chunk served, polling included", each);

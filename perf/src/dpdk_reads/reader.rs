@@ -1,6 +1,5 @@
 //! The load: a producer and a software RMA reader on a DPDK port of their own, speaking the real wire protocols.
 
-use super::link::{MTU, RECEIVER_ADDRESS};
 use crate::lab::RECORD_BYTES;
 use anyhow::{Context, Result, bail, ensure};
 use std::{
@@ -18,7 +17,7 @@ use tailcast_proto::{
 };
 use tailcast_quic::{Endpoint, Remote};
 
-/// Requests in flight. Their 512 frames fit the smallest ring on the way.
+/// Requests in flight. Their 512 chunks fit the smallest ring on the way.
 const WINDOW: usize = 8;
 /// After this much silence the requests in flight count as lost.
 const LOSS_TIMEOUT: Duration = Duration::from_millis(50);
@@ -31,27 +30,40 @@ pub struct Reader {
     cookie: u64,
 }
 
+fn owner(access: &Access) -> Result<(Remote, ShardKey)> {
+    let (node, address) = access.owner(0).context("the shard has no owner")?;
+    let node = Remote { address, certificate: node.certificate[..].into() };
+    Ok((node, ShardKey { stream: access.stream.id, shard: ShardId(0) }))
+}
+
 impl Reader {
-    pub fn open(device: String, cpu: usize, access: &Access) -> Result<Self> {
+    pub fn open(device: String, address: &str, mtu: u16, cpu: usize, access: &Access) -> Result<Self> {
         let config = dpdk::DeviceConfig {
             device,
-            mtu: MTU,
+            mtu,
             queues: 1,
+            // A chunk takes three frames of the usual size.
+            rx_ring: if usize::from(mtu) > CHUNK_BYTES { 512 } else { 2048 },
+            tx_ring: 512,
+            offloads_checksums: true,
             cpu,
             eal_args: vec!["--log-level=error".into()],
         };
-        let interface = Interface {
-            address: RECEIVER_ADDRESS.parse()?,
-            gateway: None,
-            mtu: MTU,
-            first_port: 7500,
-            any_loop: |_| true,
-        };
-        let mut port = dpdk::open(&config, interface, std::slice::from_ref(Waker::noop()))?.0.remove(0);
+        let interface = Interface::new(address.parse()?, 7500, mtu);
+        let no_sockets = || Err(std::io::Error::other("the reader's device is not shared"));
+        let mut port =
+            dpdk::open(&config, interface, std::slice::from_ref(Waker::noop()), no_sockets)?.ports.remove(0);
         port.adopt_thread();
-        let (node, address) = access.owner(0).context("the shard has no owner")?;
-        let node = Remote { address, certificate: node.certificate[..].into() };
-        Ok(Self { port, node, key: ShardKey { stream: access.stream.id, shard: ShardId(0) }, cookie: 0 })
+        let (node, key) = owner(access)?;
+        Ok(Self { port, node, key, cookie: 0 })
+    }
+
+    /// From now on it uses another stream, which may be another node's.
+    pub fn turn_to(&mut self, access: &Access) -> Result<()> {
+        let (node, key) = owner(access)?;
+        self.node = node;
+        self.key = key;
+        Ok(())
     }
 
     /// Appends at least `bytes`, one append at a time.
@@ -88,17 +100,17 @@ impl Reader {
         Ok(())
     }
 
-    /// Reads random runs of the first `chunks` chunks. Only whole chunks whose checksum holds are counted.
-    pub fn frames_per_second(&mut self, chunks: u64, period: Duration) -> Result<f64> {
+    /// Reads random runs of the first `chunks` chunks. Only the pieces whose checksum holds are counted.
+    pub fn chunks_per_second(&mut self, chunks: u64, period: Duration) -> Result<f64> {
         let began = Instant::now();
-        let (mut in_flight, mut frames, mut is_missing, mut heard) = (0, 0u64, false, began);
+        let (mut in_flight, mut bytes, mut is_missing, mut heard) = (0, 0u64, false, began);
         while let now = Instant::now()
             && now - began < period
         {
             self.port.receive(now, &mut |_, datagram| {
                 match datagram::is_rma(datagram).then(|| Reply::decode(datagram)) {
                     Some(Ok((_, Reply::Piece { data, last, .. }))) => {
-                        frames += u64::from(data.len() == CHUNK_BYTES);
+                        bytes += data.len() as u64;
                         (in_flight, heard) = (usize::saturating_sub(in_flight, last.into()), now);
                     }
                     Some(Ok((_, Reply::Cookie(cookie)))) => self.cookie = cookie,
@@ -115,8 +127,8 @@ impl Reader {
             self.port.flush();
         }
         ensure!(!is_missing, "a chunk was not cached");
-        ensure!(frames > 0, "no chunk came; the reader's port has {:?}", self.port.counters());
-        Ok(frames as f64 / began.elapsed().as_secs_f64())
+        ensure!(bytes > 0, "no chunk came; the reader's port has {:?}", self.port.counters());
+        Ok(bytes as f64 / CHUNK_BYTES as f64 / began.elapsed().as_secs_f64())
     }
 
     fn ask(&mut self, first_chunk: u64) {

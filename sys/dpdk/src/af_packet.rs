@@ -15,12 +15,16 @@ pub(crate) fn names(device: &str) -> bool {
 
 /// Adds the ring settings that `device` leaves out. The driver's own defaults truncate jumbo frames.
 /// Returns the full device string and its frame size, which every packet buffer must be able to hold.
-pub(crate) fn complete(device: &str, mtu: u16, queues: u16) -> (String, usize) {
+pub(crate) fn complete(device: &str, mtu: u16, queues: u16, ring: u16) -> (String, usize) {
     let given = |key: &str| arguments::given(device, key);
     let needed = (usize::from(mtu) + FRAME_OVERHEAD).next_multiple_of(1024);
     let frame = given("framesz").and_then(|size| size.parse().ok()).unwrap_or(needed);
-    let defaults =
-        [("framesz", frame), ("blocksz", frame * 4), ("framecnt", 1024), ("qpairs", queues.into())];
+    let defaults = [
+        ("framesz", frame),
+        ("blocksz", frame * 4),
+        ("framecnt", 2 * usize::from(ring)),
+        ("qpairs", queues.into()),
+    ];
     let mut full = device.to_owned();
     for (key, value) in defaults.into_iter().filter(|(key, _)| given(key).is_none()) {
         full.push_str(&format!(",{key}={value}"));
@@ -37,7 +41,7 @@ pub(crate) fn sockets() -> Vec<OwnedFd> {
         .filter(is_packet_socket)
         .collect();
     found.sort_unstable();
-    // SAFETY: the driver keeps its sockets open until the device is stopped, which never happens.
+    // SAFETY: the driver keeps its sockets open until the device is stopped, which a virtual one never is.
     found
         .into_iter()
         .filter_map(|fd| unsafe { BorrowedFd::borrow_raw(fd) }.try_clone_to_owned().ok())
@@ -58,7 +62,7 @@ fn is_packet_socket(fd: &RawFd) -> bool {
 mod tests {
     #[test]
     fn given_settings_win_and_the_rest_fit_the_mtu() {
-        let (full, frame) = super::complete("net_af_packet0,iface=eth1,framecnt=64", 9000, 2);
+        let (full, frame) = super::complete("net_af_packet0,iface=eth1,framecnt=64", 9000, 2, 512);
         assert_eq!(full, "net_af_packet0,iface=eth1,framecnt=64,framesz=9216,blocksz=36864,qpairs=2");
         assert_eq!(frame, 9216);
     }

@@ -1,17 +1,7 @@
 //! DPDK's environment abstraction layer, which starts once per process.
 
-use crate::Error;
-use std::ffi::{CStr, CString, c_char, c_int};
-
-pub(crate) fn describe(code: c_int) -> String {
-    // SAFETY: `rte_strerror` returns a NUL-terminated string that is valid until this thread's next call.
-    unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(code.abs())) }.to_string_lossy().into_owned()
-}
-
-pub(crate) fn last_error() -> String {
-    // SAFETY: reads a thread-local integer.
-    describe(unsafe { dpdk_sys::tailcast_errno() })
-}
+use crate::error::{Error, last_error};
+use std::ffi::{CString, c_char, c_int};
 
 /// Starts the EAL, which pins the calling thread. A second call fails inside DPDK.
 pub(crate) fn start(args: Vec<String>) -> Result<(), Error> {

@@ -53,7 +53,8 @@ impl Loans {
     /// Ends the loans that no frame is attached to.
     #[inline]
     pub fn release(&mut self) {
-        // SAFETY: the count lives for ever, and only this thread's calls to the driver change it.
+        // SAFETY: the count lives for ever, and only this thread's calls to the driver change it
+        // while its queue's gate is open.
         let is_unused =
             |attached: NonNull<Attached>| unsafe { sys::tailcast_attached_count(attached.as_ptr()) } == 0;
         let ended = self.held.extract_if(.., |(_, attached)| is_unused(*attached));

@@ -1,6 +1,6 @@
 //! What the `net_memif` driver needs beyond the Ethernet device API.
 
-use crate::{Error, arguments::given};
+use crate::{arguments::given, error::Error};
 
 pub(crate) fn names(device: &str) -> bool {
     device.starts_with("net_memif")

@@ -1,6 +1,6 @@
 //! One receive and transmit queue pair, used by one thread at a time.
 
-use crate::loans::Loans;
+use crate::{loans::Loans, pause::Gate};
 use dpdk_sys as sys;
 use std::{
     ops::Range,
@@ -12,12 +12,41 @@ use tailcast_hugepages::Loan;
 
 const BURST: usize = 32;
 
+/// What the device has found out about a frame.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    /// The VLAN, if the device has taken its tag out.
+    pub stripped_vlan: Option<u16>,
+    /// `None` if it has not checked.
+    pub is_checksum_good: Option<bool>,
+}
+
+/// Where the device finds the UDP header of a frame that we send.
+#[derive(Clone, Copy)]
+pub(crate) struct Offload {
+    pub link_bytes: u8,
+    pub is_ipv6: bool,
+}
+
+/// What all queues of a device have in common.
+#[derive(Clone, Copy)]
+pub(crate) struct Common {
+    pub port: u16,
+    pub pool: *mut sys::rte_mempool,
+    pub room: usize,
+    /// `None` if the device does not fill in checksums.
+    pub offload: Option<Offload>,
+}
+
 /// A queue pair. Frames are lent to the caller and never leave DPDK's buffers.
 pub struct Queue {
     port: u16,
     index: u16,
     pool: *mut sys::rte_mempool,
     room: usize,
+    offload: Option<Offload>,
+    /// The driver is called only while this is open.
+    gate: Gate,
     /// Frames that the device has not taken yet, oldest first.
     outgoing: Vec<*mut sys::rte_mbuf>,
     /// The buffer that `buffer` lends, or null.
@@ -35,10 +64,9 @@ impl Queue {
     /// `port` is started, no other `Queue` has this `index`, and buffers from `pool` hold `room` bytes. With
     /// `loans`, the queue takes frames of several segments.
     pub(crate) unsafe fn new(
-        port: u16,
+        Common { port, pool, room, offload }: Common,
         index: u16,
-        pool: *mut sys::rte_mempool,
-        room: usize,
+        gate: Gate,
         doorbell: Option<OwnedFd>,
         loans: Option<Loans>,
     ) -> Self {
@@ -47,6 +75,8 @@ impl Queue {
             index,
             pool,
             room,
+            offload,
+            gate,
             outgoing: Vec::with_capacity(BURST),
             lent: ptr::null_mut(),
             doorbell,
@@ -66,7 +96,10 @@ impl Queue {
     }
 
     /// Passes one burst of frames to `each` and returns their number.
-    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> usize {
+    pub fn receive(&mut self, mut each: impl FnMut(&[u8], Arrival)) -> usize {
+        if !self.gate.is_open() {
+            return 0;
+        }
         let mut burst = [ptr::null_mut(); BURST];
         // SAFETY: this is the queue's only user, and `burst` has room for `BURST` pointers.
         let count = unsafe { sys::rte_eth_rx_burst(self.port, self.index, burst.as_mut_ptr(), BURST as u16) };
@@ -75,9 +108,16 @@ impl Queue {
         }
         for &mbuf in &burst[..count.into()] {
             // SAFETY: the driver gave us `mbuf`, whose first segment holds this many bytes until it is freed.
-            each(unsafe {
-                slice::from_raw_parts(sys::tailcast_mbuf_data(mbuf), sys::tailcast_mbuf_len(mbuf).into())
-            });
+            let (frame, found) = unsafe {
+                let len = sys::tailcast_mbuf_len(mbuf).into();
+                (slice::from_raw_parts(sys::tailcast_mbuf_data(mbuf), len), sys::tailcast_mbuf_arrival(mbuf))
+            };
+            let is_checked = found.is_checksum_good || found.is_checksum_bad;
+            let arrival = Arrival {
+                stripped_vlan: found.is_stripped.then_some(found.vlan),
+                is_checksum_good: is_checked.then_some(found.is_checksum_good),
+            };
+            each(frame, arrival);
         }
         // SAFETY: these buffers are ours and no borrow of them remains.
         unsafe { sys::rte_pktmbuf_free_bulk(burst.as_mut_ptr(), count.into()) };
@@ -108,11 +148,36 @@ impl Queue {
         self.outgoing.push(std::mem::replace(&mut self.lent, ptr::null_mut()));
     }
 
+    /// As `commit`, for a UDP datagram. The device fills in its checksum, if it `offloads_checksums`.
+    pub fn commit_datagram(&mut self, len: usize) {
+        self.commit(len);
+        self.offload_last();
+    }
+
+    pub fn offloads_checksums(&self) -> bool {
+        self.offload.is_some()
+    }
+
+    /// A frame that the driver refuses, or that comes during a reset, is lost as it could be on the wire.
+    #[inline]
+    fn offload_last(&mut self) {
+        let Some(Offload { link_bytes, is_ipv6 }) = self.offload else { return };
+        let (port, index, is_open) = (self.port, self.index, self.gate.is_open());
+        // SAFETY: the frame is ours and has these headers in its first segment, and the queue is running.
+        let is_refused = |frame: &mut *mut sys::rte_mbuf| unsafe {
+            !is_open || !sys::tailcast_mbuf_offload(port, index, *frame, link_bytes, is_ipv6)
+        };
+        if let Some(mut frame) = self.outgoing.pop_if(is_refused) {
+            // SAFETY: it is ours. `commit_with_loan` attaches nothing during a reset.
+            unsafe { sys::rte_pktmbuf_free_bulk(&mut frame, 1) };
+        }
+    }
+
     pub fn takes_loans(&self) -> bool {
         self.loans.is_some()
     }
 
-    /// Queues a frame of the first `len` bytes of the lent buffer, then a part of `loan` where it lies, and then
+    /// Queues a UDP datagram of the first `len` bytes of the lent buffer, then a part of `loan` where it lies, and then
     /// `trailer`. If it cannot, it returns false and does nothing.
     #[inline]
     pub fn commit_with_loan(
@@ -126,6 +191,10 @@ impl Queue {
             !self.lent.is_null() && len + body.len() + trailer.len() <= self.room,
             "a frame fits a buffer"
         );
+        // A reset frees frames on another thread, and the count of a loan's frames takes no lock.
+        if !self.gate.is_open() {
+            return false;
+        }
         let Some(attached) = self.loans.as_mut().and_then(|loans| loans.hold(loan)) else { return false };
         // SAFETY: `lent` is a live buffer, and each length fits one. The device can read `body`, which stays as it is
         // for as long as `loans` counts a frame that is attached to it.
@@ -142,12 +211,16 @@ impl Queue {
         };
         if is_chained {
             self.outgoing.push(std::mem::replace(&mut self.lent, ptr::null_mut()));
+            self.offload_last();
         }
         is_chained
     }
 
     /// Hands queued frames to the device. Returns false if it left some for a later call.
     pub fn flush(&mut self) -> bool {
+        if !self.gate.acknowledge() {
+            return self.outgoing.is_empty();
+        }
         if !self.outgoing.is_empty() {
             let count = self.outgoing.len() as u16;
             // SAFETY: `outgoing` holds `count` live buffers. The driver owns those it takes, and we forget them.

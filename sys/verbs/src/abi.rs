@@ -49,6 +49,7 @@ constants! {
     ACCESS_REMOTE_READ = 4,
     PORT_ACTIVE = 4,
     LINK_LAYER_ETHERNET = 2,
+    QPF_GRH_REQUIRED = 1,
     QPT_RC = 2,
     QPS_INIT = 1,
     QPS_RTR = 2,
@@ -102,7 +103,7 @@ structs! {
         hop_limit: u8,
         traffic_class: u8,
     }
-    whole Address = ibv_ah_attr { grh: Route, dlid: u16, _between: [u8; 3], is_global: u8, port_num: u8, }
+    whole Address = ibv_ah_attr { grh: Route, dlid: u16, sl: u8, _between: [u8; 2], is_global: u8, port_num: u8, }
     whole Capacity = ibv_qp_cap {
         max_send_wr: u32,
         max_recv_wr: u32,
@@ -164,6 +165,7 @@ structs! {
         lid: u16,
         _between: [u8; 10],
         link_layer: u8,
+        flags: u8,
         _room_for_later_versions: [u64; 8],
     }
 }

@@ -1,9 +1,41 @@
 //! Which device, port and address to use.
 
 use serde::Deserialize;
-use std::{net::Ipv6Addr, str::FromStr};
+use std::{fmt, net::Ipv6Addr, str::FromStr};
 
-/// `auto`, `off`, or `DEVICE[:PORT[:GID_INDEX]]`.
+/// What a lossless fabric chooses a packet's queue by.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Class {
+    /// On RoCE v2, the byte of the IP header that holds the DSCP.
+    pub(crate) traffic_class: u8,
+    /// On InfiniBand, it chooses the virtual lane.
+    pub(crate) service_level: u8,
+}
+
+impl Class {
+    fn with(self, setting: &str) -> Option<Self> {
+        match setting.split_once('=')? {
+            ("tc", number) => Some(Self { traffic_class: number.parse().ok()?, ..self }),
+            ("sl", number) => {
+                Some(Self { service_level: number.parse().ok().filter(|level| *level < 16)?, ..self })
+            }
+            _ => None,
+        }
+    }
+}
+
+/// As it follows a port in a [`Choice`].
+impl fmt::Display for Class {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let settings = [("tc", self.traffic_class), ("sl", self.service_level)];
+        settings
+            .iter()
+            .filter(|(_, number)| *number != 0)
+            .try_for_each(|(name, number)| write!(f, ",{name}={number}"))
+    }
+}
+
+/// `auto`, `off`, or `DEVICE[:PORT[:GID_INDEX]][,tc=TRAFFIC_CLASS][,sl=SERVICE_LEVEL]`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum Choice {
@@ -15,6 +47,7 @@ pub enum Choice {
         device: String,
         port: Option<u8>,
         gid_index: Option<u8>,
+        class: Class,
     },
 }
 
@@ -24,16 +57,19 @@ impl FromStr for Choice {
     fn from_str(text: &str) -> Result<Self, String> {
         let wrong = || {
             format!(
-                "{text:?} names no RDMA port; use auto, off or DEVICE[:PORT[:GID_INDEX]], such as mlx5_0:1"
+                "{text:?} names no RDMA port; use auto, off or DEVICE[:PORT[:GID_INDEX]], such as mlx5_0:1, and after a device perhaps ,tc=0..255 and ,sl=0..15"
             )
         };
-        let mut parts = text.splitn(3, ':');
+        let mut settings = text.split(',');
+        let mut parts = settings.next().unwrap_or_default().splitn(3, ':');
+        let class = settings.try_fold(Class::default(), Class::with).ok_or_else(wrong)?;
         let device = parts.next().filter(|device| !device.is_empty()).ok_or_else(wrong)?.to_owned();
         let mut number = || parts.next().map(str::parse).transpose().map_err(|_| wrong());
         Ok(match text {
             "auto" => Self::Auto,
             "off" => Self::Off,
-            _ => Self::Named { device, port: number()?, gid_index: number()? },
+            _ if ["auto", "off"].contains(&device.as_str()) => return Err(wrong()),
+            _ => Self::Named { device, port: number()?, gid_index: number()?, class },
         })
     }
 }
@@ -64,13 +100,25 @@ mod tests {
 
     #[test]
     fn a_choice_is_a_word_or_a_device_with_up_to_two_numbers() {
-        let named = |port, gid_index| Ok(Choice::Named { device: "mlx5_0".into(), port, gid_index });
+        let named = |port, gid_index| {
+            Ok(Choice::Named { device: "mlx5_0".into(), port, gid_index, class: Class::default() })
+        };
         assert_eq!(
             ["off", "mlx5_0", "mlx5_0:1:3"].map(str::parse),
             [Ok(Choice::Off), named(None, None), named(Some(1), Some(3))]
         );
-        for bad in ["", ":1", "a:", "a:x", "a:1:256", "a:1:2:3"] {
+        for bad in
+            ["", ":1", "a:", "a:x", "a:1:256", "a:1:2:3", "a,", "a,tc=256", "a,sl=16", "a,x=1", "auto,tc=4"]
+        {
             assert!(bad.parse::<Choice>().is_err(), "{bad:?}");
         }
+    }
+
+    #[test]
+    fn a_class_follows_the_port() {
+        let Ok(Choice::Named { port, class, .. }) = "mlx5_0:1,sl=3,tc=106".parse() else {
+            panic!("it is refused")
+        };
+        assert_eq!((port, class.to_string().as_str()), (Some(1), ",tc=106,sl=3"));
     }
 }

@@ -3,7 +3,7 @@
 use crate::{
     Choice,
     abi::{self, Opaque},
-    choice,
+    choice::{self, Class},
     library::{Library, Owned, check, library},
 };
 use std::{
@@ -24,7 +24,8 @@ pub(crate) struct Port {
     pub gid: Ipv6Addr,
     /// As `ibv_mtu` counts.
     pub mtu: u8,
-    pub is_ethernet: bool,
+    /// Whether each packet must have a global route header, as on Ethernet and on a virtual function of InfiniBand.
+    pub needs_route: bool,
     pub reads: u8,
 }
 
@@ -33,21 +34,22 @@ pub struct Device {
     pub(crate) verbs: &'static Library,
     pub(crate) context: Owned<abi::Context>,
     pub(crate) port: Port,
+    pub(crate) class: Class,
     name: String,
 }
 
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}:{}", self.name, self.port.number, self.port.gid_index)
+        write!(f, "{}:{}:{}{}", self.name, self.port.number, self.port.gid_index, self.class)
     }
 }
 
 impl Device {
     pub fn open(choice: &Choice) -> io::Result<Self> {
-        let (wanted, port, gid_index) = match choice {
-            Choice::Auto => (None, None, None),
+        let (wanted, port, gid_index, class) = match choice {
+            Choice::Auto => (None, None, None, Class::default()),
             Choice::Off => return Err(io::Error::other("RDMA is switched off")),
-            Choice::Named { device, port, gid_index } => (Some(device), *port, *gid_index),
+            Choice::Named { device, port, gid_index, class } => (Some(device), *port, *gid_index, *class),
         };
         let verbs = library()?;
         let mut count = 0;
@@ -67,7 +69,7 @@ impl Device {
                     result = Owned::new("open", (verbs.open_device)(*device), verbs.close_device).and_then(
                         |context| {
                             let port = find_port(verbs, &context, &name, port, gid_index)?;
-                            Ok(Self { verbs, context, port, name })
+                            Ok(Self { verbs, context, port, class, name })
                         },
                     );
                 }
@@ -105,13 +107,14 @@ fn find_port(
         let best = gids.min_by_key(|(index, gid)| choice::rank(name, number, *index, *gid));
         if let Some((gid_index, gid)) = best.filter(|_| port.state == abi::PORT_ACTIVE) {
             let is_ethernet = u32::from(port.link_layer) == abi::LINK_LAYER_ETHERNET;
+            let needs_route = is_ethernet || u32::from(port.flags) & abi::QPF_GRH_REQUIRED != 0;
             return Ok(Port {
                 number,
                 lid: port.lid,
                 gid_index,
                 gid,
                 mtu: port.active_mtu as u8,
-                is_ethernet,
+                needs_route,
                 reads,
             });
         }

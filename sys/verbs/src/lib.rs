@@ -12,8 +12,8 @@ mod library;
 mod queue_pair;
 mod requester;
 
-pub use choice::Choice;
+pub use choice::{Choice, Class};
 pub use device::Device;
 pub use exposed::{Exposed, Extension, Responder};
-pub use queue_pair::Endpoint;
+pub use queue_pair::{Endpoint, try_connection};
 pub use requester::{Requester, Transfer, Verb};

@@ -2,11 +2,11 @@
 
 use crate::{
     abi,
-    device::Domain,
+    device::{Device, Domain},
     library::{Owned, check},
 };
 use serde::{Deserialize, Serialize};
-use std::{ffi::c_void, io, net::Ipv6Addr};
+use std::{ffi::c_void, io, net::Ipv6Addr, sync::Arc};
 
 /// 4.096 µs times two to this power, or 67 ms. With the retries, a silent peer breaks the connection in half a second.
 const TIMEOUT: u8 = 14;
@@ -33,6 +33,17 @@ pub(crate) struct QueuePair {
     pub handle: Owned<abi::QueuePair>,
     pub completions: Owned<c_void>,
     pub endpoint: Endpoint,
+}
+
+/// Makes a reliable connection from the device to itself, and sends nothing. Some devices, such as EFA, have none.
+pub fn try_connection(device: &Arc<Device>) -> io::Result<()> {
+    let attempt = || {
+        let domain = Domain::new(device)?;
+        // SAFETY: it is dropped before the domain.
+        let pair = unsafe { QueuePair::new(&domain, 1, None) }?;
+        pair.connect(&domain, &pair.endpoint, 0)
+    };
+    attempt().map_err(|error| io::Error::other(format!("{device} makes no reliable connection: {error}")))
 }
 
 impl QueuePair {
@@ -107,10 +118,12 @@ impl QueuePair {
                     dgid,
                     sgid_index: port.gid_index,
                     hop_limit: HOP_LIMIT,
+                    traffic_class: domain.device.class.traffic_class,
                     ..Default::default()
                 },
                 dlid: peer.lid,
-                is_global: (port.is_ethernet || is_other_subnet).into(),
+                sl: domain.device.class.service_level,
+                is_global: (port.needs_route || is_other_subnet).into(),
                 port_num: port.number,
                 ..Default::default()
             },

@@ -8,13 +8,16 @@ use std::{
 };
 use tailcast_net::{
     Port,
-    ethernet::{EthernetPort, Interface, Link},
+    ethernet::{Arrival, EthernetPort, Interface, Link},
 };
 
-const FRAME_BYTES: usize = 1514;
-const ARP_BYTES: usize = 60;
+const FRAME_BYTES: usize = 1518;
+/// The longest answer that does not depend on its question is a neighbour advertisement.
+const ANSWER_BYTES: usize = 90;
 const ETHERNET_BYTES: usize = 14;
 const IP_END: usize = ETHERNET_BYTES + 20;
+const IPV6_END: usize = ETHERNET_BYTES + 40;
+const US_6: [u8; 16] = 0xfd00_0000_0000_0000_0000_0000_0000_0002_u128.to_be_bytes();
 
 struct Wire {
     incoming: Receiver<Vec<u8>>,
@@ -23,8 +26,8 @@ struct Wire {
 }
 
 impl Link for Wire {
-    fn receive(&mut self, mut each: impl FnMut(&[u8])) -> usize {
-        self.incoming.try_iter().inspect(|frame| each(frame)).count()
+    fn receive(&mut self, mut each: impl FnMut(&[u8], Arrival)) -> usize {
+        self.incoming.try_iter().inspect(|frame| each(frame, Arrival::default())).count()
     }
 
     fn buffer(&mut self) -> Option<&mut [u8]> {
@@ -60,21 +63,29 @@ pub fn check(bytes: &[u8]) {
             seal(&mut frame[IP_END..], 2);
         }
     }
+    let is_ipv6 = frame.get(12..ETHERNET_BYTES) == Some(&[0x86, 0xdd]);
+    if is_ipv6 && frame.len() >= IPV6_END + 4 && frame[ETHERNET_BYTES + 6] == 58 {
+        let pseudo = [&((frame.len() - IPV6_END) as u16).to_be_bytes()[..], &[0, 58]].concat();
+        let mut covered = [&pseudo, &frame[IPV6_END - 32..]].concat();
+        seal(&mut covered, pseudo.len() + 32 + 2);
+        frame[IPV6_END - 32..].copy_from_slice(&covered[pseudo.len()..]);
+    }
     let (arrive, incoming) = channel();
     let (sent, lengths) = channel();
-    let address = "127.9.0.2/24".parse().expect("a subnet");
-    let interface = Interface { address, gateway: None, mtu: 1500, first_port: 7400, any_loop: |_| true };
+    let address = if is_ipv6 { "fd00::2/64" } else { "127.9.0.2/24" }.parse().expect("a subnet");
+    let vlan = (frame.get(12) == Some(&0x81)).then_some(7);
+    let interface = Interface { vlan, ..Interface::new(address, 7400, 1500) };
     let wire = Wire { incoming, sent, buffer: [0; FRAME_BYTES] };
+    let wakers = std::slice::from_ref(Waker::noop());
     let mut port =
-        EthernetPort::for_queues(vec![wire], [2; 6], interface, std::slice::from_ref(Waker::noop()))
-            .remove(0);
+        EthernetPort::for_queues(vec![wire], [2; 6], interface, wakers, &Default::default()).remove(0);
     arrive.send(frame).expect("the port listens");
     port.receive(Instant::now(), &mut |_, payload| assert!(payload.len() + IP_END < bytes.len()));
     port.flush();
-    assert!(lengths.try_iter().all(|len| len <= bytes.len().max(ARP_BYTES)));
+    assert!(lengths.try_iter().all(|len| len <= bytes.len().max(ANSWER_BYTES)));
 }
 
-/// UDP, an echo request and an ARP request.
+/// UDP, an echo request, and questions and answers about neighbours, by IPv4, by IPv6 and on a VLAN.
 pub fn samples() -> Vec<Vec<u8>> {
     let ends = [[2; 6], [4; 6]].concat();
     let them = [127, 9, 0, 1];
@@ -89,9 +100,20 @@ pub fn samples() -> Vec<Vec<u8>> {
         ]
         .concat()
     };
+    let ipv6 = |protocol: u8, payload: &[u8]| {
+        let header = [0x86, 0xdd, 0x60, 0, 0, 0, 0, payload.len() as u8, protocol, 255];
+        [&ends[..], &header, &US_6[..15], &[1], &US_6, payload].concat()
+    };
+    let udp = [0x13, 0x88, 0x1c, 0xe8, 0, 12, 0, 1, 1, 2, 3, 4];
+    let arp = [&[8, 6, 0, 1, 8, 0, 6, 4, 0, 1][..], &[4; 6], &them, &[0; 6], &us].concat();
     vec![
-        ip(17, &[0x13, 0x88, 0x1c, 0xe8, 0, 12, 0, 0, 1, 2, 3, 4]),
+        ip(17, &udp),
         ip(1, &[8, 0, 0, 0, 0, 1, 0, 2, 5, 6]),
-        [&ends[..], &[8, 6, 0, 1, 8, 0, 6, 4, 0, 1], &[4; 6], &them, &[0; 6], &us].concat(),
+        [&ends[..], &arp].concat(),
+        [&ends[..], &[0x81, 0, 0, 7], &arp].concat(),
+        ipv6(17, &udp),
+        ipv6(58, &[128, 0, 0, 0, 0, 1, 0, 2, 5, 6]),
+        ipv6(58, &[&[135, 0, 0, 0, 0, 0, 0, 0][..], &US_6, &[1, 1], &[4; 6]].concat()),
+        ipv6(58, &[&[136, 0, 0, 0, 0x60, 0, 0, 0][..], &US_6[..15], &[1, 2, 1], &[4; 6]].concat()),
     ]
 }

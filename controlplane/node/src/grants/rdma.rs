@@ -18,7 +18,7 @@ use std::{
 use tailcast_api::{RdmaGrant, RdmaRequest};
 use tailcast_engine::SharedCache;
 use tailcast_proto::StreamId;
-use tailcast_verbs::{Choice, Device};
+use tailcast_verbs::{Choice, Device, try_connection};
 use tokio::{sync::watch, task::spawn_blocking, time::sleep};
 
 /// An empty line this often makes TCP notice a consumer's host that has vanished.
@@ -77,8 +77,10 @@ pub struct RdmaGrants {
 impl RdmaGrants {
     /// A device that the config names is required.
     pub fn open(choice: &Choice, served: Arc<ServedStreams>, permits: ConnectionPermits) -> Result<Self> {
-        let device = match (Device::open(choice), choice) {
-            (Ok(device), _) => Some(Arc::new(device)),
+        let device =
+            Device::open(choice).map(Arc::new).and_then(|device| try_connection(&device).map(|()| device));
+        let device = match (device, choice) {
+            (Ok(device), _) => Some(device),
             (Err(error), Choice::Named { .. }) => {
                 return Err(error).context("cannot use the port that `rdma` names");
             }

@@ -1,6 +1,6 @@
 //! The node's metrics. Each node speaks of its own loops and shards only, so sums over a cluster count nothing twice.
 
-use super::{consumers::Consumers, groups::GroupMonitor, status::StatusMonitor, streams::StreamMonitor};
+use super::{consumers::Consumers, groups::GroupMonitor, nic, status::StatusMonitor, streams::StreamMonitor};
 use crate::{
     loops::Loops,
     placement::Scheduler,
@@ -62,6 +62,7 @@ impl Metrics {
             Exposition::new(&[("cluster", status.cluster.as_str()), ("node", status.node.as_str())]);
         of_node(&mut out, &status);
         of_loops(&mut out, &reports);
+        nic::metrics(&mut out, &self.loops.device());
         of_scrub(&mut out, self.status.scrub_counts());
         let mut delays = BTreeMap::<StreamId, Delays>::new();
         for (id, of_loop) in reports.iter().flat_map(|report| &report.copy_delays) {

@@ -5,6 +5,7 @@ mod counters;
 mod groups;
 mod history;
 mod metrics;
+mod nic;
 mod problems;
 mod status;
 mod streams;

@@ -1,6 +1,6 @@
 //! What the node says about itself.
 
-use super::{counters::totals, problems::Problems, streams::StreamMonitor};
+use super::{counters::totals, nic, problems::Problems, streams::StreamMonitor};
 use crate::{
     emulation::Emulation,
     grants::RdmaGrants,
@@ -15,7 +15,7 @@ use crate::{
 use anyhow::Result;
 use std::sync::Arc;
 use tailcast_api::{Order, Percentiles, Status, StreamStatus};
-use tailcast_config::{Config, Memory, Polling, PortKind};
+use tailcast_config::{Config, Memory, Polling};
 use tailcast_engine::{Report, ShardReport};
 use tailcast_schedule::StorageKind;
 
@@ -85,6 +85,7 @@ impl StatusMonitor {
             (is_refilling, "it is refilling its cache"),
             (streams.iter().any(has_lost_files), "files of a stream are gone; see `tailcast status`"),
         ];
+        let device = loops.device();
         let mut counters = totals(reports);
         *counters.entry("denied".into()).or_default() += security.denials();
         let word = |holds: bool, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
@@ -96,7 +97,8 @@ impl StatusMonitor {
             instance: view.my_instance(),
             time_ms: tailcast_config::units::now_ms(),
             unready: unready.into_iter().find_map(|(holds, why)| holds.then(|| why.into())),
-            port: word(config.port.kind == PortKind::Dpdk, "dpdk", "kernel"),
+            port: config.port.kind.word().into(),
+            nic: Some(nic::status(&device)),
             memory: word(config.cache.memory == Memory::Hugetlb, "hugetlb", "ordinary"),
             disk: word(reports.iter().all(|report| report.uses_io_uring), "io_uring", "threads"),
             polling: word(config.loops.polling == Polling::Busy, "busy", "adaptive"),
@@ -106,7 +108,7 @@ impl StatusMonitor {
             cache_bytes: config.cache.bytes(),
             cache_free_bytes: served.free_bytes(),
             cached_chunks: reports.iter().map(|report| report.cached_chunks).sum(),
-            packet_pool_bytes: loops.packet_pool_bytes(),
+            packet_pool_bytes: device.packet_pool_bytes,
             connections: reports.iter().map(|report| report.connections).sum(),
             mappings: served.mappings(),
             rdma: rdma.port(),
@@ -126,7 +128,7 @@ impl StatusMonitor {
             commit_micros: commit_micros(reports)?,
             credential_seconds_left: security.seconds_left(),
             counters,
-            problems: [self.problems.list(streams), findings.problems()].concat(),
+            problems: [nic::problems(&device), self.problems.list(streams), findings.problems()].concat(),
         })
     }
 

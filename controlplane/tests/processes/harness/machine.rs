@@ -76,6 +76,10 @@ impl Machine {
         fs::read_to_string(self.place(path)).unwrap()
     }
 
+    pub fn remove(&self, path: &str) {
+        fs::remove_file(self.place(path)).unwrap();
+    }
+
     pub fn link(&self, path: &str, target: &str) {
         symlink(self.0.path().join(target), self.place(path)).unwrap();
     }

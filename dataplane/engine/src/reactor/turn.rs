@@ -157,10 +157,10 @@ impl Reactor {
     }
 
     fn receive(&mut self) -> bool {
-        self.port.receive(self.now, &mut |route, bytes| {
+        self.port.receive_with_ecn(self.now, &mut |route, ecn, bytes| {
             self.counters.datagram_bytes_received += bytes.len() as u64;
             if !datagram::is_rma(bytes) {
-                self.network.endpoint_mut().handle_datagram(self.now, route.remote, bytes);
+                self.network.endpoint_mut().handle_datagram_with_ecn(self.now, route.remote, ecn, bytes);
             } else if let Some(probe) = Probe::decode(bytes) {
                 self.probes.handle(route, probe);
             } else {
