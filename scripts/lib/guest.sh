@@ -30,6 +30,25 @@ guest_kernel() (
     mv "$GUEST/new" "$GUEST/kernel"
 )
 
+# Debian builds VFIO without its no-IOMMU mode, so this builds that one module again with it, once.
+guest_vfio_without_iommu() (
+    guest_kernel
+    [[ ! -f $GUEST/vfio-no-iommu.ko ]] || return 0
+    say "building VFIO with its no-IOMMU mode for the guest"
+    release=$(basename "$GUEST"/kernel/lib/modules/*) work=$(mktemp -d)
+    series=$(cut -d. -f1,2 <<<"$release")
+    trap 'rm -rf "$work"' EXIT
+    cd "$work" || return
+    apt-get download -qq -o APT::Sandbox::User="$(id -un)" "linux-source-$series" "linux-kbuild-$series" \
+        "linux-headers-$release" "linux-headers-${release%-*}-common" || return
+    for package in ./*.deb; do dpkg-deb -x "$package" .; done
+    mkdir vfio
+    tar -xf usr/src/linux-source-*.tar.xz -C vfio --strip-components 3 "linux-source-$series/drivers/vfio"
+    sed -i "s|/usr/src/|$work/usr/src/|" "usr/src/linux-headers-$release/Makefile"
+    make --silent -C "usr/src/linux-headers-$release" M="$work/vfio" KCFLAGS=-DCONFIG_VFIO_NOIOMMU vfio.ko >&2 &&
+        cp vfio/vfio.ko "$GUEST/vfio-no-iommu.ko"
+)
+
 # guest_ramdisk DIRECTORY MODULE...: prints an initial RAM disk with busybox, which runs DIRECTORY/init.
 guest_ramdisk() (
     cd "$1" || return

@@ -1,7 +1,7 @@
 //! Memory, NICs and the kernel's fast paths.
 
 use super::finding::{Finding, Level};
-use crate::host::{NO_IOMMU_RISK, Needs, Nic, PagePool, System, VFIO, check_model};
+use crate::host::{NO_IOMMU_RISK, Needs, Nic, PagePool, System, VFIO, check_model, check_no_iommu_mode};
 use rustix::fs::{Access, access};
 use std::{sync::Arc, task::Waker};
 use tailcast_config::{
@@ -69,13 +69,19 @@ fn nic(nic: &Nic<'_>, config: &Config, needs: &Needs) -> Vec<Finding> {
         };
         return [shared].into_iter().chain(of_model).collect();
     }
-    let group = match nic.check_group(&[]) {
-        _ if needs.is_without_iommu(nic) => Finding::warning(
+    let is_without_iommu = needs.is_without_iommu(nic);
+    let group = if is_without_iommu {
+        check_no_iommu_mode(nic.system()).map(|()| None)
+    } else {
+        nic.check_group(&[]).map(Some)
+    };
+    let group = match group {
+        Ok(None) => Finding::warning(
             "iommu",
             format!("{address} runs without an IOMMU, so {NO_IOMMU_RISK}"),
             "run nothing else on this machine, or use `port.kind = \"xdp\"`",
         ),
-        Ok(group) => Finding::ok("iommu", format!("nothing else uses IOMMU group {group}")),
+        Ok(Some(group)) => Finding::ok("iommu", format!("nothing else uses IOMMU group {group}")),
         Err((finding, remedy)) => Finding::failure("iommu", finding, remedy),
     };
     let closed = nic.group_file().filter(|file| access(file, Access::READ_OK | Access::WRITE_OK).is_err());

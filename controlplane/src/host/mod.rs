@@ -12,5 +12,5 @@ pub use capabilities::Capability;
 pub use models::check_model;
 pub use needs::Needs;
 pub use page_pool::PagePool;
-pub use pci::{NO_IOMMU_RISK, Nic, VFIO};
+pub use pci::{NO_IOMMU_RISK, Nic, VFIO, check_no_iommu_mode};
 pub use system::{System, user_id};

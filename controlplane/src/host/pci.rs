@@ -37,6 +37,21 @@ pub fn load_vfio(system: &System) -> Result<()> {
     Ok(())
 }
 
+/// An error is a finding and its remedy. Until VFIO is loaded, only the kernel's config can tell.
+pub fn check_no_iommu_mode(system: &System) -> Result<(), (String, String)> {
+    let kernel_config = || system.read(format!("boot/config-{}", system.read("proc/sys/kernel/osrelease")?));
+    let is_lacking = match system.path("sys/module/vfio").exists() {
+        true => !system.path(NO_IOMMU_MODE).exists(),
+        false => kernel_config().is_some_and(|config| !config.contains("CONFIG_VFIO_NOIOMMU=y")),
+    };
+    let lack = || {
+        let remedy =
+            "use `port.kind = \"xdp\"`, or boot a kernel with CONFIG_VFIO_NOIOMMU, which Debian's lack";
+        ("this kernel's VFIO has no no-IOMMU mode".into(), remedy.into())
+    };
+    if is_lacking { Err(lack()) } else { Ok(()) }
+}
+
 impl<'a> Nic<'a> {
     pub fn new(system: &'a System, address: &str) -> Self {
         Self { system, address: address.into() }

@@ -2,7 +2,7 @@
 
 use super::{
     Needs, Nic, PagePool, System, VFIO,
-    pci::{NO_IOMMU_MODE, NO_IOMMU_RISK, load_vfio},
+    pci::{NO_IOMMU_MODE, NO_IOMMU_RISK, check_no_iommu_mode, load_vfio},
     user_id,
 };
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -157,7 +157,9 @@ impl Request<'_> {
                 "{address} is {interface}, which carries the default route, so taking it may cut this host off; use another NIC, or --force"
             );
         }
-        if !self.needs.is_without_iommu(nic) {
+        if self.needs.is_without_iommu(nic) {
+            check_no_iommu_mode(self.system).map_err(said)?;
+        } else {
             nic.check_group(&self.needs.nics).map_err(said)?;
         }
         if nic.driver().as_deref() != Some(VFIO) {
@@ -183,10 +185,6 @@ impl Request<'_> {
             }
             Step::NoIommu(is_on) => {
                 load_vfio(system)?;
-                ensure!(
-                    system.path(NO_IOMMU_MODE).exists(),
-                    "this kernel lacks it; boot one with CONFIG_VFIO_NOIOMMU"
-                );
                 system.write(NO_IOMMU_MODE, if *is_on { "Y" } else { "N" })?;
                 record.no_iommu = *is_on;
             }

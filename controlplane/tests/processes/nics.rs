@@ -128,6 +128,14 @@ fn xdp_carries_records_past_the_kernel_while_the_host_keeps_the_nic() {
     network.carries("local");
     assert!(nic_counter(&a, "through_kernel") > before + 200, "clients on the host go by the socket");
     survives_a_lost_link(&network, "control10");
+
+    // The port follows the kernel when a peer's MAC address changes, and cannot follow a change of its own.
+    let our_link = network.subnet().replacen("127", "tc", 1);
+    Process::start(Command::new("ip").args(["link", "set", &our_link, "address", "02:00:00:00:00:01"]))
+        .succeeds();
+    assert_eq!(a.ok("consume s --via net --no-follow").len(), input.len());
+    network.shell("b1", "ip link set control address 02:00:00:00:00:02");
+    b.await_problem("has another MAC address than when the port opened");
 }
 
 #[test]
@@ -395,6 +403,10 @@ fn a_nic_without_an_iommu_is_taken_only_by_choice_and_with_a_warning() {
         &doctor(&machine),
         &["warning iommu: 0000:3b:00.0 runs without an IOMMU", "the port needs CAP_SYS_RAWIO CAP_SYS_ADMIN"],
     );
+    machine.write("proc/sys/kernel/osrelease", "6.1.0");
+    machine.write("boot/config-6.1.0", "# CONFIG_VFIO_NOIOMMU is not set");
+    machine.run(prepare).fails(1, "this kernel's VFIO has no no-IOMMU mode");
+    assert_finds(&doctor(&machine), &["failure iommu: this kernel's VFIO has no no-IOMMU mode"]);
 }
 
 #[test]

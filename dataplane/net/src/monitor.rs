@@ -30,7 +30,7 @@ pub struct DeviceReport {
     pub socket_buffer_bytes: Option<u64>,
     pub packet_pool_bytes: u64,
     pub can_reset: bool,
-    /// Why its last reset has failed.
+    /// What keeps it from working whatever its link does, with a remedy.
     pub failure: Option<String>,
     pub counters: DeviceCounters,
 }

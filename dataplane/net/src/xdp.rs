@@ -136,7 +136,14 @@ pub fn open(
         queues.iter().map(|queue| queue.as_fd().try_clone_to_owned()).collect::<io::Result<Vec<_>>>()?;
     let (mut drops, mut kernel, index) = (SocketDrops::of(&sockets)?, Host::open()?, host.index);
     let monitor = DeviceMonitor::start(report, wakers, move |report, _| {
-        report.is_up = kernel.interface(index).is_some_and(|interface| interface.is_up);
+        let found = kernel.interface(index);
+        report.is_up = found.as_ref().is_some_and(|interface| interface.is_up);
+        report.failure = found.is_none_or(|interface| interface.mac != Some(mac)).then(|| {
+            format!(
+                "{} is gone or has another MAC address than when the port opened; restart the node",
+                report.name
+            )
+        });
         let of_queues: u64 = watched.iter().filter_map(|queue| xdp::drops(queue.as_fd()).ok()).sum();
         report.counters.missed = of_queues + drops.total();
     })?;

@@ -22,10 +22,8 @@ pub fn status(report: &DeviceReport) -> NicStatus {
 
 pub fn problems(report: &DeviceReport) -> Vec<String> {
     let name = &report.name;
-    let failure =
-        report.failure.as_ref().map(|why| format!("{name} needs a reset, which fails so far: {why}"));
     let down = || format!("the link of {name} is down; check its cable and its port on the switch");
-    failure.or_else(|| (!report.is_up).then(down)).into_iter().collect()
+    report.failure.clone().or_else(|| (!report.is_up).then(down)).into_iter().collect()
 }
 
 pub fn metrics(out: &mut Exposition, report: &DeviceReport) {

@@ -49,15 +49,14 @@ impl Watch {
 
     fn reset(&mut self, report: &mut DeviceReport) {
         let wake = || self.loops.iter().for_each(Waker::wake_by_ref);
-        let failure = self.control.reset(wake).err().map(|error| error.to_string());
+        let failure = self.control.reset(wake).err();
+        let failure = failure.map(|why| format!("{} needs a reset, which fails so far: {why}", report.name));
         match &failure {
             None => {
                 report.counters.resets += 1;
                 tracing::warn!("{} has been reset", report.name);
             }
-            Some(why) if failure != report.failure => {
-                tracing::error!("{} cannot be reset yet: {why}", report.name)
-            }
+            Some(why) if failure != report.failure => tracing::error!("{why}"),
             Some(_) => {}
         }
         report.failure = failure;
