@@ -16,8 +16,10 @@ use tailcast_net::{
 };
 use tailcast_proto::Name;
 
+type Ports = Vec<Box<dyn Port>>;
+
 /// One port for each waker, and what watches their device.
-pub fn open(config: &Config, wakers: &[Waker]) -> Result<(Vec<Box<dyn Port>>, Arc<DeviceMonitor>)> {
+pub fn open(config: &Config, wakers: &[Waker]) -> Result<(Ports, Arc<DeviceMonitor>)> {
     let Opened { ports, monitor } = match config.port.kind {
         PortKind::Kernel => sockets::open(bind(config, wakers.len())?)?,
         PortKind::Xdp => {

@@ -143,11 +143,8 @@ impl Setup {
         }
         let IpAddr::V6(address) = destination.address else { return Ok(()) };
         let [.., a, b, c] = address.octets();
-        let mut groups = [[0x33, 0x33, 0, 0, 0, 1], [0x33, 0x33, 0xff, a, b, c]].map(|bytes| {
-            let mut group = sys::rte_ether_addr::default();
-            group.addr_bytes = bytes;
-            group
-        });
+        let mut groups = [[0x33, 0x33, 0, 0, 0, 1], [0x33, 0x33, 0xff, a, b, c]]
+            .map(|addr_bytes| sys::rte_ether_addr { addr_bytes });
         // SAFETY: the port is valid, and the driver copies the addresses.
         unsafe {
             // A virtual function may be allowed a list and not all.

@@ -95,10 +95,13 @@ impl Destination {
         };
         let mut table: Vec<_> = self.table(entries, queues).chunks(GROUP).map(group).collect();
         let mut key = self.key(entries, usize::from(info.hash_key_size).max(USUAL_KEY_BYTES));
-        let mut hash = sys::rte_eth_rss_conf::default();
-        hash.rss_key_len = key.len() as u8;
-        hash.rss_key = key.as_mut_ptr();
-        hash.rss_hf = sys::TAILCAST_RSS_ALL & info.flow_type_rss_offloads;
+        #[allow(clippy::needless_update, reason = "later releases of DPDK have more fields")]
+        let mut hash = sys::rte_eth_rss_conf {
+            rss_key_len: key.len() as u8,
+            rss_key: key.as_mut_ptr(),
+            rss_hf: sys::TAILCAST_RSS_ALL & info.flow_type_rss_offloads,
+            ..Default::default()
+        };
         // SAFETY: the table has `reta_size` entries and the key its stated length, and the driver copies both.
         unsafe {
             sys::rte_eth_dev_rss_reta_update(port, table.as_mut_ptr(), info.reta_size) == 0
