@@ -22,10 +22,10 @@ use tokio::net::UnixListener;
 /// Runs until SIGINT or SIGTERM. It contacts the cluster only when a consumer asks for a stream.
 pub async fn run(admin: &AdminClient, config: Config, via: Via) -> Result<()> {
     raise_file_limit();
-    let is_dpdk = config.port.kind == PortKind::Dpdk;
+    let has_own_port = config.port.kind != PortKind::Kernel;
     ensure!(
-        !(is_dpdk && via == Via::Rdma),
-        "the config asks for a DPDK port, which RDMA would not use; drop one of them"
+        !(has_own_port && via == Via::Rdma),
+        "the config asks for a DPDK port or an XDP port, which RDMA would not use; drop one of them"
     );
     if via == Via::Rdma {
         internal::check_rdma()?;
@@ -38,17 +38,17 @@ pub async fn run(admin: &AdminClient, config: Config, via: Via) -> Result<()> {
             path.display()
         )
     })?;
-    let pump = is_dpdk.then(|| start_port(&config)).transpose()?;
+    let pump = has_own_port.then(|| start_port(&config)).transpose()?;
     let settings = Settings {
         client: internal::client(admin),
-        via: if is_dpdk { Via::Network } else { via },
-        pool: tailcast_service::memory::open_pool(&config.cache)?,
+        via: if has_own_port { Via::Network } else { via },
+        pool: tailcast_service::memory::open_pool(&config)?,
         port: pump.clone().map(|pump| pump as Arc<dyn Datagrams>),
         stream_quota: config.cache.stream_quota.0,
         lifetime: config.cache.lifetime,
     };
     let server = admin.given();
-    let port = if is_dpdk { "dpdk" } else { "kernel" };
+    let port = config.port.kind.word();
     let ready_line =
         format!("the agent for {server} is ready at {}: via {}, {port} port", path.display(), settings.via);
     tracing::info!("{ready_line}");

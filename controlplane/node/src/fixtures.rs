@@ -114,7 +114,7 @@ impl Bench {
             trigger.clone(),
         ));
         let routing = Routing::open(config.clone(), storage.clone(), changes.clone(), trigger.clone());
-        let pool = tailcast_service::memory::open_pool(&config.cache).unwrap();
+        let pool = tailcast_service::memory::open_pool(&config).unwrap();
         let served = Arc::new(ServedStreams::new(config.clone(), 1, storage.clone(), loops.clone(), pool));
         let schedule = Arc::new(ScheduleStore::new(membership.clone(), changes.clone(), trigger.clone()));
         let held = Arc::new(HeldShards::default());

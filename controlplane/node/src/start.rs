@@ -82,7 +82,7 @@ pub async fn start(
     let security = Arc::new(Security::open(config, storage)?);
     let admin =
         AdminClient::new(tailcast_api::DEFAULT_SERVER)?.with_credential(security.credential().cloned());
-    let pool = open_pool(&config.cache)?;
+    let pool = open_pool(config)?;
     let routing = Arc::new(Routing::open(config.clone(), storage.clone(), changes.clone(), trigger.clone())?);
     let emulation = Emulation::start(config)?;
     let (loops, running) =
