@@ -12,6 +12,7 @@ use std::{
 use tailcast_engine::MAX_LOOPS;
 use tailcast_hugepages::PAGE_BYTES;
 use tailcast_proto::limits::MAX_SHARDS;
+use tailcast_verbs::Choice;
 
 const OPEN: &str = "anyone who reaches this address could read, write and delete streams; set `credential`, or `allow_unauthenticated = true` to accept that";
 
@@ -58,6 +59,13 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
     )?;
     require(config.copy.catch_up_rate.0 >= 64 << 10, "copy.catch_up_rate", "use 64KiB or more")?;
     require(config.scheduler.starts_per_second > 0, "scheduler.starts_per_second", "use 1 or more")?;
+    config.security.check(config.credential.is_some())?;
+    require(
+        !(config.security.require_sealed_reads && matches!(config.rdma, Choice::Named { .. })),
+        "security.require_sealed_reads",
+        "RDMA is not encrypted; remove the `rdma` key, or this one",
+    )?;
+    config.quotas.check(config.credential.is_some())?;
     kafka(config)?;
     cluster(config)
 }

@@ -4,8 +4,20 @@ use serde::de::DeserializeOwned;
 use serde_path_to_error::{Path, Segment};
 
 /// The tables of all kinds of file.
-const TABLES: [&str; 10] =
-    ["membership", "autoscale", "loops", "port", "cache", "disk", "copy", "scheduler", "kafka", "lab"];
+const TABLES: [&str; 12] = [
+    "membership",
+    "autoscale",
+    "loops",
+    "port",
+    "cache",
+    "disk",
+    "copy",
+    "scheduler",
+    "kafka",
+    "security",
+    "quotas",
+    "lab",
+];
 
 /// For a line that is not TOML.
 pub fn of_syntax(line: &str) -> Option<&'static str> {

@@ -14,6 +14,7 @@ mod node;
 mod paths;
 mod port;
 mod schema;
+mod security;
 #[cfg(test)]
 mod tests;
 pub mod topology;

@@ -4,6 +4,7 @@ use crate::{
     kafka::Kafka,
     paths,
     port::{Port, PortKind},
+    security::{Quotas, Security},
     values::{Size, duration, listen, status_listen},
 };
 use anyhow::{Context, Result};
@@ -55,6 +56,8 @@ pub struct Config {
     pub copy: Copying,
     pub scheduler: Scheduler,
     pub kafka: Kafka,
+    pub security: Security,
+    pub quotas: Quotas,
     pub lab: Lab,
     #[serde(rename = "topology")]
     pub topology_file: Option<PathBuf>,
@@ -99,6 +102,8 @@ impl Default for Config {
             copy: Copying::default(),
             scheduler: Scheduler::default(),
             kafka: Kafka::default(),
+            security: Security::default(),
+            quotas: Quotas::default(),
             lab: Lab::default(),
             topology_file: None,
             topology: Topology::default(),
@@ -235,6 +240,7 @@ pub struct Disk {
     pub io: DiskIo,
     pub direct_io: bool,
     pub group_commit: bool,
+    pub min_free: Size,
     pub read_rate: Size,
     pub scrub_rate: Size,
     #[serde(deserialize_with = "duration")]
@@ -247,6 +253,7 @@ impl Default for Disk {
             io: DiskIo::Auto,
             direct_io: true,
             group_commit: true,
+            min_free: Size(0),
             read_rate: Size(1 << 30),
             scrub_rate: Size(32 << 20),
             scrub_every: Duration::from_secs(86_400),

@@ -6,5 +6,5 @@
 mod listener;
 mod principal;
 
-pub use listener::{Slot, Tls, serve};
+pub use listener::{Ends, Slot, Tls, serve};
 pub use principal::Principal;

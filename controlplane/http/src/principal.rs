@@ -12,6 +12,13 @@ pub enum Principal {
 }
 
 impl Principal {
+    pub fn holder(&self) -> Option<&Arc<Holder>> {
+        match self {
+            Self::Anyone => None,
+            Self::Authenticated(holder) => Some(holder),
+        }
+    }
+
     pub fn check(&self, need: Need<'_>) -> Result<(), String> {
         match self {
             Self::Anyone => Ok(()),

@@ -14,6 +14,7 @@ pub enum Topic {
     Nodes,
     Topology,
     Schedule,
+    Revocations,
     Stream(StreamId),
     Report(Name),
 }

@@ -6,8 +6,11 @@ use crate::{
     loops::Loops,
     membership::Membership,
     placement::{HeldShards, Inventory, Placer, ScheduleStore},
+    provenance::{Screen, Signatures},
+    revocations::RevocationList,
     routing::Routing,
     served::ServedStreams,
+    settings::Settings,
     storage::{DataDir, Storage},
     streams::Reconciler,
     trigger::Trigger,
@@ -41,6 +44,7 @@ pub fn node(instance: u64) -> NodeAccess {
         socket: None,
         has_rdma: false,
         kafka: None,
+        has_sealed_reads: false,
         has_epochs: true,
     }
 }
@@ -142,6 +146,27 @@ impl Bench {
             commands,
             _directory: directory,
         }
+    }
+
+    pub fn signatures(&self) -> Arc<Signatures> {
+        Arc::new(Signatures::new(name("a"), None, self.changes.clone()))
+    }
+
+    pub fn screen(&self) -> Arc<Screen> {
+        let settings = Settings::new(self.config.clone(), self.loops.clone()).into();
+        Arc::new(Screen::new(
+            self.catalog.clone(),
+            self.routing.clone(),
+            settings,
+            Arc::default(),
+            self.signatures(),
+        ))
+    }
+
+    pub async fn revocations(&self) -> Arc<RevocationList> {
+        let Self { storage, loops, served, changes, .. } = self;
+        RevocationList::start(storage.clone(), Arc::default(), loops.clone(), served.clone(), changes.clone())
+            .await
     }
 
     pub fn placer(&self) -> Placer {

@@ -58,6 +58,6 @@ impl Host for GroupHost {
     }
 
     fn other_cluster(&self, name: &Name) -> Option<AdminClient> {
-        self.admin.to(&self.routing.servers_of(name)?.join(",")).ok()
+        self.admin.to_cluster(name, &self.routing.servers_of(name)?).ok()
     }
 }

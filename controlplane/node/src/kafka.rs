@@ -6,7 +6,7 @@ use crate::{
     monitoring::StreamMonitor,
     placement::ScheduleStore,
     security::Security,
-    streams::{Editor, Reconciler},
+    streams::{Editor, Reconciler, StreamQuota},
 };
 use anyhow::{Context, Result};
 use std::{net::SocketAddr, sync::Arc, time::Duration};
@@ -19,7 +19,7 @@ use tailcast_groups::Groups;
 use tailcast_kafka::{Host, Listener, Node, Task};
 use tailcast_proto::{Name, StreamId};
 use tailcast_schedule::Shards;
-use tailcast_trust::CredentialFile;
+use tailcast_trust::{Actor, CredentialFile, Denial};
 use tokio::runtime::Handle;
 
 /// Or a quarter of the files that the process may open, if that is less.
@@ -32,6 +32,7 @@ pub struct KafkaHost {
     pub schedule: Arc<ScheduleStore>,
     pub reconciler: Arc<Reconciler>,
     pub editor: Arc<Editor>,
+    pub quota: Arc<StreamQuota>,
     pub groups: Arc<Groups>,
     pub streams: Arc<StreamMonitor>,
 }
@@ -55,6 +56,7 @@ impl KafkaHost {
             cluster: config.cluster.clone(),
             node: config.node.clone(),
             credential: self.security.credential().cloned(),
+            quotas: self.security.quotas().clone(),
             auto_create: config.kafka.auto_create,
             default_shards: config.kafka.auto_create_shards,
             threads: config.kafka.threads,
@@ -69,12 +71,20 @@ impl KafkaHost {
         !stream.is_companion && stream.is_held_by(self.catalog.cluster())
     }
 
-    fn edit<F: Future<Output = Result<Definition>> + Send + 'static>(
+    /// Runs a change to its end and puts it into the audit log, even if its client goes.
+    fn edit(
         &self,
-        change: impl FnOnce(Arc<Editor>) -> F,
+        actor: Actor,
+        action: String,
+        change: impl Future<Output = Result<Definition>> + Send + 'static,
     ) -> Task<'_, Result<Definition, String>> {
-        let editing = self.control.spawn(change(self.editor.clone()));
-        Box::pin(async { editing.await.map_err(Into::into).flatten().map_err(text) })
+        let audit = self.security.audit().clone();
+        let editing = self.control.spawn(async move {
+            let result = change.await.map_err(text);
+            audit.change(&actor, &format!("Kafka: {action}"), result.as_ref().err().map(String::as_str));
+            result
+        });
+        Box::pin(async { editing.await.map_err(|error| error.to_string())? })
     }
 }
 
@@ -133,25 +143,46 @@ impl Host for KafkaHost {
         self.editor.check_update(stream, settings).map_err(text)
     }
 
-    fn create(&self, new: NewStream) -> Task<'_, Result<Definition, String>> {
-        self.edit(|editor| async move { editor.create(new).await })
+    fn create(&self, new: NewStream, actor: Actor) -> Task<'_, Result<Definition, String>> {
+        let action = format!("create {}", serde_json::json!(new));
+        let quota = self.quota.clone();
+        self.edit(actor.clone(), action, async move { quota.create(new, &actor).await })
     }
 
-    fn update(&self, name: Name, settings: Settings) -> Task<'_, Result<Definition, String>> {
-        self.edit(|editor| async move { editor.update(&name, settings).await })
+    fn update(&self, name: Name, settings: Settings, actor: Actor) -> Task<'_, Result<Definition, String>> {
+        let action = format!("update {name} {}", serde_json::json!(settings));
+        let editor = self.editor.clone();
+        self.edit(actor, action, async move { editor.update(&name, settings).await })
     }
 
-    fn delete(&self, name: Name, id: StreamId) -> Task<'_, Result<Definition, String>> {
-        self.edit(|editor| async move { editor.delete(&name, Some(id)).await })
+    fn delete(&self, name: Name, id: StreamId, actor: Actor) -> Task<'_, Result<Definition, String>> {
+        let editor = self.editor.clone();
+        self.edit(actor, format!("delete {name}"), async move { editor.delete(&name, Some(id)).await })
     }
 
-    fn group(&self, request: GroupRequest, scope: Scope) -> Task<'_, Result<AnyReply, GroupError>> {
+    fn group(&self, request: GroupRequest, actor: Actor) -> Task<'_, Result<AnyReply, GroupError>> {
         let groups = self.groups.clone();
-        let calling = self.control.spawn(async move { groups.call(request, scope).await });
+        let security = self.security.clone();
+        let calling = self.control.spawn(async move {
+            let change = request.change();
+            let reply =
+                groups.call(request, actor.holder.as_deref().map_or_else(Scope::all, Scope::of)).await;
+            let error = reply.as_ref().err();
+            match (error.filter(|error| error.kind == GroupErrorKind::Denied), change) {
+                (Some(why), _) => security.deny(actor.denial("Kafka: use a group", why.to_string())),
+                (_, Some(change)) => security.audit().change(
+                    &actor,
+                    &format!("Kafka: {change}"),
+                    error.map(ToString::to_string).as_deref(),
+                ),
+                _ => {}
+            }
+            reply
+        });
         Box::pin(async { calling.await.map_err(|error| GroupErrorKind::Unavailable.because(error))? })
     }
 
-    fn count_denial(&self) {
-        self.security.count_denial();
+    fn deny(&self, denial: Denial) {
+        self.security.deny(Denial { action: format!("Kafka: {}", denial.action), ..denial });
     }
 }

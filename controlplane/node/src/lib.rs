@@ -5,10 +5,15 @@
 //!
 //! | Module | Owns |
 //! |---|---|
+//! | `audit` | The audit log |
+//! | `security` | The credential, the cluster's secret and the quotas |
 //! | `catalog` | The definitions of streams |
 //! | `membership` | The live nodes and the dead ones, and this node's duty among them |
 //! | `routing` | The topology, the neighbours and the state of links |
 //! | `served` | The memory and the directories of the streams that the node serves |
+//! | `revocations` | The revoked credentials, and ending what they hold |
+//! | `disk_floor` | The room that appends have on the disk |
+//! | `provenance` | Signatures, and which of another cluster's statements are believed |
 //! | `placement` | The schedule, and the shards that the node holds |
 //! | `survey` | Asking other clusters what they have |
 //! | `streams` | Changes to streams, and keeping the node in line with the catalog |
@@ -31,9 +36,11 @@
 //! reads the state. So a reader may see a change twice, but never misses one.
 
 mod admin;
+mod audit;
 mod catalog;
 mod change_log;
 mod check;
+mod disk_floor;
 mod emulation;
 #[cfg(test)]
 mod fixtures;
@@ -46,7 +53,9 @@ mod membership;
 mod monitoring;
 mod peering;
 mod placement;
+mod provenance;
 mod recovery;
+mod revocations;
 mod routing;
 mod run;
 mod scrub;
@@ -63,6 +72,6 @@ pub use catalog::check_catalog;
 pub use check::{Checked, check};
 pub use run::serve;
 pub use scrub::Donor;
-pub use security::{RENEW_BEFORE, certs_command, open_credential};
+pub use security::{certs_command, open_credential};
 pub use storage::COMPANION;
 pub use streams::{check_settings, check_source};

@@ -18,6 +18,7 @@ use tailcast_service::{
     process::{StopSignals, raise_file_limit},
     systemd,
 };
+use tailcast_trust::Actor;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -82,6 +83,7 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Arc<Storage>, drain_fo
     let gossip = gossip.map(|gossip| tokio::spawn(gossip.run(left)));
     let mut stop = StopSignals::catch()?;
     let ready_line = status.ready_line().await?;
+    let audit = security.audit().clone();
     let mut admin = admin::serve(listener, api, security);
     if let Some(listener) = read_only {
         admin::serve_read_only(listener, read_only_api);
@@ -96,6 +98,7 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Arc<Storage>, drain_fo
     let reload = async || {
         systemd::reloading();
         settings.reload(routing.routes().topology()).await;
+        audit.change(&Actor::default(), "reloaded the config", settings.problem().as_deref());
         systemd::ready(&status.ready_line().await.unwrap_or_default());
     };
     let serving = async {
@@ -126,6 +129,7 @@ async fn run(config: Arc<Config>, data: DataDir, storage: Arc<Storage>, drain_fo
         gossip.await?;
     }
     loops.stop(running).await;
+    let _ = tokio::time::timeout(WITHDRAW_WAIT, tokio::task::spawn_blocking(move || audit.close())).await;
     tracing::info!("stopped");
     Ok(())
 }

@@ -1,6 +1,6 @@
-//! The node's credential and its cluster's secret.
+//! The node's credential, its cluster's secret, its clients' quotas, and the count of its refusals.
 
-use crate::{loops::Loops, storage::Storage};
+use crate::{audit::Audit, loops::Loops, settings::Settings, storage::Storage};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
@@ -17,10 +17,11 @@ use tailcast_service::json_file;
 
 use tailcast_engine::{Command, Guard};
 use tailcast_proto::{Name, StreamId, Time};
-use tailcast_trust::{CredentialFile, Secret, Tickets};
+use tailcast_trust::{
+    Actor, CredentialFile, Denial, Holder, Quotas, RENEW_BEFORE, Secret, Tickets, seal::SealingTicket,
+};
 
 const RELOAD_EVERY: Duration = Duration::from_secs(1);
-pub const RENEW_BEFORE: Duration = Duration::from_secs(14 * 86_400);
 const SECRET_BYTES: usize = 32;
 
 #[derive(Serialize, Deserialize)]
@@ -33,12 +34,21 @@ struct Keys {
     secret: Secret,
 }
 
+impl Keys {
+    /// The one that tickets come from at present.
+    fn ticket_secret(&self) -> Secret {
+        self.secret.after(self.file.current().revocations())
+    }
+}
+
 #[derive(Default)]
 pub struct Security {
     /// `None` on a node without a credential, where anyone may do anything.
     keys: Option<Keys>,
     /// Connections, requests and gossip that the control plane has turned away.
     denied: AtomicU64,
+    quotas: Arc<Quotas>,
+    audit: Arc<Audit>,
 }
 
 /// It lies in the storage, which all of the cluster's nodes have and no one else should.
@@ -94,10 +104,26 @@ pub fn open_credential(Config { node, cluster, .. }: &Config, path: &Path) -> Re
 }
 
 impl Security {
-    pub fn open(config: &Config, storage: &Storage) -> Result<Self> {
-        let Some(path) = &config.credential else { return Ok(Self::default()) };
-        let file = open_credential(config, path)?.into();
-        Ok(Self { keys: Some(Keys { file, secret: secret(storage)? }), ..Self::default() })
+    pub fn open(config: &Config, storage: &Storage, audit: Arc<Audit>) -> Result<Self> {
+        let open =
+            |path| anyhow::Ok(Keys { file: open_credential(config, path)?.into(), secret: secret(storage)? });
+        let security =
+            Self { keys: config.credential.as_deref().map(open).transpose()?, audit, ..Self::default() };
+        security.set_quotas(config);
+        Ok(security)
+    }
+
+    fn set_quotas(&self, config: &Config) {
+        let (default, named) = config.quotas.resolve();
+        self.quotas.set(default, named);
+    }
+
+    pub fn quotas(&self) -> &Arc<Quotas> {
+        &self.quotas
+    }
+
+    pub fn audit(&self) -> &Arc<Audit> {
+        &self.audit
     }
 
     pub fn credential(&self) -> Option<&Arc<CredentialFile>> {
@@ -108,22 +134,44 @@ impl Security {
         self.keys.as_ref().map(|keys| keys.secret.gossip_key())
     }
 
-    pub fn guard(&self, cluster: &Name) -> Option<Guard> {
+    pub fn guard(&self, config: &Config) -> Option<Guard> {
         let Keys { file, secret } = self.keys.as_ref()?;
-        Some(Guard { cluster: cluster.clone(), credential: file.current(), secret: secret.clone() })
+        let audit = self.audit.clone();
+        Some(Guard {
+            cluster: config.cluster.clone(),
+            credential: file.current(),
+            secret: secret.clone(),
+            quotas: self.quotas.clone(),
+            requires_sealed_reads: config.security.require_sealed_reads,
+            audit: Arc::new(move |denial| audit.refusal(&denial)),
+        })
     }
 
     pub fn tickets(&self, stream: StreamId) -> Tickets {
-        self.keys
-            .as_ref()
-            .map(|keys| keys.secret.tickets(stream, SystemTime::now().into()))
-            .unwrap_or_default()
+        let tickets = |keys: &Keys| keys.ticket_secret().tickets(stream, SystemTime::now().into());
+        self.keys.as_ref().map(tickets).unwrap_or_default()
     }
 
-    pub fn count_denial(&self) {
-        if self.keys.is_some() {
-            self.denied.fetch_add(1, Ordering::Relaxed);
+    /// Both kinds of ticket. A holder whose revocation has arrived since its request was let in gets neither.
+    pub fn issue(&self, stream: StreamId, holder: &Holder) -> (Tickets, Option<SealingTicket>) {
+        let Some(Keys { file, secret }) = &self.keys else { return Default::default() };
+        let revoked = file.current().revocations().clone();
+        if revoked.covers(holder) {
+            return Default::default();
         }
+        let secret = secret.after(&revoked);
+        let now = SystemTime::now().into();
+        (secret.tickets(stream, now).without_next(), Some(secret.sealing_ticket(stream, holder, now)))
+    }
+
+    pub fn revocations(&self) -> usize {
+        self.credential().map_or(0, |file| file.current().revocations().count())
+    }
+
+    /// Counts a refusal, and puts it into the audit log.
+    pub fn deny(&self, denial: Denial) {
+        self.denied.fetch_add(1, Ordering::Relaxed);
+        self.audit.refusal(&denial);
     }
 
     pub fn denials(&self) -> u64 {
@@ -135,33 +183,48 @@ impl Security {
         Some(seconds(self.credential()?.current().holder.expires) - seconds(SystemTime::now().into()))
     }
 
-    pub fn problem(&self) -> Option<String> {
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        self.credential_problem().into_iter().chain(self.audit.problem())
+    }
+
+    fn credential_problem(&self) -> Option<String> {
         let file = self.credential()?;
-        let holder = &file.current().holder;
-        let cluster = holder.cluster.as_ref()?;
+        let credential = file.current();
+        let holder = &credential.holder;
+        let command = certs_command(file.path(), holder.cluster.as_ref()?, &holder.name);
+        if credential.revocations().covers(holder) {
+            return Some(format!("the node's credential has been revoked; make a new one with {command}"));
+        }
         let expiring = (self.seconds_left()? < RENEW_BEFORE.as_secs() as i64).then(|| {
-            format!(
-                "the node's credential is good only until {}; renew it with {}",
-                holder.expiry(),
-                certs_command(file.path(), cluster, &holder.name)
-            )
+            format!("the node's credential is good only until {}; renew it with {command}", holder.expiry())
         });
         file.problem().or(expiring)
     }
-}
 
-/// Passes a renewed credential on to the loops. Running connections keep the one that they began with.
-pub async fn follow_renewals(file: Arc<CredentialFile>, loops: Arc<Loops>) {
-    let mut in_use = None;
-    loop {
-        let current = file.current();
-        let before = in_use.replace(current.clone());
-        if before.as_ref().is_none_or(|before| !Arc::ptr_eq(before, &current)) {
-            loops.send_all(|| Command::Trust(current.clone())).await;
-            before.inspect(|_| {
-                tracing::info!("took up the renewed credential, good until {}", current.holder.expiry())
-            });
+    /// Takes up a renewed credential and reloaded quotas. Running connections keep the credential that they began with.
+    pub async fn follow_changes(self: Arc<Self>, settings: Arc<Settings>, loops: Arc<Loops>) {
+        let Some(file) = self.credential() else { return };
+        let mut config = settings.current();
+        let mut in_use = None;
+        loop {
+            let current = file.current();
+            let before = in_use.replace(current.clone());
+            if before.as_ref().is_none_or(|before| !Arc::ptr_eq(before, &current)) {
+                loops.send_all(|| Command::Trust(file.current())).await;
+            }
+            if before.is_some_and(|before| before.holder.key != current.holder.key) {
+                let text = format!("took up the renewed credential, good until {}", current.holder.expiry());
+                tracing::info!("{text}");
+                self.audit.change(
+                    &Actor { holder: Some(current.holder.clone().into()), address: None },
+                    &text,
+                    None,
+                );
+            }
+            if !Arc::ptr_eq(&std::mem::replace(&mut config, settings.current()), &config) {
+                self.set_quotas(&config);
+            }
+            tokio::time::sleep(RELOAD_EVERY).await;
         }
-        tokio::time::sleep(RELOAD_EVERY).await;
     }
 }

@@ -6,6 +6,7 @@ use crate::{
     storage::{Storage, make_directory},
 };
 use anyhow::{Context, Result, ensure};
+use futures_util::future::join_all;
 use std::{
     collections::BTreeMap,
     fs,
@@ -20,15 +21,23 @@ use tailcast_hugepages::{PAGE_BYTES, Pool};
 use tailcast_proto::{ShardId, ShardKey, StreamId, placement::loop_of};
 use tailcast_schedule::policy;
 use tailcast_store::sync_directory;
-use tokio::{sync::watch, task::spawn_blocking};
+use tokio::{
+    sync::{RwLock, RwLockReadGuard, watch},
+    task::spawn_blocking,
+    time::timeout,
+};
 
 /// What the node has put right by itself stays a problem for this long, so that someone can see it.
 const NOTICE_LIFETIME: Duration = Duration::from_secs(15);
+/// For the grants that have been told to end. It covers a client that does not read its answer.
+const GRANTS_END_WAIT: Duration = Duration::from_secs(3);
 
 pub struct ServedStream {
     cache: Arc<SharedCache>,
     quota: u64,
     open: watch::Sender<()>,
+    /// Another process may have mapped its memory, and may have kept that.
+    was_exported: bool,
 }
 
 impl ServedStream {
@@ -57,6 +66,8 @@ pub struct ServedStreams {
     streams: Mutex<BTreeMap<StreamId, ServedStream>>,
     problems: Mutex<BTreeMap<StreamId, String>>,
     notices: Mutex<BTreeMap<StreamId, (String, Instant)>>,
+    /// Held for writing while the exports are withdrawn.
+    exporting: RwLock<()>,
 }
 
 impl ServedStreams {
@@ -76,6 +87,7 @@ impl ServedStreams {
             streams: Mutex::default(),
             problems: Mutex::default(),
             notices: Mutex::default(),
+            exporting: RwLock::default(),
         }
     }
 
@@ -103,8 +115,34 @@ impl ServedStreams {
         lock(&self.streams).range(ids).map(|(id, served)| (*id, served.cache.clone())).collect()
     }
 
+    /// Hold it from the check of a consumer's right until the consumer has its export and its watch.
+    pub async fn begin_grant(&self) -> RwLockReadGuard<'_, ()> {
+        self.exporting.read().await
+    }
+
+    /// Ends every mapping and RDMA connection, and leaves the memory that they have seen. So a process that keeps its
+    /// mapping finds no later record in it.
+    pub async fn withdraw_exports(&self) -> Result<()> {
+        let _withdrawing = self.exporting.write().await;
+        let mut exported = Vec::new();
+        for (id, served) in lock(&self.streams).iter_mut().filter(|(_, served)| served.was_exported) {
+            served.was_exported = false;
+            served.open.send_replace(());
+            exported.push((*id, served.cache.clone(), std::mem::take(&mut served.open)));
+        }
+        // A grant that still ran would hand out the new segments too.
+        let _ = timeout(GRANTS_END_WAIT, join_all(exported.iter().map(|(_, _, open)| open.closed()))).await;
+        let streams: Arc<[StreamId]> = exported.iter().map(|(id, ..)| *id).collect();
+        self.loops.ask_all(|_, reply| Command::ReleaseSegments { streams: streams.clone(), reply }).await?;
+        exported.iter().for_each(|(_, cache, _)| cache.lender.remove_lent_pin_pages());
+        Ok(())
+    }
+
     /// The cache's heads as other processes can map them, which the loops keep current while it is held.
     pub async fn export(&self, cache: &Arc<SharedCache>) -> Result<Arc<Export>> {
+        lock(&self.streams)
+            .entry(cache.reader.layout().stream)
+            .and_modify(|served| served.was_exported = true);
         let export = cache
             .lender
             .export()
@@ -160,6 +198,14 @@ impl ServedStreams {
     pub async fn update_policy(&self, stream: &Definition) {
         let policy = policy(stream, &self.config.cluster);
         self.loops.send_all(|| Command::Policy { stream: stream.id, policy }).await;
+        self.update_clusters(stream).await;
+    }
+
+    async fn update_clusters(&self, stream: &Definition) {
+        if self.config.credential.is_some() {
+            let clusters = Arc::new(stream.clusters());
+            self.loops.send_all(|| Command::Clusters { stream: stream.id, clusters: clusters.clone() }).await;
+        }
     }
 
     /// If the stream is served already, it gets an empty cache.
@@ -202,7 +248,8 @@ impl ServedStreams {
                 )
                 .await;
         }
-        let served = ServedStream { cache, quota, open: watch::Sender::new(()) };
+        self.update_clusters(stream).await;
+        let served = ServedStream { cache, quota, open: watch::Sender::new(()), was_exported: false };
         lock(&self.streams).insert(stream.id, served);
         Ok(())
     }

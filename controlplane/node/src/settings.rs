@@ -11,8 +11,20 @@ use tailcast_config::Config;
 use tailcast_engine::Command;
 
 /// The keys that a running node takes up, by how they begin.
-const LIVE: [&str; 6] =
-    ["autoscale.", "scheduler.", "disk.read_rate", "disk.scrub_", "cache.repair_rate", "copy.catch_up_rate"];
+const LIVE: [&str; 12] = [
+    "quotas.",
+    "disk.min_free",
+    "security.require_signatures",
+    "security.topology_from",
+    "security.promotions_from",
+    "security.allowed_hosts",
+    "autoscale.",
+    "scheduler.",
+    "disk.read_rate",
+    "disk.scrub_",
+    "cache.repair_rate",
+    "copy.catch_up_rate",
+];
 
 pub struct Settings {
     at_start: Arc<Config>,

@@ -2,11 +2,13 @@
 
 use crate::{
     admin::{
-        self, AccessFinder, StreamLookup, cluster_routes, group_routes, monitoring_routes, recovery_routes,
-        repair_route, stream_routes,
+        self, AccessFinder, HostCheck, StreamLookup, cluster_routes, group_routes, monitoring_routes,
+        recovery_routes, repair_route, revocation_routes, stream_routes,
     },
+    audit::Audit,
     catalog::{Catalog, Compactor},
     change_log::ChangeLog,
+    disk_floor::DiskFloor,
     emulation::Emulation,
     grants::{ConnectionPermits, MappingGrants, RdmaGrants, Socket},
     groups::GroupHost,
@@ -19,14 +21,16 @@ use crate::{
     },
     peering::{Follower, LinkProber, MtuProber, Publisher, TopologyEditor, TreeHealth, TreePlanner},
     placement::{HeldShards, Inventory, Placer, ScheduleStore, Scheduler},
+    provenance::{Screen, Signatures},
     recovery::{Gatherer, Histories, Promoter, Rebuilder, Recovery, Responder, StartCheck, TroubleHandler},
+    revocations::RevocationList,
     routing::Routing,
     scrub::{self, Findings, ScrubInputs},
-    security::{Security, follow_renewals},
+    security::Security,
     served::ServedStreams,
     settings::Settings,
     storage::{DataDir, Storage},
-    streams::{Editor, Reconciler},
+    streams::{Editor, Reconciler, StreamQuota},
     survey::Surveyor,
     trigger::Trigger,
 };
@@ -39,6 +43,7 @@ use tailcast_engine::Command;
 use tailcast_proto::placement::Duty;
 use tailcast_schedule::StorageKind;
 use tailcast_service::memory::open_pool;
+use tailcast_verbs::Choice;
 use tokio::task::JoinSet;
 
 /// What is left to serve, to reload and to stop, once a node has started.
@@ -79,20 +84,32 @@ pub async fn start(
     let trigger = Arc::new(Trigger::default());
 
     // What the host must provide.
-    let security = Arc::new(Security::open(config, storage)?);
-    let admin =
-        AdminClient::new(tailcast_api::DEFAULT_SERVER)?.with_credential(security.credential().cloned());
+    let audit = Audit::start(data.root()).context("cannot start the audit log's thread")?;
+    let security = Arc::new(Security::open(config, storage, audit)?);
+    let admin = AdminClient::new(tailcast_api::DEFAULT_SERVER)?
+        .with_credential(security.credential().cloned())
+        .of_cluster(cluster);
     let pool = open_pool(config)?;
     let routing = Arc::new(Routing::open(config.clone(), storage.clone(), changes.clone(), trigger.clone())?);
     let emulation = Emulation::start(config)?;
     let (loops, running) =
-        Loops::start(config, data.identity(), security.guard(cluster), emulation.as_deref()).await?;
+        Loops::start(config, data.identity(), security.guard(config), emulation.as_deref()).await?;
     let loops = Arc::new(loops);
     let served = Arc::new(ServedStreams::new(config.clone(), instance, storage.clone(), loops.clone(), pool));
+    let revocations = RevocationList::start(
+        storage.clone(),
+        security.clone(),
+        loops.clone(),
+        served.clone(),
+        changes.clone(),
+    )
+    .await;
     let permits = ConnectionPermits::new(tailcast_cache::grant::connection_permits());
     let socket = Socket::bind(config, data)?;
     let mappings = Arc::new(MappingGrants::new(instance, security.clone(), served.clone(), permits.clone()));
-    let rdma = Arc::new(RdmaGrants::open(&config.rdma, served.clone(), permits)?);
+    // A NIC sends a cache's bytes as they are.
+    let rdma_device = if config.security.require_sealed_reads { &Choice::Off } else { &config.rdma };
+    let rdma = Arc::new(RdmaGrants::open(rdma_device, served.clone(), permits)?);
 
     // The nodes, the shards and the streams.
     let access = NodeAccess {
@@ -107,6 +124,7 @@ pub async fn start(
         has_rdma: rdma.port().is_some(),
         kafka: kafka.and_then(|bound| config.kafka.advertised(bound)),
         has_epochs: true,
+        has_sealed_reads: security.credential().is_some(),
     };
     let settings = Arc::new(Settings::new(config.clone(), loops.clone()));
     let catalog = Arc::new(Catalog::new(cluster.clone()));
@@ -136,10 +154,26 @@ pub async fn start(
     );
     let reconciler =
         Arc::new(Reconciler::new(storage.clone(), catalog.clone(), served.clone(), placer, changes.clone()));
-    let surveyor =
-        Arc::new(Surveyor::new(cluster.clone(), membership.clone(), routing.clone(), admin.clone()));
+    let floor = DiskFloor::start(storage.root().into(), settings.clone(), membership.clone(), &loops).await;
+    let signatures =
+        Arc::new(Signatures::new(cluster.clone(), security.credential().cloned(), changes.clone()));
+    let screen = Arc::new(Screen::new(
+        catalog.clone(),
+        routing.clone(),
+        settings.clone(),
+        security.clone(),
+        signatures.clone(),
+    ));
+    let surveyor = Arc::new(Surveyor::new(
+        cluster.clone(),
+        membership.clone(),
+        routing.clone(),
+        screen.clone(),
+        admin.clone(),
+    ));
     let editor =
         Arc::new(Editor::new(catalog.clone(), routing.clone(), reconciler.clone(), surveyor.clone()));
+    let quota = Arc::new(StreamQuota::new(catalog.clone(), editor.clone(), security.clone()));
     let histories =
         Arc::new(Histories::new(catalog.clone(), loops.clone(), membership.clone(), admin.clone()));
 
@@ -166,6 +200,7 @@ pub async fn start(
         schedule: schedule.clone(),
         reconciler: reconciler.clone(),
         editor: editor.clone(),
+        quota: quota.clone(),
         groups: groups.clone(),
         streams: streams.clone(),
     });
@@ -184,7 +219,10 @@ pub async fn start(
         security.clone(),
         routing.clone(),
         scheduler.clone(),
-    );
+    )
+    .and(&revocations, RevocationList::problems)
+    .and(&screen, Screen::problems)
+    .and(&floor, DiskFloor::problems);
     let findings = Arc::new(Findings::default());
     let inputs = StatusInputs {
         findings: findings.clone(),
@@ -250,15 +288,15 @@ pub async fn start(
         move || membership.complete_view()
     }));
     tokio::spawn(history.clone().run(loops.clone(), membership.clone()));
-    if let Some(credential) = security.credential() {
-        tokio::spawn(follow_renewals(credential.clone(), loops.clone()));
-    }
+    tokio::spawn(security.clone().follow_changes(settings.clone(), loops.clone()));
+    tokio::spawn(signatures.clone().follow_renewals());
     Follower::new(
         catalog.clone(),
         membership.clone(),
         routing.clone(),
         schedule.clone(),
         editor.clone(),
+        (screen.clone(), revocations.clone()),
         admin.clone(),
     )
     .start(changes.clone());
@@ -292,8 +330,15 @@ pub async fn start(
         .run(),
     );
     let recovery = Recovery {
-        responder: Responder::new(catalog.clone(), editor.clone(), surveyor.clone(), histories.clone())
-            .into(),
+        responder: Responder::new(
+            catalog.clone(),
+            editor.clone(),
+            surveyor.clone(),
+            histories.clone(),
+            screen,
+            signatures.clone(),
+        )
+        .into(),
         promoter: Promoter::new(
             catalog.clone(),
             routing.clone(),
@@ -333,7 +378,8 @@ pub async fn start(
     );
     let topology = TopologyEditor::new(cluster.clone(), membership.clone(), routing.clone(), admin);
     let mtu_prober = MtuProber::new(cluster.clone(), loops.clone(), membership.clone(), routing.clone());
-    let publisher = Publisher::new(changes, catalog.clone(), routing.clone(), schedule);
+    let publisher =
+        Publisher::new(changes, catalog.clone(), routing.clone(), schedule, signatures, revocations.clone());
     let read_only_api = monitoring_routes::read_only(
         loops.clone(),
         (membership.clone(), absentees.clone()),
@@ -349,8 +395,9 @@ pub async fn start(
         .merge(recovery_routes::all(lookup.clone(), recovery, emulation.clone()))
         .merge(repair_route::route(lookup.clone(), repairs))
         .merge(stream_routes::for_clients(lookup, finder.into(), streams, consumers, rdma))
-        .merge(group_routes::calls(groups, cluster.clone(), security.clone()))
-        .merge(stream_routes::changes(editor, security.clone()))
+        .merge(group_routes::calls(groups, cluster.clone()))
+        .merge(revocation_routes::all(revocations))
+        .merge(stream_routes::changes(editor, quota))
         .merge(cluster_routes::for_operators(orders.clone(), topology.into(), mtu_prober.into()))
         .merge(cluster_routes::for_dead_nodes(absentees.clone()))
         .merge(cluster_routes::for_nodes(
@@ -361,7 +408,10 @@ pub async fn start(
             trees,
             emulation,
         ));
-    let api = admin::authorized(api, cluster.clone(), security.clone());
+    let api = admin::authorized(api, cluster.clone(), security.clone(), settings.clone());
+    let host_check = HostCheck::new(settings.clone(), security.clone());
+    let api = if security.credential().is_some() { api } else { host_check.guard(api) };
+    let read_only_api = host_check.guard(read_only_api);
     Ok(Started {
         api,
         read_only_api,

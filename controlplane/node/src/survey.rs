@@ -1,6 +1,6 @@
 //! Asks other clusters what they know and have of streams, and which release they run.
 
-use crate::{membership::Membership, routing::Routing};
+use crate::{membership::Membership, provenance::Screen, routing::Routing};
 use anyhow::{Result, bail};
 use futures_util::future::join_all;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -47,6 +47,7 @@ pub struct Surveyor {
     cluster: Name,
     membership: Arc<Membership>,
     routing: Arc<Routing>,
+    screen: Arc<Screen>,
     admin: AdminClient,
 }
 
@@ -55,9 +56,10 @@ impl Surveyor {
         cluster: Name,
         membership: Arc<Membership>,
         routing: Arc<Routing>,
+        screen: Arc<Screen>,
         admin: AdminClient,
     ) -> Self {
-        Self { cluster, membership, routing, admin }
+        Self { cluster, membership, routing, screen, admin }
     }
 
     /// A node of this cluster whose release does not know of epochs.
@@ -65,16 +67,22 @@ impl Surveyor {
         self.membership.view().nodes().iter().find(|node| !node.has_epochs).map(|node| node.name.clone())
     }
 
-    /// The cluster takes those of `streams` that are newer than its own, and then answers.
+    /// The cluster takes those of `streams` that are newer than its own, and then answers. Definitions in its answer that
+    /// are not believed are left out.
     pub async fn ask(&self, cluster: &Name, streams: Vec<Definition>) -> Reply {
         let Some(servers) = self.routing.servers_of(cluster) else {
             return Reply::Unreached("the topology does not have it".into());
         };
         let is_down = self.routing.own_report().down.contains(cluster);
         let request = SurveyRequest { cluster: self.cluster.clone(), streams };
-        let asking = async { self.admin.to(&servers.join(","))?.survey(&request, ANSWER_TIMEOUT).await };
+        let asking =
+            async { self.admin.to_cluster(cluster, &servers)?.survey(&request, ANSWER_TIMEOUT).await };
         match timeout(if is_down { DOWN_TIMEOUT } else { CLUSTER_TIMEOUT }, asking).await {
-            Ok(Ok(Some(survey))) if survey.cluster == *cluster => Reply::Heard(survey),
+            Ok(Ok(Some(mut survey))) if survey.cluster == *cluster => {
+                let signed = std::mem::take(&mut survey.signed);
+                survey.definitions = self.screen.believed_streams(cluster, &survey.definitions, signed);
+                Reply::Heard(survey)
+            }
             Ok(Ok(Some(survey))) => Reply::Unreached(format!("its server is of cluster {}", survey.cluster)),
             Ok(Ok(None)) => Reply::EarlierRelease,
             Ok(Err(error)) => Reply::Unreached(error.to_string()),

@@ -27,6 +27,7 @@ pub fn node(instance: u64, roles: &[Role]) -> NodeAccess {
         socket: None,
         has_rdma: false,
         kafka: None,
+        has_sealed_reads: false,
         has_epochs: true,
     }
 }

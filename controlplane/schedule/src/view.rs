@@ -76,7 +76,11 @@ impl View {
     /// `owner` must come from this view.
     pub fn remote(&self, owner: Owner) -> Remote {
         let node = &self.nodes[owner.node];
-        Remote { address: node.loops[owner.loop_index], certificate: node.certificate[..].into() }
+        Remote {
+            address: node.loops[owner.loop_index],
+            certificate: node.certificate[..].into(),
+            cluster: None,
+        }
     }
 
     pub fn for_loops(&self) -> Arc<Cluster> {

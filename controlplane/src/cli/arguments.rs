@@ -66,7 +66,7 @@ pub enum Command {
     Monitor(monitor::Monitor),
     /// Write the records in a node's files, with no node running
     Dump(offline::Dump),
-    /// Make an authority, and credentials for nodes and clients
+    /// Make an authority, and make or revoke credentials for nodes and clients
     #[command(subcommand)]
     Certs(certs::Command),
     /// Show a node's paths, counters and problems

@@ -1,6 +1,10 @@
 //! `tailcast certs`.
 
-use super::output::{self, Format};
+use super::{
+    output::{self, Format},
+    revoke,
+    runtime::runtime,
+};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
 use rcgen::{
@@ -16,13 +20,12 @@ use std::{
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
+use tailcast_api::AdminClient;
 use tailcast_config::units::parse_duration;
-use tailcast_proto::{Name, Time};
+use tailcast_proto::Name;
 use tailcast_service::keys::new_key;
-use tailcast_trust::{Credential, CredentialFile, Holder, Pattern, Right, SERVER_NAME, plain_pem};
+use tailcast_trust::{BACKDATE, Credential, CredentialFile, Holder, Pattern, Right, SERVER_NAME, plain_pem};
 
-/// A certificate is good from this long ago, for clocks that are behind.
-const BACKDATE: Duration = Duration::from_secs(86_400);
 const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
 /// So that a certificate fits a handshake.
 const MAX_RIGHTS: usize = 100;
@@ -64,7 +67,14 @@ pub enum Command {
         /// Streams that it may also create, change and delete. With `*` it may change nodes and the topology too
         #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
         admin: Vec<Pattern>,
+        /// The clusters that it connects to. It then refuses a server of any other, unless one of these has named that
+        #[arg(long, value_name = "CLUSTER,...", value_delimiter = ',')]
+        cluster: Vec<Name>,
     },
+    /// End credentials at once, in every cluster
+    Revoke(revoke::Revoke),
+    /// List the revocations that a node knows of
+    Revoked(Format),
     /// Print a credential as a password, for Kafka clients that use SASL PLAIN. The user is the credential's name
     Password { file: PathBuf },
     /// Check a credential, and show what it allows
@@ -97,26 +107,33 @@ struct Shown {
     rights: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     hosts: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    clusters: Vec<Name>,
+    key: String,
     expires: String,
 }
 
-pub fn run(command: Command) -> Result<()> {
-    let holder =
-        |name, cluster, rights| Holder { name, cluster, rights, hosts: Vec::new(), expires: Time(0) };
+/// `admin` is called only by the commands that talk to a node.
+pub fn run(admin: impl FnOnce() -> Result<AdminClient>, command: Command) -> Result<()> {
     match command {
         Command::Authority { file } => authority(&file),
         Command::Node { signing, cluster, node, host, produce } => {
             let rights = produce.into_iter().map(|pattern| (Right::Produce, pattern)).collect();
-            sign(&signing, &Holder { hosts: host, ..holder(node, Some(cluster), rights) })
+            sign(&signing, &Holder { hosts: host, ..Holder::new(node, Some(cluster), rights) })
         }
-        Command::Client { signing, name, produce, consume, admin } => {
+        Command::Client { signing, name, produce, consume, admin, cluster } => {
             let lists = [(Right::Produce, produce), (Right::Consume, consume), (Right::Admin, admin)];
             let rights: Vec<_> = lists
                 .into_iter()
                 .flat_map(|(right, list)| list.into_iter().map(move |pattern| (right, pattern)))
                 .collect();
-            sign(&signing, &holder(name, None, rights))
+            sign(&signing, &Holder { homes: cluster, ..Holder::new(name, None, rights) })
         }
+        Command::Revoke(arguments) => {
+            let key = authority_key(&read_authority(&arguments.authority)?.0, &arguments.authority)?;
+            runtime()?.block_on(revoke::run(&admin()?, arguments, key))
+        }
+        Command::Revoked(format) => runtime()?.block_on(revoke::list(&admin()?, format)),
         Command::Password { file } => password(&file),
         Command::Show { file, format } => show(&file, format),
     }
@@ -173,6 +190,15 @@ fn read_authority(path: &Path) -> Result<(Vec<u8>, CertificateDer<'static>)> {
     }
 }
 
+fn authority_key(pem: &[u8], path: &Path) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_slice(pem).ok().with_context(|| {
+        format!(
+            "{} lacks the authority's key; use the file that `tailcast certs authority` made",
+            path.display()
+        )
+    })
+}
+
 fn armour(certificate: &[u8]) -> String {
     pem::encode_config(
         &pem::Pem::new("CERTIFICATE", certificate),
@@ -194,10 +220,9 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
         file.display()
     );
     let (pem, certificate) = read_authority(authority)?;
-    let signer = PrivateKeyDer::from_pem_slice(&pem).ok().and_then(|key| KeyPair::try_from(&key).ok());
-    let signer = signer.with_context(|| {
+    let signer = KeyPair::try_from(&authority_key(&pem, authority)?).with_context(|| {
         format!(
-            "{} lacks the authority's key; use the file that `tailcast certs authority` made",
+            "{} has a key of another kind; make an authority with `tailcast certs authority`",
             authority.display()
         )
     })?;
@@ -248,17 +273,19 @@ fn show(path: &Path, format: Format) -> Result<()> {
     let rights = holder.rights.iter().map(|(right, pattern)| format!("{right} {pattern}")).collect();
     let shown = Shown {
         expires: holder.expiry().to_string(),
-        name: holder.name,
-        cluster: holder.cluster,
+        key: holder.key.to_string(),
+        clusters: holder.homes.clone(),
+        name: holder.name.clone(),
+        cluster: holder.cluster.clone(),
         rights,
-        hosts: holder.hosts,
+        hosts: holder.hosts.clone(),
     };
-    output::print(format, &shown, |Shown { name, cluster, rights, hosts, expires }| {
-        let who = cluster
-            .as_ref()
-            .map_or(format!("client {name}"), |cluster| format!("node {name} of cluster {cluster}"));
-        let facts = [("holder", who), ("rights", output::list(rights)), ("expires", expires.clone())];
+    output::print(format, &shown, |Shown { rights, hosts, clusters, key, expires, .. }| {
+        let facts =
+            [("holder", holder.to_string()), ("rights", output::list(rights)), ("expires", expires.clone())];
         let hosts = (!hosts.is_empty()).then(|| ("hosts", output::list(hosts)));
-        output::table(facts.into_iter().chain(hosts).map(|(name, fact)| [name.into(), fact]))
+        let clusters = (!clusters.is_empty()).then(|| ("clusters", output::list(clusters)));
+        let facts = facts.into_iter().chain(hosts).chain(clusters).chain([("key", key.clone())]);
+        output::table(facts.map(|(name, fact)| [name.into(), fact]))
     })
 }

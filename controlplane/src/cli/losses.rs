@@ -216,7 +216,7 @@ fn dropped_by(
 async fn holdings(admin: &AdminClient, stream: &StreamStatus, topology: &Topology) -> Holdings {
     let Definition { name, id, source, .. } = &stream.definition;
     let ask = async |cluster: &Name| {
-        let admin = admin.to(&topology.clusters.get(cluster)?.join(",")).ok()?;
+        let admin = admin.to_cluster(cluster, topology.clusters.get(cluster)?).ok()?;
         let found = tokio::time::timeout(ANSWER_WAIT, admin.stream(name)).await.ok()?.ok()?;
         (found.definition.id == *id).then(|| (cluster.clone(), found))
     };

@@ -90,6 +90,8 @@ const EXAMPLES: [(&str, &[&str]); 26] = [
             "tailcast certs authority authority.pem",
             "tailcast certs node b1.pem --authority authority.pem --cluster b --node b1",
             "tailcast certs client shop.pem --authority authority.pem --name shop --produce orders --consume prices",
+            "tailcast certs revoke --client shop --authority authority.pem",
+            "tailcast certs revoked",
             "tailcast certs password shop.pem",
             "tailcast certs show shop.pem",
         ],

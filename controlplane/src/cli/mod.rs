@@ -27,6 +27,7 @@ mod promote;
 mod reading;
 mod remedies;
 mod repair;
+mod revoke;
 mod rollout;
 mod runtime;
 mod serve;
@@ -95,7 +96,7 @@ fn dispatch(Arguments { command, server, credential, .. }: Arguments) -> Result<
         Command::Ship(ship) => files::ship(&admin()?, ship),
         Command::Tail(tail) => files::tail(&admin()?, tail),
         Command::Verify(verify) => verify::run(&admin()?, verify),
-        Command::Certs(command) => certs::run(command),
+        Command::Certs(command) => certs::run(admin, command),
         Command::Repair(repair) => repair::run(&admin()?, repair),
         Command::Monitor(monitor) => monitor::run(&admin()?, monitor),
         Command::Top(top) => runtime()?.block_on(top::run(&admin()?, top)),

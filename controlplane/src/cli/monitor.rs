@@ -107,7 +107,7 @@ pub fn run(admin: &AdminClient, Monitor { name, listen, check_every, reading }: 
     let source = topology
         .clusters
         .get(&stream.definition.source)
-        .map(|servers| admin.to(&servers.join(",")))
+        .map(|servers| admin.to_cluster(&stream.definition.source, servers))
         .transpose()?;
     let source = internal::blocking_client(source.as_ref().unwrap_or(admin));
     let listener = runtime.block_on(tokio::net::TcpListener::bind(listen));

@@ -126,7 +126,7 @@ fn compare_clusters(admin: &AdminClient, name: &Name, format: Format) -> Result<
     let stream = status.definition;
     let bar = progress::count(None, true, "records");
     let client = |cluster: &Name| match topology.clusters.get(cluster) {
-        Some(servers) => Ok(internal::blocking_client(&admin.to(&servers.join(","))?)),
+        Some(servers) => Ok(internal::blocking_client(&admin.to_cluster(cluster, servers)?)),
         None if topology.clusters.is_empty() => Ok(internal::blocking_client(admin)),
         None => bail!("cluster {cluster} is not in the topology"),
     };

@@ -75,7 +75,7 @@ fn validity(config: &Config, file: &CredentialFile) -> Finding {
     let holder = &file.current().holder;
     let good = format!("{} is good until {}", path.display(), holder.expiry());
     match path.metadata() {
-        _ if SystemTime::from(holder.expires) < SystemTime::now() + tailcast_node::RENEW_BEFORE => {
+        _ if SystemTime::from(holder.expires) < SystemTime::now() + tailcast_trust::RENEW_BEFORE => {
             let command = tailcast_node::certs_command(path, &config.cluster, &config.node);
             Finding::warning(check, good, format!("renew it with {command}"))
         }

@@ -9,10 +9,10 @@ use std::{
 };
 
 /// A small file system in place of a cluster's storage.
-struct SmallStorage(PathBuf);
+pub struct SmallStorage(PathBuf);
 
 impl SmallStorage {
-    fn mount(lab: &Lab, cluster: &str) -> Self {
+    pub fn mount(lab: &Lab, cluster: &str) -> Self {
         let nodes = lab.nodes_of(cluster);
         nodes.iter().for_each(|node| lab.kill(&node.name));
         let storage = Self(nodes[0].storage.clone());

@@ -208,10 +208,7 @@ fn tiny_files_retention_and_readers_race_with_no_gap_within_retention() {
 
 #[test]
 fn the_order_of_files_and_the_size_cap_hold_when_the_clock_steps() {
-    let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    if !is_installed(&library) {
-        return;
-    }
+    let Some(library) = faketime() else { return };
     let lab = Lab::up("--clusters a,b");
     let (a, clock) = (lab.node("a"), lab.path("clock"));
     let set_clock = |offset: &str| {

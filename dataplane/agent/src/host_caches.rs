@@ -3,7 +3,7 @@
 use crate::host_cache::HostCache;
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
     time::{Duration, Instant},
 };
 use tailcast_cache::{LaneWriter, Shape};
@@ -16,6 +16,8 @@ use tailcast_proto::{Name, StreamId, agent::Hello};
 
 /// Beyond this outage consumers are sent to the cluster, where they can fail over or learn what is wrong.
 const RETRY_FOR: Duration = Duration::from_secs(3);
+/// How often the cluster is asked whether it has heard of a revocation.
+const LOOK_EVERY: Duration = Duration::from_secs(4);
 
 pub struct Settings {
     pub client: Client,
@@ -107,6 +109,9 @@ impl HostCaches {
             feed.path()
         );
         let cache = Arc::new(HostCache::new(feed, lane, export));
+        if cache.feed.has_tickets() {
+            tokio::spawn(end_on_revocation(Arc::downgrade(&cache)));
+        }
         state.open.insert((cluster, id), Open { name, cache: cache.clone(), used_at: Instant::now() });
         Ok(cache)
     }
@@ -121,6 +126,17 @@ impl HostCaches {
             }
         }
         state.close(|open| open.cache.ended.initialized() || now - open.used_at > self.lifetime);
+    }
+}
+
+/// The agent cannot tell its consumers apart, so after a revocation all of them lose the cache and ask for a new one.
+async fn end_on_revocation(cache: Weak<HostCache>) {
+    loop {
+        tokio::time::sleep(LOOK_EVERY).await;
+        let Some(cache) = cache.upgrade() else { return };
+        if let Some(objection) = cache.feed.objection().await {
+            return drop(cache.ended.set(objection));
+        }
     }
 }
 

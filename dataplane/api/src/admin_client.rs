@@ -12,7 +12,7 @@ use crate::{
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::{Method, Request, StatusCode, header};
-use tailcast_trust::{Credential, CredentialFile};
+use tailcast_trust::{Credential, CredentialFile, Signed, fault_of_node};
 
 use serde::{Serialize, de::DeserializeOwned};
 use std::{
@@ -56,6 +56,8 @@ pub struct AdminClient {
     given: Arc<[String]>,
     servers: Arc<Mutex<Vec<String>>>,
     credential: Option<Arc<CredentialFile>>,
+    /// With a credential, a server must prove that it is of this cluster.
+    cluster: Option<Name>,
 }
 
 /// Equal for clients that may share answers: the servers that they were made with, and their credential.
@@ -76,7 +78,12 @@ impl AdminClient {
             format!("{servers:?} is not a server address; use HOST:PORT, or several with commas between them")
         };
         parsed
-            .map(|given| Self { servers: Arc::new(Mutex::new(given.to_vec())), given, credential: None })
+            .map(|given| Self {
+                servers: Arc::new(Mutex::new(given.to_vec())),
+                given,
+                credential: None,
+                cluster: None,
+            })
             .ok_or_else(|| Error::Refused(remedy()))
     }
 
@@ -89,12 +96,23 @@ impl AdminClient {
         Ok(Self::new(servers)?.with_credential(self.credential.clone()))
     }
 
+    /// The same for the servers of a cluster whose name is known.
+    pub fn to_cluster(&self, cluster: &Name, servers: &[String]) -> Result<Self, Error> {
+        Ok(self.to(&servers.join(","))?.of_cluster(cluster))
+    }
+
+    pub fn of_cluster(self, cluster: &Name) -> Self {
+        Self { cluster: Some(cluster.clone()), ..self }
+    }
+
+    /// A client of one server of the same cluster.
     pub fn at(&self, server: SocketAddr) -> Self {
         let servers = vec![server.to_string()];
         Self {
             given: servers[..].into(),
             servers: Arc::new(Mutex::new(servers)),
             credential: self.credential.clone(),
+            cluster: self.cluster.clone(),
         }
     }
 
@@ -314,6 +332,15 @@ impl AdminClient {
         self.get(&format!("/v1/news?cluster={cluster}{}", wait.unwrap_or_default()), held).await
     }
 
+    pub async fn revocations(&self) -> Result<Vec<Signed>, Error> {
+        self.get("/v1/revocations", Duration::ZERO).await
+    }
+
+    /// Returns once the answering node has stored it and acted on it.
+    pub async fn revoke(&self, revocation: &Signed) -> Result<(), Error> {
+        self.call(Method::POST, "/v1/revocations", encode(revocation)?, 3 * ANSWER_TIMEOUT).await
+    }
+
     pub async fn create(&self, stream: &NewStream) -> Result<Definition, Error> {
         self.change(Method::POST, "/v1/streams", stream).await
     }
@@ -386,26 +413,31 @@ impl AdminClient {
         Box::pin(async move {
             let mut failures = Vec::new();
             let mut distrusted = 0;
+            let mut unfit = 0;
             let servers = self.servers().clone();
             let credential = self.credential();
+            if let Some(warning) = self.credential.as_ref().and_then(|file| file.take_warning()) {
+                tracing::warn!("{warning}");
+            }
             for server in &servers {
+                let tls = credential.as_ref().map(|credential| credential.client(self.cluster.as_ref()));
                 let request =
                     Request::builder().method(method.clone()).uri(path).header(header::HOST, server);
                 let request =
                     request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body.clone()));
                 let request =
                     request.map_err(|error| Error::Refused(format!("cannot ask {server}: {error}")))?;
-                match timeout(limit, exchange(server, credential.as_deref(), request, extent)).await {
+                match timeout(limit, exchange(server, tls, request, extent)).await {
                     Ok(Ok((status, body, remainder))) => {
                         return Ok(Answer { server: server.clone(), status, body, remainder });
                     }
                     Ok(Err(error)) => {
                         let tls = tls_cause(&*error);
-                        distrusted += usize::from(tls.is_some());
-                        failures.push(format!(
-                            "{server} ({})",
-                            tls.map_or(error.to_string(), ToString::to_string)
-                        ));
+                        let fault = tls.and_then(fault_of_node);
+                        distrusted += usize::from(tls.is_some() && fault.is_none());
+                        unfit += usize::from(fault.is_some());
+                        let why = fault.unwrap_or_else(|| tls.map_or(error.to_string(), ToString::to_string));
+                        failures.push(format!("{server} ({why})"));
                     }
                     Err(_) => failures.push(format!("{server} (no answer in {} s)", limit.as_secs())),
                 }
@@ -416,6 +448,9 @@ impl AdminClient {
                 return Err(Error::Denied(format!(
                     "no trust with {failures}; both sides need current credentials from one authority, or neither any"
                 )));
+            }
+            if unfit == servers.len() {
+                return Err(Error::Unavailable(format!("cannot use {failures}")));
             }
             Err(Error::Unavailable(format!(
                 "cannot reach {failures}; start `tailcast serve` there, or check the server address"

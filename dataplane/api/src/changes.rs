@@ -4,6 +4,7 @@ use crate::{Assignment, Offered, Operation, Owner, Sender, Topology};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use tailcast_proto::{Name, StreamId};
+use tailcast_trust::Signed;
 
 /// What a cluster says of itself. It is passed on to every other, and the greatest of each cluster's stays.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -29,4 +30,10 @@ pub struct MetadataChanges {
     pub nodes: Vec<Sender>,
     /// For each stream that the caller's cluster copies from this one: the loop that sends each shard, if any does.
     pub feeds: BTreeMap<StreamId, Vec<Option<Owner>>>,
+    /// The topology, the streams and the reports above, as the clusters that made them have signed them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub signed: Vec<Signed>,
+    /// All of them, if there is a new one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub revocations: Vec<Signed>,
 }

@@ -5,8 +5,9 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::{Request, StatusCode, body::Incoming};
 use hyper_util::rt::TokioIo;
-use std::{error::Error, io, time::Duration};
-use tailcast_trust::{Credential, SERVER_NAME};
+use rustls::ClientConfig;
+use std::{error::Error, io, sync::Arc, time::Duration};
+use tailcast_trust::SERVER_NAME;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -55,16 +56,15 @@ pub(crate) fn tls_cause<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a rust
 
 pub(crate) async fn exchange(
     server: &str,
-    credential: Option<&Credential>,
+    tls: Option<ClientConfig>,
     request: Request<Full<Bytes>>,
     extent: Extent,
 ) -> Answer {
     let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(server)).await.map_err(|_| "no answer")??;
     socket.set_nodelay(true)?;
     let socket = Socket(socket);
-    let Some(credential) = credential else { return ask(socket, request, extent).await };
-    let socket =
-        TlsConnector::from(credential.client.clone()).connect(SERVER_NAME.try_into()?, socket).await?;
+    let Some(tls) = tls else { return ask(socket, request, extent).await };
+    let socket = TlsConnector::from(Arc::new(tls)).connect(SERVER_NAME.try_into()?, socket).await?;
     ask(socket, request, extent).await
 }
 

@@ -319,6 +319,22 @@ pub struct GroupRequest {
     pub forwarded_for: Option<Scope>,
 }
 
+impl GroupRequest {
+    /// What the audit log says of it, if it changes a group and does not come from a member. One that a node has
+    /// passed on is in that node's log.
+    pub fn change(&self) -> Option<String> {
+        let verb = match &self.call {
+            _ if self.forwarded_for.is_some() => return None,
+            AnyCall::Commit(Commit { caller: None, .. }) => "set the positions of",
+            AnyCall::DeletePositions(_) => "delete positions of",
+            AnyCall::Delete(_) => "delete",
+            AnyCall::Move(Move { is_dry_run: false, .. }) => "move",
+            _ => return None,
+        };
+        Some(format!("{verb} group {:?}", self.group))
+    }
+}
+
 /// The streams that a caller may consume. It may use a group only if that has no other.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Scope(Vec<String>);

@@ -3,6 +3,7 @@
 use crate::{Definition, NodeAccess, Owner};
 use serde::{Deserialize, Serialize};
 use tailcast_proto::{Epochs, History, Mark, Name, Offset, StreamId, Term};
+use tailcast_trust::Signed;
 
 /// A shard as its owner holds it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +66,9 @@ pub struct Survey {
     /// Of those streams and their companions, and of all others whose source is the asker.
     #[serde(deserialize_with = "crate::offered::readable")]
     pub definitions: Vec<Definition>,
+    /// The definitions, as their sources have signed them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub signed: Vec<Signed>,
     /// Of those that it holds.
     pub histories: Vec<StreamHistory>,
 }

@@ -30,6 +30,9 @@ pub struct NodeAccess {
     /// Whether its release knows of epochs, and so of aliases, promotion, `min_copies`, attributes and groups.
     #[serde(default)]
     pub has_epochs: bool,
+    /// Whether its software RMA takes sealed requests.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_sealed_reads: bool,
     /// The `HOST:PORT` at which Kafka clients reach it, if it listens for them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kafka: Option<String>,

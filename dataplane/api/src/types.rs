@@ -11,7 +11,7 @@ use tailcast_proto::{
     batch::Compression,
     placement::{Duty, Replicas, Role},
 };
-use tailcast_trust::Tickets;
+use tailcast_trust::{Tickets, seal::SealingTicket};
 
 use tailcast_verbs::Endpoint;
 
@@ -102,6 +102,11 @@ impl Definition {
     /// The source, the destinations and the relays.
     pub fn holders(&self) -> BTreeSet<&Name> {
         self.to.iter().chain(self.tree.parents.keys()).chain([&self.source]).collect()
+    }
+
+    /// The same, to keep.
+    pub fn clusters(&self) -> BTreeSet<Name> {
+        self.holders().into_iter().cloned().collect()
     }
 
     /// Whether `cluster`, whose definition this is, takes the stream's appends.
@@ -303,6 +308,12 @@ pub struct Access {
     /// For a caller with the right to consume. They are secret.
     #[serde(default)]
     pub tickets: Tickets,
+    /// For the same caller, and as secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sealing_ticket: Option<SealingTicket>,
+    /// How many the node knows of. Each new one ends all tickets and mappings.
+    #[serde(default)]
+    pub revocations: usize,
     /// Rises whenever the cluster drops the stream's cache, after which an offset may hold other bytes.
     #[serde(default)]
     pub incarnation: u64,

@@ -36,7 +36,7 @@ impl Export {
 
 struct PinPage {
     view: View,
-    _permit: Option<PinPermit>,
+    permit: Option<PinPermit>,
 }
 
 pub struct Lender {
@@ -103,7 +103,7 @@ impl Lender {
     /// Pins for a thread of this process. The writers heed them for as long as the cache lives.
     pub fn own_pins(&self) -> io::Result<Pins> {
         let page = Writable::private(SMALL_PAGE_BYTES as usize)?;
-        lock(&self.pin_pages).push(PinPage { view: (*page).clone(), _permit: None });
+        lock(&self.pin_pages).push(PinPage { view: (*page).clone(), permit: None });
         Ok(Pins::new(page, ()))
     }
 
@@ -111,13 +111,18 @@ impl Lender {
     pub(crate) fn add_pin_page(&self) -> Option<Region> {
         let permit = self.pool.pin_permit()?;
         let region = Region::for_pins().ok()?;
-        lock(&self.pin_pages).push(PinPage { view: (**region.memory()).clone(), _permit: Some(permit) });
+        lock(&self.pin_pages).push(PinPage { view: (**region.memory()).clone(), permit: Some(permit) });
         Some(region)
     }
 
     /// `base` is that of the page's memory.
     pub(crate) fn remove_pin_page(&self, base: usize) {
         lock(&self.pin_pages).retain(|page| page.view.base() != base);
+    }
+
+    /// Forgets the pins of other processes. Call it only when no segment that they have mapped is still written.
+    pub fn remove_lent_pin_pages(&self) {
+        lock(&self.pin_pages).retain(|page| page.permit.is_none());
     }
 
     /// See [`tailcast_hugepages::reclaim`]. A page that is added later finds the slots vacant.

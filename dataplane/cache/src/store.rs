@@ -231,6 +231,12 @@ impl ChunkStore {
         }
     }
 
+    pub fn release_all(&mut self) {
+        while !self.held.is_empty() {
+            self.release(0);
+        }
+    }
+
     fn release(&mut self, index: usize) {
         let writer = self.held.remove(index).writer;
         self.evicted += u64::from(writer.chunks());

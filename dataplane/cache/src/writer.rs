@@ -150,6 +150,12 @@ impl LaneWriter {
         self.announce_segments();
     }
 
+    /// Gives up every segment, so that no process that has mapped one sees a later chunk.
+    pub fn release_segments(&mut self) {
+        self.chunks.release_all();
+        self.announce_segments();
+    }
+
     /// The memory that its chunks take. While that is none, `expire` has nothing to do.
     pub fn bytes(&self) -> u64 {
         self.chunks.bytes()

@@ -13,7 +13,7 @@ use std::{
 };
 use tailcast_api::{Access, AdminClient};
 use tailcast_proto::{
-    ShardId,
+    Name, ShardId,
     limits::MIN_DATAGRAM_BYTES,
     message::{Message, Refusal},
 };
@@ -64,8 +64,9 @@ impl Connections {
     ) -> Result<Channel, Error> {
         let (node, address) = access.owner(shard.index()).expect("checked when the stream was looked up");
         let opening = Box::pin(async {
-            let connection =
-                self.connection(address, admin.credential().as_deref(), &node.certificate).await?;
+            let connection = self
+                .connection(address, admin.credential().as_deref(), &access.cluster, &node.certificate)
+                .await?;
             io::Result::Ok((connection.open_bi().await?, connection))
         });
         let ((send, receive), connection) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {
@@ -83,6 +84,7 @@ impl Connections {
         &self,
         address: SocketAddr,
         credential: Option<&Credential>,
+        cluster: &Name,
         certificate: &[u8],
     ) -> io::Result<Arc<Connection>> {
         let slot = self.0.lock().await.entry(address).or_default().clone();
@@ -102,7 +104,7 @@ impl Connections {
         let config = settings::endpoint(max_datagram, None)?;
         let endpoint = Endpoint::new_with_abstract_socket(config, None, socket, Arc::new(TokioRuntime))?;
         let connecting = endpoint.connect_with(
-            settings::client(credential, certificate, max_datagram)?,
+            settings::client(credential, Some(cluster), certificate, max_datagram)?,
             address,
             settings::SERVER_NAME,
         );

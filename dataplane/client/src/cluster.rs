@@ -53,7 +53,7 @@ impl Cluster {
 
     /// Another cluster that holds the stream. `None` if its addresses are not valid.
     pub fn other(&self, other: &Alternative) -> Option<Self> {
-        self.admin.to(&other.servers.join(",")).ok().map(|admin| self.fallback(admin))
+        self.admin.to_cluster(&other.cluster, &other.servers).ok().map(|admin| self.fallback(admin))
     }
 
     /// Opens a channel to the owner of `shard`.

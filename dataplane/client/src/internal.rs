@@ -225,7 +225,7 @@ impl Feed {
     }
 
     /// Looks the stream up again. It fails with [`ErrorKind::Forked`] once the bytes that it has given may no longer
-    /// be the cluster's. It knows nothing of epochs, so it leaves the comparison to those who read from a new feed.
+    /// be the cluster's, or may be mapped by a process whose credential is revoked. It knows nothing of epochs, so it leaves the comparison to those who read from a new feed.
     async fn look_up(&self) -> Result<Arc<Access>, Error> {
         let fetcher = self.latest();
         let access = self.context.cluster.look_up_again(&fetcher.access().stream).await?;
@@ -234,7 +234,24 @@ impl Feed {
                 "a node has left, restarted or opened the stream anew, so the bytes read so far may be stale";
             return Err(Error::new(ErrorKind::Forked, text));
         }
+        if access.revocations > fetcher.access().revocations {
+            let text = "a credential has been revoked, so every consumer must show its own again";
+            return Err(Error::new(ErrorKind::Forked, text));
+        }
         Ok(access)
+    }
+
+    /// Whether the cluster asks for credentials.
+    pub fn has_tickets(&self) -> bool {
+        self.latest().access().tickets.current().is_some()
+    }
+
+    /// Why its bytes must no longer go to those who have them so far, if a look-up finds a reason.
+    pub async fn objection(&self) -> Option<Error> {
+        self.look_up()
+            .await
+            .err()
+            .filter(|error| matches!(error.kind(), ErrorKind::Forked | ErrorKind::Denied))
     }
 
     /// Whether a consumer's proof is that of a current ticket to the stream. It fails unless the feed is as current as
@@ -244,8 +261,7 @@ impl Feed {
         if access.incarnation < hello.incarnation {
             return Err(Error::unavailable("the agent's node has yet to open the stream anew"));
         }
-        let is_open = self.latest().access().tickets.current().is_none();
-        Ok(is_open
+        Ok(!self.has_tickets()
             || (access.tickets.current().is_some() && access.tickets.accept(Purpose::Agent, hello.proof)))
     }
 

@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `reactor` | The port, the QUIC endpoint, the disk, the blocking pool, the clock, and the order of phases |
 //! | `control` | The command ring and reports |
-//! | `session` | Which channel belongs to whom, and who may open it |
+//! | `session` | Which channel belongs to whom, who may open it, and which appends are let in |
 //! | `shard` | Each shard's log, head, lease and retention |
 //! | `fetch` | Range reads, their admission, and the block cache |
 //! | `cache` | Lanes, replica writes and refill |
@@ -31,8 +31,8 @@ mod shard;
 mod testing;
 
 pub use common::{
-    Cluster, Counters, Delays, MAX_LOOPS, MtuProbe, Ownership, Policy, Reach, Reply, STALE, ShardReport,
-    ShardState, SharedCache, Task, Trouble, Upstream,
+    Cluster, Counters, Delays, DiskRoom, MAX_LOOPS, MtuProbe, Ownership, Policy, Reach, Reply, STALE,
+    ShardReport, ShardState, SharedCache, Task, Trouble, Upstream,
 };
 pub use control::{Command, Handle, Rates, Report};
 pub use reactor::{Setup, Stepped, spawn};

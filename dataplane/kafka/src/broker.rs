@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_proto::{Name, checksum};
-use tailcast_trust::CredentialFile;
+use tailcast_trust::{CredentialFile, Quotas};
 use tokio::sync::Semaphore;
 
 /// So many warnings are logged in a period at most.
@@ -22,6 +22,7 @@ pub struct Settings {
     pub node: Name,
     /// With one, the listener speaks only TLS and serves only clients that show a credential.
     pub credential: Option<Arc<CredentialFile>>,
+    pub quotas: Arc<Quotas>,
     /// Whether a topic is created on its first use.
     pub auto_create: bool,
     /// Of a topic that is created without a number of its own.

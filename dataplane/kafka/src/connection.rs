@@ -25,6 +25,8 @@ const BUFFER_BYTES: usize = 4 << 10;
 const FIRST_CAPACITY: usize = limits::SMALL_REQUEST_BYTES;
 /// What a TLS client's first bytes are, taken as a length and without its last byte.
 const TLS_HELLO: [u32; 2] = [0x16_0301, 0x16_0303];
+/// What a produce request begins with, after its length.
+const PRODUCE_KEY: [u8; 2] = [0, 0];
 
 /// An error says why the connection was closed. A client that goes away is none.
 pub async fn serve(
@@ -34,6 +36,7 @@ pub async fn serve(
 ) -> Result<(), String> {
     let (pending, queue) = mpsc::channel(limits::REQUESTS_IN_FLIGHT);
     let (answered, progress) = watch::channel(0);
+    let login = session.login().clone();
     let reading = Requests {
         input: BufReader::with_capacity(BUFFER_BYTES, input),
         session,
@@ -45,6 +48,7 @@ pub async fn serve(
         biased;
         result = reading.run() => result,
         result = respond(output, queue, answered) => result,
+        why = login.distrusted() => Err(why),
     }
 }
 
@@ -65,6 +69,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
         while self.await_request().await {
             let Ok(Ok(len)) = timeout(limits::TRANSFER_TIMEOUT, self.input.read_u32()).await else { break };
             self.check_length(len)?;
+            self.await_quota(len).await;
             let permits = if len as usize > limits::SMALL_REQUEST_BYTES { len } else { 0 };
             if permits > 0 {
                 // A fetch before it may wait for long, and must not keep the room from others meanwhile.
@@ -90,6 +95,24 @@ impl<R: AsyncRead + Unpin> Requests<R> {
             let _ = self.pending.send(pending).await;
         }
         Ok(())
+    }
+
+    /// Leaves a produce request unread until its client's rate allows it, so that it takes no room from others.
+    async fn await_quota(&mut self, len: u32) {
+        if self.session.broker().settings.credential.is_none() {
+            return;
+        }
+        let _ = timeout(limits::TRANSFER_TIMEOUT, self.input.fill_buf()).await;
+        // A request whose key has not arrived whole may be one.
+        let may_be_produce = self.input.buffer().first_chunk().is_none_or(|key| *key == PRODUCE_KEY);
+        let wait = if may_be_produce { self.session.login().book(len as usize) } else { Duration::ZERO };
+        if !wait.is_zero() {
+            let warning =
+                "a Kafka client is slowed to its quota; see `quotas.produce_rate` in the node's config";
+            let client = self.session.login().holder().map(|holder| holder.name.to_string());
+            self.session.broker().warn(format!("{warning} (client {})", client.unwrap_or_default()));
+            tokio::time::sleep(wait).await;
+        }
     }
 
     async fn await_answers(&mut self, count: u64) {

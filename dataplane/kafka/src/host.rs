@@ -3,9 +3,10 @@
 use std::{pin::Pin, time::Duration};
 use tailcast_api::{
     Definition, NewStream, Settings,
-    group::{AnyReply, GroupError, GroupRequest, Scope},
+    group::{AnyReply, GroupError, GroupRequest},
 };
 use tailcast_proto::{Name, StreamId};
+use tailcast_trust::{Actor, Denial};
 
 pub type Task<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -47,14 +48,15 @@ pub trait Host: Send + Sync + 'static {
     /// Fails if `update` would. It changes nothing.
     fn check_update(&self, stream: &Definition, settings: &Settings) -> Result<(), String>;
 
-    fn create(&self, new: NewStream) -> Task<'_, Result<Definition, String>>;
+    /// This and the next three put a change into the audit log, as that of `actor`.
+    fn create(&self, new: NewStream, actor: Actor) -> Task<'_, Result<Definition, String>>;
 
-    fn update(&self, name: Name, settings: Settings) -> Task<'_, Result<Definition, String>>;
+    fn update(&self, name: Name, settings: Settings, actor: Actor) -> Task<'_, Result<Definition, String>>;
 
-    fn delete(&self, name: Name, id: StreamId) -> Task<'_, Result<Definition, String>>;
+    fn delete(&self, name: Name, id: StreamId, actor: Actor) -> Task<'_, Result<Definition, String>>;
 
-    fn group(&self, request: GroupRequest, scope: Scope) -> Task<'_, Result<AnyReply, GroupError>>;
+    fn group(&self, request: GroupRequest, actor: Actor) -> Task<'_, Result<AnyReply, GroupError>>;
 
-    /// A client has been refused for its credential.
-    fn count_denial(&self);
+    /// A client has been refused for its credential or its quota.
+    fn deny(&self, denial: Denial);
 }

@@ -3,7 +3,7 @@
 use crate::{
     broker::{Broker, Counts, Settings},
     connection,
-    handlers::Session,
+    handlers::{Login, Session},
     host::Host,
     limits,
 };
@@ -89,9 +89,10 @@ async fn accept(broker: Arc<Broker>, listener: TcpListener) {
 
 async fn admit(broker: &Arc<Broker>, mut socket: TcpStream, peer: SocketAddr) -> Result<(), String> {
     let _ = socket.set_nodelay(true);
+    let login = Login::new(broker.clone(), peer.ip());
     let Some(credential) = &broker.settings.credential else {
         let (input, output) = socket.split();
-        return connection::serve(input, output, Session::new(broker.clone(), peer, None)).await;
+        return connection::serve(input, output, Session::new(broker.clone(), peer, login)).await;
     };
     let handshake = async {
         let mut first = [TLS_HANDSHAKE];
@@ -110,8 +111,12 @@ async fn admit(broker: &Arc<Broker>, mut socket: TcpStream, peer: SocketAddr) ->
         })
     };
     let shaken = timeout(limits::HANDSHAKE_TIMEOUT, handshake).await.unwrap_or(Ok(None));
-    let Some(socket) = shaken.inspect_err(|_| broker.host.count_denial())? else { return Ok(()) };
+    let Some(socket) = shaken.inspect_err(|why| broker.host.deny(login.actor().denial("connect", why)))?
+    else {
+        return Ok(());
+    };
     let holder = socket.get_ref().1.peer_certificates().and_then(|chain| Holder::of(chain.first()?));
+    holder.map_or(Ok(()), |holder| login.enter(holder))?;
     let (input, output) = tokio::io::split(socket);
-    connection::serve(input, output, Session::new(broker.clone(), peer, holder)).await
+    connection::serve(input, output, Session::new(broker.clone(), peer, login)).await
 }

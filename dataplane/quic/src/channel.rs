@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use tailcast_proto::message::Message;
 
 /// Never reused within an endpoint.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ChannelId(pub(crate) u64);
 
 impl ChannelId {

@@ -1,6 +1,7 @@
 //! A loop's QUIC endpoint. Its cost per turn follows the connections that have work, not the number that exist.
 
 use crate::{
+    admission::Admission,
     channel::{Channel, ChannelId, Closed, Event},
     peer::{Channels, Peer, Remote},
     settings::{self, Identity},
@@ -16,8 +17,8 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_net::{Ecn, Port};
-use tailcast_proto::message::Message;
-use tailcast_trust::{Credential, Holder};
+use tailcast_proto::{Time, message::Message};
+use tailcast_trust::{Account, Actor, Credential, Denial, Need, Quotas};
 
 const MAX_CONNECTIONS: usize = 65_536;
 /// Datagrams that one connection sends before the next has its turn.
@@ -30,6 +31,7 @@ pub struct Endpoint {
     max_datagram: usize,
     is_server: bool,
     credential: Option<Arc<Credential>>,
+    admission: Admission,
     peers: FxHashMap<ConnectionHandle, Peer>,
     dialed: FxHashMap<Remote, ConnectionHandle>,
     channels: Channels,
@@ -61,6 +63,7 @@ impl Endpoint {
             max_datagram,
             is_server: identity.is_some(),
             credential: None,
+            admission: Admission::default(),
             peers: FxHashMap::default(),
             dialed: FxHashMap::default(),
             channels: Channels::default(),
@@ -82,9 +85,51 @@ impl Endpoint {
         Ok(())
     }
 
+    /// Connections that are accepted from now on count against these.
+    pub fn limit(&mut self, quotas: Arc<Quotas>) {
+        self.admission.set_quotas(quotas);
+    }
+
+    fn peer_of(&mut self, id: ChannelId) -> Option<&mut Peer> {
+        self.peers.get_mut(&self.channels.open.get(&id)?.peer)
+    }
+
     /// Who is at the other end of a channel, by the certificate that TLS has checked.
-    pub fn holder(&mut self, id: ChannelId) -> Option<&Holder> {
-        self.peers.get_mut(&self.channels.open.get(&id)?.peer)?.holder()
+    pub fn actor(&mut self, id: ChannelId) -> Actor {
+        self.peer_of(id).map(Peer::actor).unwrap_or_default()
+    }
+
+    /// That of the client at the other end.
+    pub fn account(&mut self, id: ChannelId) -> Option<Arc<Account>> {
+        self.peer_of(id)?.permit.as_ref()?.account().cloned()
+    }
+
+    /// Ends the connections, both ways, whose peers' credentials have expired or been revoked.
+    pub fn end_untrusted(&mut self, now: Instant, time: Time) {
+        let Some(credential) = self.credential.clone() else { return };
+        let distrust = |(handle, peer): (&ConnectionHandle, &mut Peer)| {
+            let holder = peer.actor().holder.filter(|_| !peer.connection.is_closed())?;
+            Some((*handle, credential.check(&holder, Need::AnyCredential, time).err()?))
+        };
+        for (handle, why) in Vec::from_iter(self.peers.iter_mut().filter_map(distrust)) {
+            self.touch(handle);
+            if let Some(peer) = self.peers.get_mut(&handle) {
+                self.admission.end(peer, &mut self.channels, "keep a connection to a loop", why, now);
+            }
+        }
+    }
+
+    /// The connections that have been refused or ended since the last call.
+    pub fn take_denials(&mut self) -> Vec<Denial> {
+        self.admission.take_denials()
+    }
+
+    /// Ends a channel at once, both ways. Its owner finds it lost, and must still close it.
+    pub fn abort(&mut self, id: ChannelId, why: &str) {
+        let handle = self.channels.open.get(&id).map(|channel| channel.peer);
+        if let Some((peer, channels)) = handle.and_then(|handle| self.touch(handle)) {
+            peer.abort(id, channels, why);
+        }
     }
 
     pub fn connections(&self) -> usize {
@@ -183,7 +228,9 @@ impl Endpoint {
         if let Some(handle) = self.dialed.get(remote).filter(is_open) {
             return Ok(*handle);
         }
-        let config = settings::client(self.credential.as_deref(), &remote.certificate, self.max_datagram)?;
+        let credential = self.credential.as_deref();
+        let cluster = remote.cluster.as_ref().or(credential.and_then(|own| own.holder.cluster.as_ref()));
+        let config = settings::client(credential, cluster, &remote.certificate, self.max_datagram)?;
         let (handle, connection) = self
             .quinn
             .connect(now, config, remote.address, settings::SERVER_NAME)
@@ -245,6 +292,7 @@ impl Endpoint {
         for handle in &self.dirty {
             if let Some(peer) = self.peers.get_mut(handle) {
                 peer.poll(&mut self.channels);
+                self.admission.review(peer, &mut self.channels, now);
             }
         }
     }
@@ -272,6 +320,7 @@ impl Endpoint {
         let Some(peer) = self.peers.get_mut(&handle) else { return false };
         peer.is_dirty = false;
         peer.poll(&mut self.channels);
+        self.admission.review(peer, &mut self.channels, now);
         if peer.dialed.is_some() && peer.is_unused() && !peer.connection.is_closed() {
             peer.connection.close(now, 0u8.into(), Bytes::new());
         }

@@ -2,6 +2,7 @@
 //!
 //! An [`Endpoint`] turns datagrams into channels of messages. It knows nothing of what the messages ask for.
 
+mod admission;
 mod channel;
 mod endpoint;
 mod peer;

@@ -14,7 +14,8 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tailcast_trust::Holder;
+use tailcast_proto::Name;
+use tailcast_trust::{Actor, ConnectionPermit, Holder};
 
 /// Open channels on one connection.
 const MAX_CHANNELS: u64 = 1 << 18;
@@ -27,6 +28,8 @@ const PATH_SLACK_BYTES: usize = 100;
 pub struct Remote {
     pub address: SocketAddr,
     pub certificate: Arc<[u8]>,
+    /// With credentials, the node must prove that it is of this cluster. `None` is the caller's own.
+    pub cluster: Option<Name>,
 }
 
 /// Every channel of an endpoint, and the events that wait for their owners.
@@ -53,6 +56,11 @@ impl Channels {
     }
 }
 
+/// QUIC gives the alerts of TLS these codes (RFC 9001, section 4.8).
+fn is_refusal_by_tls(error: &ConnectionError) -> bool {
+    matches!(error, ConnectionError::TransportError(error) if (0x100..0x200).contains(&u64::from(error.code)))
+}
+
 pub(crate) struct Peer {
     pub handle: ConnectionHandle,
     pub connection: Connection,
@@ -65,7 +73,11 @@ pub(crate) struct Peer {
     pub timer: Option<Instant>,
     pub is_dirty: bool,
     pub heard_at: Instant,
-    holder: Option<Holder>,
+    holder: Option<Arc<Holder>>,
+    /// How a handshake that the peer began has ended, until that has been acted on.
+    pub handshake: Option<Result<(), String>>,
+    /// It counts the connection against its client's quota.
+    pub permit: Option<ConnectionPermit>,
     /// `None` once a narrow path has been reported.
     check_path_at: Option<Instant>,
 }
@@ -87,11 +99,13 @@ impl Peer {
             is_dirty: false,
             heard_at: now,
             holder: None,
+            handshake: None,
+            permit: None,
             check_path_at: Some(now + PATH_SEARCH),
         }
     }
 
-    pub fn holder(&mut self) -> Option<&Holder> {
+    pub fn holder(&mut self) -> Option<Arc<Holder>> {
         if self.holder.is_none() {
             let chain = self
                 .connection
@@ -99,9 +113,19 @@ impl Peer {
                 .peer_identity()?
                 .downcast::<Vec<CertificateDer<'_>>>()
                 .ok()?;
-            self.holder = Holder::of(chain.first()?);
+            self.holder = Holder::of(chain.first()?).map(Arc::new);
         }
-        self.holder.as_ref()
+        self.holder.clone()
+    }
+
+    pub fn actor(&mut self) -> Actor {
+        // A certificate counts only once the handshake has proven its key.
+        let is_proven =
+            self.holder.is_some() || !(self.connection.is_handshaking() || self.connection.is_closed());
+        Actor {
+            holder: is_proven.then(|| self.holder()).flatten(),
+            ..Actor::at(self.connection.remote_address().ip())
+        }
     }
 
     /// Says once that QUIC has had to fall back to smaller datagrams than both ends take. It probes no larger ones.
@@ -155,7 +179,13 @@ impl Peer {
                     }
                 }
                 quinn_proto::Event::DatagramReceived => self.take_signals(channels),
-                quinn_proto::Event::ConnectionLost { reason } => self.lose_all(channels, &reason.to_string()),
+                quinn_proto::Event::Connected if self.dialed.is_none() => self.handshake = Some(Ok(())),
+                quinn_proto::Event::ConnectionLost { reason } => {
+                    if self.dialed.is_none() && is_refusal_by_tls(&reason) {
+                        self.handshake = Some(Err(reason.to_string()));
+                    }
+                    self.lose_all(channels, &reason.to_string());
+                }
                 _ => {}
             }
         }
@@ -191,6 +221,17 @@ impl Peer {
 
     pub fn lose_all(&mut self, channels: &mut Channels, why: &str) {
         for id in self.streams.drain().map(|(_, id)| id).chain(self.unopened.drain(..)) {
+            channels.lose(id, why.to_owned());
+        }
+    }
+
+    /// Ends one channel at once, with what it has queued. Its owner finds it lost.
+    pub fn abort(&mut self, id: ChannelId, channels: &mut Channels, why: &str) {
+        if let Some(stream) = channels.open.get(&id).and_then(|channel| channel.stream) {
+            // These fail only if that half has already ended.
+            let _ = self.connection.send_stream(stream).reset(0u8.into());
+            let _ = self.connection.recv_stream(stream).stop(0u8.into());
+            self.streams.remove(&stream);
             channels.lose(id, why.to_owned());
         }
     }

@@ -7,7 +7,7 @@ use quinn_proto::{
 };
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use std::{io, sync::Arc, time::Duration};
-use tailcast_proto::message::PROTOCOL;
+use tailcast_proto::{Name, message::PROTOCOL};
 use tailcast_trust::{Credential, client_provider, provider};
 
 pub use tailcast_trust::SERVER_NAME;
@@ -97,14 +97,15 @@ fn pinned(certificate: &[u8]) -> Result<rustls::ClientConfig, rustls::Error> {
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
-/// Settings for calling any node that `credential` trusts, or without one, the node that holds `certificate`.
+/// Settings for calling a node of `cluster` that `credential` trusts, or without one, the node that holds `certificate`.
 pub fn client(
     credential: Option<&Credential>,
+    cluster: Option<&Name>,
     certificate: &[u8],
     max_datagram: usize,
 ) -> io::Result<ClientConfig> {
     let mut tls = match credential {
-        Some(credential) => (*credential.client).clone(),
+        Some(credential) => credential.client(cluster),
         None => pinned(certificate).map_err(io::Error::other)?,
     };
     tls.alpn_protocols = vec![PROTOCOL.to_vec()];

@@ -1,23 +1,25 @@
 //! A credential that follows its file, so that renewing it takes no restart.
 
-use crate::Credential;
+use crate::{Credential, Holder, Need, Revocations, lock};
 use std::{
     fmt,
     fs::File,
     io::Read,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::{Duration, Instant},
+    sync::{Arc, Mutex, MutexGuard},
+    time::{Duration, Instant, SystemTime},
 };
 
 const MAX_BYTES: u64 = 1 << 20;
 const REREAD_AFTER: Duration = Duration::from_secs(1);
+const WARN_EVERY: Duration = Duration::from_secs(3600);
 
 struct State {
     pem: Vec<u8>,
     credential: Arc<Credential>,
     read_at: Instant,
     problem: Option<String>,
+    warned_at: Option<Instant>,
 }
 
 pub struct CredentialFile {
@@ -49,7 +51,13 @@ impl CredentialFile {
             let credential = Credential::parse(&pem)?.into();
             Ok(Self {
                 path,
-                state: Mutex::new(State { pem, credential, read_at: Instant::now(), problem: None }),
+                state: Mutex::new(State {
+                    pem,
+                    credential,
+                    read_at: Instant::now(),
+                    problem: None,
+                    warned_at: None,
+                }),
             })
         };
         open().map_err(|why: String| blame(path, &why))
@@ -60,7 +68,7 @@ impl CredentialFile {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     /// It may read the file, which blocks. A file that is bad, or is now another node's, leaves the last good one.
@@ -72,6 +80,27 @@ impl CredentialFile {
                 read(&self.path).and_then(|pem| state.renew(pem)).err().map(|why| blame(&self.path, &why));
         }
         state.credential.clone()
+    }
+
+    /// From now on these are not trusted, whatever the file comes to hold.
+    pub fn set_revocations(&self, revoked: Revocations) {
+        let mut state = self.state();
+        state.credential = state.credential.without(revoked.into()).into();
+    }
+
+    /// See [`Credential::check`].
+    pub fn check(&self, peer: &Holder, need: Need<'_>) -> Result<(), String> {
+        self.current().check(peer, need, SystemTime::now().into())
+    }
+
+    /// Says once an hour that a client's credential ends soon. A node lists that among its problems.
+    pub fn take_warning(&self) -> Option<String> {
+        let mut state = self.state();
+        let holder = &state.credential.holder;
+        let is_due = holder.cluster.is_none() && state.warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY);
+        let warning = is_due.then(|| holder.expiry_warning(SystemTime::now().into()))??;
+        state.warned_at = Some(Instant::now());
+        Some(warning)
     }
 
     /// Why the file is not the credential in use.
@@ -89,7 +118,8 @@ impl State {
                 return Err(format!("it is no longer node {}'s; put that back", old.name));
             }
             self.pem = pem;
-            self.credential = new.into();
+            self.credential = new.without(self.credential.revocations().clone()).into();
+            self.warned_at = None;
         }
         Ok(())
     }

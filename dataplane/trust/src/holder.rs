@@ -1,6 +1,13 @@
 //! What a certificate says of its holder, as URIs among its alternative names.
 
-use std::{fmt, net::IpAddr, str::FromStr, time::SystemTime};
+use ring::digest;
+use std::{
+    collections::BTreeSet,
+    fmt,
+    net::IpAddr,
+    str::FromStr,
+    time::{Duration, SystemTime},
+};
 use tailcast_proto::{Name, Time};
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
@@ -9,6 +16,36 @@ pub const SERVER_NAME: &str = "tailcast";
 
 /// It ends with the version.
 const PREFIX: &str = "tailcast:1:";
+
+/// A certificate is good from this long before it is made, for clocks that are behind.
+pub const BACKDATE: Duration = Duration::from_secs(86_400);
+/// From this long before its end, a credential is warned of.
+pub const RENEW_BEFORE: Duration = Duration::from_secs(14 * 86_400);
+
+/// Tells one credential from another of the same holder. It is a hash of the public key, since the certificate's own
+/// bytes can be changed without breaking its signature.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KeyId(pub(crate) [u8; Self::BYTES]);
+
+impl KeyId {
+    pub(crate) const BYTES: usize = 16;
+}
+
+impl fmt::Display for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+impl FromStr for KeyId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let number = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 2 * Self::BYTES);
+        let mistake = "use the 32 digits that `tailcast certs show` or the audit log gives as the key";
+        number.map(|number| Self(number.to_be_bytes())).ok_or(mistake)
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Right {
@@ -69,6 +106,8 @@ pub enum Need<'a> {
     AnyRight(&'a Name),
     AnyNode,
     NodeOf(&'a Name),
+    /// A client, or a node of one of the clusters that hold this stream.
+    OnTree(&'a Name, &'a BTreeSet<Name>),
     /// The admin right to every stream, or a node of this cluster, which passes such requests on.
     Operator(&'a Name),
 }
@@ -76,12 +115,25 @@ pub enum Need<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holder {
     pub name: Name,
-    /// Set for a node, which may consume every stream.
+    /// Set for a node, which may consume the streams that its cluster holds.
     pub cluster: Option<Name>,
     pub rights: Vec<(Right, Pattern)>,
     /// The names and addresses by which Kafka clients may know a node.
     pub hosts: Vec<String>,
+    /// The clusters of which the servers that a client is given must be. With none, any will do.
+    pub homes: Vec<Name>,
+    pub key: KeyId,
+    pub issued: Time,
     pub expires: Time,
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.cluster {
+            Some(cluster) => write!(f, "node {} of cluster {cluster}", self.name),
+            None => write!(f, "client {}", self.name),
+        }
+    }
 }
 
 fn host_in(name: &GeneralName<'_>) -> Option<String> {
@@ -96,18 +148,35 @@ fn host_in(name: &GeneralName<'_>) -> Option<String> {
 }
 
 impl Holder {
+    /// One that has no certificate yet.
+    pub fn new(name: Name, cluster: Option<Name>, rights: Vec<(Right, Pattern)>) -> Self {
+        let never = Time(0);
+        Self {
+            name,
+            cluster,
+            rights,
+            hosts: Vec::new(),
+            homes: Vec::new(),
+            key: KeyId::default(),
+            issued: never,
+            expires: never,
+        }
+    }
+
     /// Reads a DER certificate without checking who signed it. URIs that it does not know give no right.
     pub fn of(certificate: &[u8]) -> Option<Self> {
         let (_, certificate) = parse_x509_certificate(certificate).ok()?;
         let mut who = None;
         let mut rights = Vec::new();
         let mut hosts = Vec::new();
+        let mut homes = Vec::new();
         for name in &certificate.subject_alternative_name().ok()??.value.general_names {
             hosts.extend(host_in(name));
             let GeneralName::URI(uri) = name else { continue };
             match uri.strip_prefix(PREFIX).unwrap_or_default().split(':').collect::<Vec<_>>()[..] {
                 ["node", cluster, name] => who = Some((name.parse().ok()?, Some(cluster.parse().ok()?))),
                 ["client", name] => who = Some((name.parse().ok()?, None)),
+                ["home", cluster] => homes.push(cluster.parse().ok()?),
                 [word, pattern] => {
                     let right = [Right::Consume, Right::Produce, Right::Admin]
                         .into_iter()
@@ -117,9 +186,22 @@ impl Holder {
                 _ => {}
             }
         }
-        let seconds = u64::try_from(certificate.validity().not_after.timestamp()).ok()?;
+        let time = |seconds: i64| Time(u64::try_from(seconds).unwrap_or(0).saturating_mul(1_000_000_000));
+        let validity = certificate.validity();
+        let issued = time(validity.not_before.timestamp().saturating_add_unsigned(BACKDATE.as_secs()));
+        let key =
+            KeyId(*digest::digest(&digest::SHA256, certificate.public_key().raw).as_ref().first_chunk()?);
         let (name, cluster) = who?;
-        Some(Self { name, cluster, rights, hosts, expires: Time(seconds.saturating_mul(1_000_000_000)) })
+        Some(Self {
+            name,
+            cluster,
+            rights,
+            hosts,
+            homes,
+            key,
+            issued,
+            expires: time(validity.not_after.timestamp()),
+        })
     }
 
     pub fn uris(&self) -> impl Iterator<Item = String> {
@@ -130,10 +212,38 @@ impl Holder {
         [who]
             .into_iter()
             .chain(self.rights.iter().map(|(right, pattern)| format!("{PREFIX}{right}:{pattern}")))
+            .chain(self.homes.iter().map(|cluster| format!("{PREFIX}home:{cluster}")))
     }
 
     pub fn expiry(&self) -> impl fmt::Display + use<> {
         humantime::format_rfc3339_seconds(SystemTime::from(self.expires))
+    }
+
+    /// Says when it ends, if that is soon. For a brief credential, soon is the last quarter of its life.
+    pub fn expiry_warning(&self, now: Time) -> Option<String> {
+        let left = self.expires.0.checked_sub(now.0)?;
+        let soon = (self.expires.0.saturating_sub(self.issued.0) / 4).min(RENEW_BEFORE.as_nanos() as u64);
+        (left < soon).then(|| {
+            format!(
+                "the credential of {} is good only until {}; renew it with {}",
+                self.name,
+                self.expiry(),
+                self.command(None)
+            )
+        })
+    }
+
+    pub(crate) fn revoked(&self) -> String {
+        format!(
+            "the credential of {} has been revoked; make a new one with {}",
+            self.name,
+            self.command(None)
+        )
+    }
+
+    /// Whether it is a node of a cluster other than this.
+    pub fn is_foreign_to(&self, cluster: &Name) -> bool {
+        self.cluster.as_ref().is_some_and(|own| own != cluster)
     }
 
     /// The streams that it may consume.
@@ -142,7 +252,7 @@ impl Holder {
         listed.map(|(_, pattern)| pattern.clone()).chain(self.cluster.as_ref().map(|_| Pattern("*".into())))
     }
 
-    fn has(&self, wanted: Right, stream: &Name) -> bool {
+    pub fn has(&self, wanted: Right, stream: &Name) -> bool {
         (wanted == Right::Consume && self.cluster.is_some())
             || self
                 .rights
@@ -160,7 +270,8 @@ impl Holder {
             format!(" --{right} {quote}{streams}{quote}")
         };
         let hosts = self.hosts.iter().map(|host| format!(" --host {host}"));
-        let flags: String = rights.map(flag).chain(hosts).collect();
+        let homes = self.homes.iter().map(|cluster| format!(" --cluster {cluster}"));
+        let flags: String = rights.map(flag).chain(hosts).chain(homes).collect();
         match self.cluster.as_ref().filter(|_| more.is_none_or(|(right, _)| right == Right::Produce)) {
             Some(cluster) => {
                 format!(
@@ -206,6 +317,13 @@ impl Holder {
             Need::NodeOf(cluster) if self.cluster.as_ref() != Some(cluster) => {
                 format!("is not for a node of cluster {cluster}, and only those may ask this")
             }
+            Need::OnTree(stream, clusters)
+                if self.cluster.as_ref().is_some_and(|own| !clusters.contains(own)) =>
+            {
+                format!(
+                    "is of a cluster that is not on the tree of stream {stream}; add that with `tailcast stream update {stream} --to`"
+                )
+            }
             Need::Operator(cluster)
                 if self.cluster.as_ref() != Some(cluster)
                     && !self.rights.contains(&(Right::Admin, Pattern("*".into()))) =>
@@ -227,13 +345,7 @@ mod tests {
     fn a_right_covers_its_streams_until_it_expires() {
         let rights = [(Right::Consume, "orders"), (Right::Produce, "logs-*"), (Right::Admin, "mine")];
         let rights = rights.map(|(right, pattern)| (right, pattern.parse().unwrap())).into();
-        let holder = Holder {
-            name: "app".parse().unwrap(),
-            cluster: None,
-            rights,
-            hosts: Vec::new(),
-            expires: Time(10),
-        };
+        let holder = Holder { expires: Time(10), ..Holder::new("app".parse().unwrap(), None, rights) };
         let may = |right, stream: &str, now| {
             holder.check(Need::Right(right, &stream.parse().unwrap()), Time(now)).is_ok()
         };

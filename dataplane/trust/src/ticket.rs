@@ -3,6 +3,10 @@
 //! A ticket is an HMAC of the stream's id and the hour, under a secret that only the cluster's nodes have. It never
 //! travels in the clear: a request carries a SipHash, keyed by the ticket, of something that is the request's own.
 
+use crate::{
+    Holder, Revocations,
+    seal::{SealingTicket, TicketId},
+};
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher24;
@@ -41,6 +45,22 @@ pub struct Tickets(Vec<Ticket>);
 impl Secret {
     pub fn new(bytes: &[u8]) -> Self {
         Self(hmac::Key::new(hmac::HMAC_SHA256, bytes))
+    }
+
+    /// The secret that tickets come from while these are the revocations. So each revocation ends every ticket, and
+    /// only those who are still trusted get new ones.
+    pub fn after(&self, revoked: &Revocations) -> Self {
+        let derive = |digest| Self::new(hmac::sign(&self.0, &[&b"revoked"[..], digest].concat()).as_ref());
+        revoked.digest().map_or_else(|| self.clone(), derive)
+    }
+
+    pub fn sealing_ticket(&self, stream: StreamId, holder: &Holder, now: Time) -> SealingTicket {
+        self.sealing_ticket_of(stream, TicketId::new(holder, now))
+    }
+
+    pub fn sealing_ticket_of(&self, stream: StreamId, id: TicketId) -> SealingTicket {
+        let tag = hmac::sign(&self.0, &[&b"seal"[..], &stream.0.to_le_bytes(), &id.0].concat());
+        SealingTicket { id, key: std::array::from_fn(|at| tag.as_ref()[at]) }
     }
 
     pub fn hour(now: Time) -> u64 {

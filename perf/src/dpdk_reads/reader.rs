@@ -32,7 +32,7 @@ pub struct Reader {
 
 fn owner(access: &Access) -> Result<(Remote, ShardKey)> {
     let (node, address) = access.owner(0).context("the shard has no owner")?;
-    let node = Remote { address, certificate: node.certificate[..].into() };
+    let node = Remote { address, certificate: node.certificate[..].into(), cluster: None };
     Ok((node, ShardKey { stream: access.stream.id, shard: ShardId(0) }))
 }
 

@@ -53,7 +53,7 @@ impl Consumer {
         );
         let owner = &found.nodes[shard.owner.node];
         let owner = (
-            Remote { address: owner.loops[0], certificate: owner.certificate[..].into() },
+            Remote { address: owner.loops[0], certificate: owner.certificate[..].into(), cluster: None },
             aliases[shard.owner.node],
         );
         if aliases == self.aliases {

@@ -157,6 +157,7 @@ impl Process {
             socket: None,
             has_rdma: false,
             kafka: None,
+            has_sealed_reads: false,
             has_epochs: true,
         };
         let alone = Arc::new(View::new(Vec::new(), REPLICAS, access.instance));

@@ -10,7 +10,7 @@ use tailcast_api::{Access, Definition};
 use tailcast_http::Principal;
 use tailcast_proto::Name;
 use tailcast_schedule::{Shards, StorageKind};
-use tailcast_trust::{Need, Right, Tickets};
+use tailcast_trust::{Need, Right};
 
 pub struct AccessFinder {
     cluster: Name,
@@ -49,7 +49,14 @@ impl AccessFinder {
         let owners = self.schedule.owners();
         let writers: Option<Vec<_>> =
             owners.writers(Shards::of(&stream, &self.cluster)).into_iter().collect();
-        let may_consume = principal.check(Need::Right(Right::Consume, &stream.name)).is_ok();
+        let needs =
+            [Need::Right(Right::Consume, &stream.name), Need::OnTree(&stream.name, &stream.clusters())];
+        let consumer =
+            principal.holder().filter(|_| needs.into_iter().all(|need| principal.check(need).is_ok()));
+        // It is read first, so that it is never newer than the tickets.
+        let revocations = self.security.revocations();
+        let (tickets, sealing_ticket) =
+            consumer.map(|it| self.security.issue(stream.id, it)).unwrap_or_default();
         // Users' changes are held for as long as the start check holds appends.
         let may_be_restored = self.editor.is_held() && stream.source == self.cluster && !stream.to.is_empty();
         Ok(Access {
@@ -59,11 +66,9 @@ impl AccessFinder {
             is_shared,
             owners: writers
                 .ok_or_else(|| not_served("no live node has the role to own its shards; start one"))?,
-            tickets: if may_consume {
-                self.security.tickets(stream.id).without_next()
-            } else {
-                Tickets::default()
-            },
+            tickets,
+            sealing_ticket,
+            revocations,
             alternatives: self.routing.routes().alternatives(&stream, &self.cluster),
             incarnation: stream.local.incarnation,
             is_recovering: stream.local.recovery.is_some() || may_be_restored,

@@ -1,5 +1,6 @@
 //! The routes for operators of the cluster, and those by which nodes ask each other.
 
+use super::caller::Caller;
 use super::problem::{Answer, Problem, change, unavailable};
 use super::stream_routes::IdQuery;
 use crate::{
@@ -11,7 +12,7 @@ use crate::{
     placement::Inventory,
 };
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     extract::{DefaultBodyLimit, Path, Query, State, rejection::JsonRejection},
     routing::{delete, get, patch},
 };
@@ -19,6 +20,7 @@ use serde::Deserialize;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tailcast_api::{Health, MetadataChanges, NewOrder, NodeStatus, Part, PathStatus, Topology};
 use tailcast_proto::{Name, StreamId};
+use tailcast_trust::Need;
 
 const MAX_WAIT: Duration = Duration::from_secs(60);
 const MAX_TOPOLOGY_BYTES: usize = 128 << 20;
@@ -105,8 +107,10 @@ struct ChangesQuery {
 
 async fn metadata_changes(
     State((publisher, lab)): State<(Arc<Publisher>, LabLinks)>,
+    Extension(caller): Extension<Caller>,
     Query(query): Query<ChangesQuery>,
 ) -> Answer<MetadataChanges> {
+    caller.require(Need::NodeOf(&query.cluster))?;
     publisher.wait(query.seen, Duration::from_millis(query.wait_ms).min(MAX_WAIT)).await;
     check_link(&lab, &query.cluster)?;
     Ok(Json(publisher.changes_for(&query.cluster, query.seen)))
@@ -122,8 +126,10 @@ struct BranchQuery {
 
 async fn branch(
     State((catalog, trees, lab)): State<(Arc<Catalog>, Arc<TreeHealth>, LabLinks)>,
+    Extension(caller): Extension<Caller>,
     Query(query): Query<BranchQuery>,
 ) -> Answer<BTreeMap<Name, Health>> {
+    caller.require(Need::NodeOf(&query.cluster))?;
     check_link(&lab, &query.cluster)?;
     let Some(stream) = catalog.get(query.id) else { return Ok(Json(BTreeMap::new())) };
     Ok(Json(trees.branch(&stream, query.version, &query.cluster, Duration::from_millis(query.wait_ms)).await))

@@ -12,8 +12,9 @@ const MAX_READ_ONLY_CONNECTIONS: usize = 256;
 /// By mutual TLS, if the node has a credential.
 pub fn serve(listener: TcpListener, router: Router, security: Arc<Security>) -> JoinHandle<Infallible> {
     let credential = security.credential().cloned();
-    let tls = credential
-        .map(|credential| Tls { credential, count_denial: Box::new(move || security.count_denial()) });
+    let quotas = security.quotas().clone();
+    let tls =
+        credential.map(|credential| Tls { credential, quotas, deny: Arc::new(move |it| security.deny(it)) });
     // Half of the open files may be taken by consumers, and a quarter stays for the node's own use.
     let max_connections = tailcast_cache::grant::connection_permits().min(MAX_CONNECTIONS);
     tailcast_http::serve(listener, router, tls, max_connections)

@@ -1,6 +1,7 @@
 //! The routes for promoting and rebuilding a stream, and those by which histories are compared.
 
 use super::{
+    caller::Caller,
     cluster_routes::{LabLinks, check_link},
     lookup::StreamLookup,
     problem::{Answer, change, unavailable},
@@ -8,13 +9,14 @@ use super::{
 };
 use crate::recovery::{Histories, Promoter, Rebuilder, Recovery, Responder};
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     extract::{DefaultBodyLimit, Path, Query, State, rejection::JsonRejection},
     routing::{get, post},
 };
 use std::sync::Arc;
 use tailcast_api::{Definition, Promoted, Promotion, Rebuild, StreamHistory, Survey, SurveyRequest};
 use tailcast_proto::{Name, StreamId};
+use tailcast_trust::Need;
 
 /// A survey has a definition for each of a source's streams.
 const MAX_SURVEY_BYTES: usize = 128 << 20;
@@ -67,9 +69,11 @@ async fn own_histories(
 
 async fn survey(
     State((responder, lab)): State<(Arc<Responder>, LabLinks)>,
+    Extension(caller): Extension<Caller>,
     body: Result<Json<SurveyRequest>, JsonRejection>,
 ) -> Answer<Survey> {
     let Json(request) = body?;
+    caller.require(Need::NodeOf(&request.cluster))?;
     check_link(&lab, &request.cluster)?;
     change(async move { responder.answer(request).await }).await
 }

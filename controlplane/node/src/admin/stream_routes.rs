@@ -2,7 +2,7 @@
 
 use super::{
     access::AccessFinder,
-    authorize::require,
+    caller::Caller,
     lookup::StreamLookup,
     problem::{Answer, Problem, change, unavailable},
 };
@@ -11,8 +11,7 @@ use crate::{
     grants::RdmaGrants,
     monitoring::{Consumers, StreamMonitor},
     peering::TreeHealth,
-    security::Security,
-    streams::Editor,
+    streams::{Editor, StreamQuota},
 };
 use axum::{
     Extension, Json, Router,
@@ -57,9 +56,9 @@ pub fn for_clients(
         .route("/v1/streams/{name}/rdma", post(rdma).with_state((lookup, grants)))
 }
 
-pub fn changes(editor: Arc<Editor>, security: Arc<Security>) -> Router {
+pub fn changes(editor: Arc<Editor>, quota: Arc<StreamQuota>) -> Router {
     Router::new()
-        .route("/v1/streams", post(create).with_state((editor.clone(), security)))
+        .route("/v1/streams", post(create).with_state(quota))
         .route("/v1/streams/{name}", patch(update).delete(delete))
         .route("/v1/streams/{name}/ids/{id}", axum::routing::delete(delete_by_id))
         .route("/v1/streams/{name}/companion", put(add_companion))
@@ -104,13 +103,13 @@ async fn show(
 }
 
 async fn create(
-    State((editor, security)): State<(Arc<Editor>, Arc<Security>)>,
-    Extension(principal): Extension<Principal>,
+    State(quota): State<Arc<StreamQuota>>,
+    Extension(caller): Extension<Caller>,
     body: Result<Json<NewStream>, JsonRejection>,
 ) -> Answer<Definition> {
     let Json(new) = body?;
-    require(&principal, Need::Right(Right::Admin, &new.name), &security)?;
-    change(async move { editor.create(new).await }).await
+    caller.require(Need::Right(Right::Admin, &new.name))?;
+    change(async move { quota.create(new, caller.actor()).await }).await
 }
 
 async fn update(
@@ -161,11 +160,13 @@ async fn report(
 async fn rdma(
     State((lookup, grants)): WithLookup<RdmaGrants>,
     Extension(slot): Extension<Slot>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<Name>,
     body: Result<Json<RdmaRequest>, JsonRejection>,
 ) -> Result<Body, Problem> {
     let Json(request) = body?;
-    lookup.held(&name, Some(request.id)).await?;
+    let stream = lookup.held(&name, Some(request.id)).await?;
+    caller.require(Need::OnTree(&name, &stream.clusters()))?;
     grants.grant(request).await.inspect(|_| slot.release()).map_err(unavailable)
 }
 

@@ -17,7 +17,7 @@ use tailcast_cache::{
 };
 use tailcast_config::Config;
 use tailcast_engine::SharedCache;
-use tailcast_trust::Purpose;
+use tailcast_trust::{Actor, Purpose};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
@@ -99,6 +99,7 @@ impl MappingGrants {
         timeout(REQUEST_TIMEOUT, consumer.read_exact(&mut request)).await.ok()?.ok()?;
         let granting = async {
             let permit = self.permits.take()?;
+            let _granting = self.served.begin_grant().await;
             let (cache, open) = self.admit(&request)?;
             let export = self.served.export(&cache).await?;
             let sockets =
@@ -126,8 +127,10 @@ impl MappingGrants {
         let (id, proof) = grant::requested(self.instance, request).context("the socket is another node's")?;
         let stream = self.served.resolve(id);
         if !self.security.tickets(stream).accept(Purpose::Mapping(self.instance), proof) {
-            self.security.count_denial();
-            bail!("the consumer has no ticket to the stream; give it a credential with the consume right");
+            let reason =
+                "the consumer has no ticket to the stream; give it a credential with the consume right";
+            self.security.deny(Actor::default().denial(format!("map the cache of stream {stream}"), reason));
+            bail!(reason);
         }
         let found = self.served.with(stream, |served| (served.cache().clone(), served.watch()));
         let found = found.filter(|(cache, _)| [stream, cache.alias].contains(&id));

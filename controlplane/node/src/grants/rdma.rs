@@ -116,6 +116,7 @@ impl RdmaGrants {
     pub async fn grant(&self, request: RdmaRequest) -> Result<Body> {
         let device = self.device.clone().context("the node has no RDMA device; see its `rdma` key")?;
         let permit = self.permits.take()?;
+        let _granting = self.served.begin_grant().await;
         let served = self.served.with(request.id, |served| {
             let is_current = request.alias.is_none_or(|alias| alias == served.cache().alias);
             is_current.then(|| (served.cache().clone(), served.watch()))

@@ -12,6 +12,7 @@ use chitchat::{
 };
 use ring::hmac;
 use std::{collections::HashMap, net::SocketAddr, sync::Arc};
+use tailcast_trust::Actor;
 use tokio::net::UdpSocket;
 
 const VERSION: u8 = 1;
@@ -70,7 +71,8 @@ impl SealedSocket {
         let Some((body, _)) =
             parts.filter(|(body, tag)| hmac::verify(&self.key, &signed(body, sender), *tag).is_ok())
         else {
-            self.security.count_denial();
+            let reason = "it is not signed with the cluster's secret";
+            self.security.deny(Actor::at(sender.ip()).denial("gossip", reason));
             if !std::mem::replace(&mut self.has_warned, true) {
                 tracing::warn!(
                     "ignoring gossip from {sender}; a node of this cluster needs a credential and the same `storage`"

@@ -24,7 +24,11 @@ pub struct Problems {
     security: Arc<Security>,
     routing: Arc<Routing>,
     scheduler: Arc<Scheduler>,
+    others: Vec<Source>,
 }
+
+/// Gives a component's problems.
+type Source = Box<dyn Fn() -> Vec<String> + Send + Sync>;
 
 impl Problems {
     pub fn new(
@@ -36,7 +40,28 @@ impl Problems {
         routing: Arc<Routing>,
         scheduler: Arc<Scheduler>,
     ) -> Self {
-        Self { membership, absentees, settings, catalog, rdma, security, routing, scheduler }
+        Self {
+            membership,
+            absentees,
+            settings,
+            catalog,
+            rdma,
+            security,
+            routing,
+            scheduler,
+            others: Vec::new(),
+        }
+    }
+
+    /// Also lists what `problems` gives.
+    pub fn and<T: Send + Sync + 'static>(
+        mut self,
+        component: &Arc<T>,
+        problems: fn(&T) -> Vec<String>,
+    ) -> Self {
+        let component = component.clone();
+        self.others.push(Box::new(move || problems(&component)));
+        self
     }
 
     pub(super) fn list(&self, streams: &[StreamStatus]) -> Vec<String> {
@@ -46,7 +71,8 @@ impl Problems {
         problems.extend(self.settings.problem());
         problems.extend(self.catalog.problems());
         problems.extend(self.rdma.problem());
-        problems.extend(self.security.problem());
+        problems.extend(self.others.iter().flat_map(|source| source()));
+        problems.extend(self.security.problems());
         problems.extend(self.routing.problems());
         problems.extend(self.scheduler.missing_roles().into_iter().map(|role| {
             format!("copies wait for a node with the role {}; start one", serde_json::json!(role))

@@ -2,8 +2,14 @@
 //! neighbour, and the same answer says which loops to copy from.
 
 use crate::{
-    catalog::Catalog, change_log::ChangeLog, membership::Membership, placement::ScheduleStore,
-    routing::Routing, streams::Editor,
+    catalog::Catalog,
+    change_log::ChangeLog,
+    membership::Membership,
+    placement::ScheduleStore,
+    provenance::{Screen, Statement},
+    revocations::RevocationList,
+    routing::Routing,
+    streams::Editor,
 };
 use anyhow::{Result, ensure};
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -22,6 +28,8 @@ pub struct Follower {
     routing: Arc<Routing>,
     schedule: Arc<ScheduleStore>,
     editor: Arc<Editor>,
+    screen: Arc<Screen>,
+    revocations: Arc<RevocationList>,
     admin: AdminClient,
 }
 
@@ -32,9 +40,10 @@ impl Follower {
         routing: Arc<Routing>,
         schedule: Arc<ScheduleStore>,
         editor: Arc<Editor>,
+        (screen, revocations): (Arc<Screen>, Arc<RevocationList>),
         admin: AdminClient,
     ) -> Self {
-        Self { catalog, membership, routing, schedule, editor, admin }
+        Self { catalog, membership, routing, schedule, editor, screen, revocations, admin }
     }
 
     /// The neighbours are known when it returns, so that the first status lists those not reached yet.
@@ -56,7 +65,8 @@ impl Follower {
             let wanted = self.choose_neighbours();
             following.retain(|name, (servers, _)| wanted.get(name) == Some(servers));
             for (name, servers) in wanted {
-                if let (false, Ok(admin)) = (following.contains_key(&name), self.admin.to(&servers.join(",")))
+                if let (false, Ok(admin)) =
+                    (following.contains_key(&name), self.admin.to_cluster(&name, &servers))
                 {
                     let (is_wanted, wants) = oneshot::channel();
                     tokio::spawn(self.clone().follow(name.clone(), admin, is_wanted));
@@ -108,19 +118,42 @@ impl Follower {
 
     /// Returns the revision to go on from. What cannot be saved does not hold up the rest.
     async fn learn(&self, changes: MetadataChanges) -> Result<u64> {
-        let MetadataChanges { cluster, revision, topology, streams, reports, schedule, nodes, feeds } =
-            changes;
-        let mut result = Ok(revision);
-        if let Some(topology) = topology {
-            result = self.routing.adopt_topology(topology).await.and(result);
-        }
-        self.routing.merge_reports(reports);
+        let MetadataChanges {
+            cluster,
+            revision,
+            topology,
+            streams,
+            reports,
+            schedule,
+            nodes,
+            feeds,
+            signed,
+            revocations,
+        } = changes;
+        self.revocations.hear(revocations).await;
+        let streams = streams.into_iter().filter_map(|offered| self.catalog.screen(&cluster, offered));
+        let reports = reports.into_iter().map(|(cluster, report)| Statement::Report(cluster, report));
+        let statements = topology.map(Statement::Topology).into_iter().chain(reports);
+        let statements = statements.chain(streams.map(|stream| Statement::Stream(stream.into())));
+        let believed = self.screen.believed(&cluster, statements.collect(), signed);
         if let Some(schedule) = schedule.filter(|_| cluster == *self.catalog.cluster()) {
             self.schedule.follow(Schedule::from(schedule));
         }
         self.routing.hear_neighbour(&cluster, nodes, feeds);
-        for stream in streams.into_iter().filter_map(|offered| self.catalog.screen(&cluster, offered)) {
-            result = self.editor.adopt(&stream).await.and(result);
+        let result = self.adopt(believed).await;
+        self.adopt(self.screen.reconsider()).await.and(result).map(|()| revision)
+    }
+
+    async fn adopt(&self, statements: Vec<Statement>) -> Result<()> {
+        let mut result = Ok(());
+        for statement in statements {
+            match statement {
+                Statement::Topology(topology) => {
+                    result = self.routing.adopt_topology(topology).await.and(result)
+                }
+                Statement::Report(cluster, report) => self.routing.merge_reports([(cluster, report)].into()),
+                Statement::Stream(stream) => result = self.editor.adopt(&stream).await.and(result),
+            }
         }
         result
     }

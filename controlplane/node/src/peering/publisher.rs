@@ -4,6 +4,8 @@ use crate::{
     catalog::Catalog,
     change_log::{ChangeLog, Topic},
     placement::ScheduleStore,
+    provenance::{Signatures, Statement},
+    revocations::RevocationList,
     routing::Routing,
 };
 use std::{sync::Arc, time::Duration};
@@ -16,6 +18,8 @@ pub struct Publisher {
     catalog: Arc<Catalog>,
     routing: Arc<Routing>,
     schedule: Arc<ScheduleStore>,
+    signatures: Arc<Signatures>,
+    revocations: Arc<RevocationList>,
 }
 
 impl Publisher {
@@ -24,8 +28,10 @@ impl Publisher {
         catalog: Arc<Catalog>,
         routing: Arc<Routing>,
         schedule: Arc<ScheduleStore>,
+        signatures: Arc<Signatures>,
+        revocations: Arc<RevocationList>,
     ) -> Self {
-        Self { changes, catalog, routing, schedule }
+        Self { changes, catalog, routing, schedule, signatures, revocations }
     }
 
     /// Returns once there is a revision other than `seen`, or after `most`.
@@ -48,12 +54,26 @@ impl Publisher {
         let copied =
             streams.iter().filter(|stream| !stream.deleted && stream.tree.parents.get(cluster) == Some(here));
         let changed_streams = streams.iter().filter(|stream| changed.includes(&Topic::Stream(stream.id)));
+        let reports = self.routing.reports(|name| changed.includes(&Topic::Report(name.clone())));
+        let statements = changed_streams
+            .clone()
+            .map(|stream| Statement::from(&**stream))
+            .chain(topology.cloned().map(Statement::Topology))
+            .chain(
+                reports.iter().map(|(cluster, report)| Statement::Report(cluster.clone(), report.clone())),
+            );
         MetadataChanges {
+            signed: self.signatures.of(statements),
+            revocations: if changed.includes(&Topic::Revocations) {
+                self.revocations.all()
+            } else {
+                Vec::new()
+            },
             cluster: here.clone(),
             revision: changed.revision,
             topology: topology.cloned(),
             streams: changed_streams.map(|stream| Definition::clone(stream).into()).collect(),
-            reports: self.routing.reports(|name| changed.includes(&Topic::Report(name.clone()))),
+            reports,
             schedule: schedule.map(|schedule| schedule.list()),
             nodes: owners.view().nodes().iter().map(Sender::from).collect(),
             feeds: copied
@@ -76,6 +96,8 @@ mod tests {
             bench.catalog.clone(),
             bench.routing.clone(),
             bench.schedule.clone(),
+            bench.signatures(),
+            bench.revocations().await,
         );
         let mut stream = stream(1, "a");
         stream.tree.parents.insert(name("b"), name("a"));

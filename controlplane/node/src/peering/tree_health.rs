@@ -49,7 +49,8 @@ impl TreeHealth {
         let source = (!is_held).then_some(&stream.source);
         let next = stream.tree.children(here).chain(stream.tree.parents.get(here)).chain(source);
         let next = next.filter(|next| *next != from && version == stream.version && !wait.is_zero());
-        let clusters = next.filter_map(|next| self.admin.to(&self.routing.servers_of(next)?.join(",")).ok());
+        let clusters =
+            next.filter_map(|next| self.admin.to_cluster(next, &self.routing.servers_of(next)?).ok());
         let asking = clusters
             .map(|admin| async move { timeout(wait, admin.branch(stream, here, wait)).await.ok()?.ok() });
         let (theirs, own) = tokio::join!(join_all(asking), self.streams.health(stream.id));

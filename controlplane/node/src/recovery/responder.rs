@@ -1,7 +1,12 @@
 //! Answers another cluster's survey.
 
 use super::histories::Histories;
-use crate::{catalog::Catalog, streams::Editor, survey::Surveyor};
+use crate::{
+    catalog::Catalog,
+    provenance::{Screen, Signatures, Statement},
+    streams::Editor,
+    survey::Surveyor,
+};
 use anyhow::Result;
 use std::{collections::BTreeSet, sync::Arc};
 use tailcast_api::{Definition, Survey, SurveyRequest};
@@ -12,6 +17,8 @@ pub struct Responder {
     editor: Arc<Editor>,
     surveyor: Arc<Surveyor>,
     histories: Arc<Histories>,
+    screen: Arc<Screen>,
+    signatures: Arc<Signatures>,
 }
 
 impl Responder {
@@ -20,12 +27,14 @@ impl Responder {
         editor: Arc<Editor>,
         surveyor: Arc<Surveyor>,
         histories: Arc<Histories>,
+        screen: Arc<Screen>,
+        signatures: Arc<Signatures>,
     ) -> Self {
-        Self { catalog, editor, surveyor, histories }
+        Self { catalog, editor, surveyor, histories, screen, signatures }
     }
 
     pub async fn answer(&self, request: SurveyRequest) -> Result<Survey> {
-        for stream in &request.streams {
+        for stream in &self.screen.believed_in_survey(&request.cluster, &request.streams) {
             // The histories say which term the shards know of, so the asker sees that this has failed.
             if let Err(error) = self.editor.adopt(stream).await {
                 tracing::debug!("cannot take the definition of stream {}: {error:#}", stream.name);
@@ -42,6 +51,7 @@ impl Responder {
             cluster: self.catalog.cluster().clone(),
             has_epochs: self.surveyor.earlier_node().is_none(),
             definitions: streams.iter().map(|stream| Definition::clone(stream)).collect(),
+            signed: self.signatures.of(streams.iter().map(|stream| Statement::from(&**stream))),
             histories,
         })
     }

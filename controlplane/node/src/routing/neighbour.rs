@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tailcast_api::{Owner, Sender};
-use tailcast_proto::StreamId;
+use tailcast_proto::{Name, StreamId};
 use tailcast_quic::Remote;
 
 /// A neighbour whose loops answer but whose metadata does not come can be told nothing of a new tree.
@@ -56,13 +56,17 @@ impl Neighbour {
         self.problem = problem;
     }
 
-    /// The loop that sends each shard, as far as the neighbour has said.
-    pub fn feeds(&self, stream: StreamId) -> Vec<Option<Remote>> {
+    /// The loop that sends each shard, as far as the neighbour, which is `cluster`, has said.
+    pub fn feeds(&self, stream: StreamId, cluster: &Name) -> Vec<Option<Remote>> {
         let certificates: Vec<Arc<[u8]>> =
             self.nodes.iter().map(|node| node.certificate[..].into()).collect();
         let remote = |owner: Owner| {
             let address = *self.nodes.get(owner.node)?.loops.get(owner.loop_index)?;
-            Some(Remote { address, certificate: certificates[owner.node].clone() })
+            Some(Remote {
+                address,
+                certificate: certificates[owner.node].clone(),
+                cluster: Some(cluster.clone()),
+            })
         };
         self.feeds.get(&stream).into_iter().flatten().map(|owner| remote((*owner)?)).collect()
     }

@@ -155,9 +155,10 @@ impl Routing {
     /// The loop of the stream's parent cluster that sends each shard, as far as that has said.
     pub fn feeds(&self, stream: &Definition) -> Vec<Option<Remote>> {
         let state = lock(&self.state);
-        let parent =
-            stream.tree.parents.get(&self.config.cluster).and_then(|parent| state.neighbours.get(parent));
-        parent.map(|parent| parent.feeds(stream.id)).unwrap_or_default()
+        let parent = stream.tree.parents.get(&self.config.cluster);
+        parent
+            .and_then(|parent| Some(state.neighbours.get(parent)?.feeds(stream.id, parent)))
+            .unwrap_or_default()
     }
 
     /// Nodes that are known to be live come first.

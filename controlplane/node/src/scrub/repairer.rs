@@ -203,7 +203,7 @@ impl Repairer {
         let donor = match attempt.donors.entry(other.cluster.clone()) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => {
-                let admin = self.admin.to(&other.servers.join(","))?;
+                let admin = self.admin.to_cluster(&other.cluster, &other.servers)?;
                 unknown.insert(
                     Donor::open(&admin, &attempt.stream.name, shard.key, shard.history.as_ref()).await,
                 )

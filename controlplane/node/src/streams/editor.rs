@@ -282,7 +282,13 @@ mod tests {
     use crate::fixtures::{Bench, admin, name, stream};
 
     fn editor(bench: &Bench) -> Editor {
-        let surveyor = Surveyor::new(name("a"), bench.membership.clone(), bench.routing.clone(), admin());
+        let surveyor = Surveyor::new(
+            name("a"),
+            bench.membership.clone(),
+            bench.routing.clone(),
+            bench.screen(),
+            admin(),
+        );
         Editor::new(bench.catalog.clone(), bench.routing.clone(), bench.reconciler(), surveyor.into())
     }
 

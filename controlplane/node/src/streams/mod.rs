@@ -2,8 +2,10 @@
 
 mod definition;
 mod editor;
+mod quota;
 mod reconciler;
 
 pub use definition::{check_settings, check_source};
 pub use editor::Editor;
+pub use quota::StreamQuota;
 pub use reconciler::Reconciler;

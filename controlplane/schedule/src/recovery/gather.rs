@@ -206,6 +206,7 @@ pub fn donor_feeds(stream: &Definition) -> Option<Vec<Option<Remote>>> {
         Some(Remote {
             address: donor.address,
             certificate: recovery.senders.get(donor.sender)?.certificate[..].into(),
+            cluster: Some(donor.cluster.clone()),
         })
     };
     Some((0..stream.shards).map(remote).collect())

@@ -41,3 +41,9 @@ pub fn program(name: &str) -> Option<std::process::Command> {
     found.is_none().then(|| skip(name));
     found.map(std::process::Command::new)
 }
+
+/// The library that shifts the clock of a process which preloads it.
+pub fn faketime() -> Option<String> {
+    let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    is_installed(&library).then_some(library)
+}

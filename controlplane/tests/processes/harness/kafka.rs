@@ -1,11 +1,8 @@
 //! A Kafka client that sends just what a test tells it to, in the oldest versions that will do. It shares no code with
 //! the listener.
 
-use super::{Node, TEST_TIMEOUT, wait_for};
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
+use super::{Connection, Node, connect, wait_for};
+use std::io::{Read, Write};
 
 pub const PRODUCE: (i16, i16) = (0, 3);
 pub const FETCH: (i16, i16) = (1, 4);
@@ -16,7 +13,7 @@ const RETRIABLE: [i16; 3] = [3, 6, 7];
 type Record = (i64, Vec<u8>);
 
 pub struct Kafka {
-    socket: TcpStream,
+    socket: Box<dyn Connection>,
     sent: i32,
     received: i32,
 }
@@ -75,13 +72,16 @@ pub fn batch(producer: (i64, i16, i32), records: &[(i64, &[u8])]) -> Vec<u8> {
 
 impl Kafka {
     pub fn connect(node: &Node) -> Self {
-        let socket = TcpStream::connect(node.kafka.as_ref().unwrap()).unwrap();
-        socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
-        Self { socket, sent: 0, received: 0 }
+        Self::connect_with(node, None)
     }
 
+    pub fn connect_with(node: &Node, tls: Option<rustls::ClientConfig>) -> Self {
+        Self { socket: connect(node.kafka.as_ref().unwrap(), tls), sent: 0, received: 0 }
+    }
+
+    /// A closed connection is left for `receive` to find.
     pub fn write(&mut self, bytes: &[u8]) {
-        self.socket.write_all(bytes).unwrap();
+        let _ = self.socket.write_all(bytes);
     }
 
     pub fn send(&mut self, (key, version): (i16, i16), body: &[u8]) {

@@ -1,12 +1,12 @@
 //! Speaks the channel protocol to a node directly, for what the client library would never send.
 
 use super::{TEST_TIMEOUT, wait_for};
-use std::{collections::HashSet, path::Path, time::Instant};
+use std::{collections::HashSet, sync::Arc, time::Instant};
 use tailcast_api::{Access, NodeAccess};
 use tailcast_net::{KernelPort, Port};
 use tailcast_proto::message::{Message, Refusal};
 use tailcast_quic::{ChannelId, Endpoint, Event, Remote};
-use tailcast_trust::CredentialFile;
+use tailcast_trust::Credential;
 
 pub struct Wire {
     endpoint: Endpoint,
@@ -24,17 +24,19 @@ impl Wire {
     pub fn to(node: &NodeAccess, loop_index: usize, first: &Message) -> Self {
         Self::with(
             None,
-            Remote { address: node.loops[loop_index], certificate: node.certificate[..].into() },
+            Remote {
+                address: node.loops[loop_index],
+                certificate: node.certificate[..].into(),
+                cluster: None,
+            },
             first,
         )
     }
 
-    pub fn with(credential: Option<&Path>, remote: Remote, first: &Message) -> Self {
+    pub fn with(credential: Option<Arc<Credential>>, remote: Remote, first: &Message) -> Self {
         let port = KernelPort::bind(([127, 0, 0, 1], 0).into(), 1500).unwrap();
         let mut endpoint = Endpoint::new(None, port.max_datagram()).unwrap();
-        credential
-            .into_iter()
-            .for_each(|path| endpoint.trust(CredentialFile::open(path).unwrap().current()).unwrap());
+        credential.into_iter().for_each(|credential| endpoint.trust(credential).unwrap());
         let channel = endpoint.open(Instant::now(), &remote, first);
         Self { endpoint, port, remote, channel }
     }

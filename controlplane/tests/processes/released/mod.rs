@@ -12,7 +12,7 @@ mod json;
 mod record;
 pub mod surface;
 mod survey;
-mod wire;
+pub mod wire;
 
 pub use json::assert_contains;
 pub use survey::Survey;

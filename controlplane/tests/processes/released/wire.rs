@@ -78,7 +78,7 @@ fn everything_on_the_wire_is_encoded_and_decoded_as_released() {
     }
 }
 
-fn messages() -> Vec<(&'static str, Message)> {
+pub fn messages() -> Vec<(&'static str, Message)> {
     let (mut records, mut chunks) = (Vec::new(), ChunkList::default());
     for body in [Body::value(b"value"), Body::keyed(b"key", Some(b"value")), Body::keyed(b"deleted", None)] {
         body.put(&mut records);

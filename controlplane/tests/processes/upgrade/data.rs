@@ -120,10 +120,12 @@ fn append_once(node: &Node) {
     wait_for("an acknowledgement", || {
         let access = node.access("retried");
         let (owner, address) = access.owner(0).unwrap();
-        let remote = Remote { address, certificate: owner.certificate[..].into() };
+        let remote = Remote { address, certificate: owner.certificate[..].into(), cluster: None };
         let key = ShardKey { stream: access.stream.id, shard: ShardId(0) };
         let first = Message::Produce { key, producer: ProducerId(7) };
-        match Wire::with(node.credential().as_deref(), remote, &first).ask(append.clone()) {
+        match Wire::with(node.credential().as_deref().map(crate::security::open), remote, &first)
+            .ask(append.clone())
+        {
             Some(Message::Ack(runs)) => assert_eq!(runs, [Run { sequence: Sequence(0), count: 1 }]),
             _ => return false,
         }

@@ -5,7 +5,7 @@ use super::{
     mapped::Mapped,
     rdma::{Link, Rdma},
     rma::Rma,
-    ticket::SharedTicket,
+    ticket::{Proof, SharedTicket},
 };
 use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -33,16 +33,29 @@ pub(super) struct Node {
     /// Stands in while there is no RDMA connection.
     pub rma: Option<Arc<Rma>>,
     ticket: SharedTicket,
+    takes_sealed_reads: bool,
     responsiveness: Mutex<Responsiveness>,
 }
 
 impl Node {
-    pub fn new(stream: StreamId, ticket: SharedTicket) -> Self {
-        Self { stream, mapped: None, rdma: None, rma: None, ticket, responsiveness: Mutex::default() }
+    pub fn new(stream: StreamId, ticket: SharedTicket, takes_sealed_reads: bool) -> Self {
+        Self {
+            stream,
+            mapped: None,
+            rdma: None,
+            rma: None,
+            ticket,
+            takes_sealed_reads,
+            responsiveness: Mutex::default(),
+        }
     }
 
     fn key(&self, shard: ShardId) -> ShardKey {
         ShardKey { stream: self.stream, shard }
+    }
+
+    fn proof(&self) -> Proof {
+        self.ticket.proof(self.takes_sealed_reads)
     }
 
     fn responsiveness(&self) -> MutexGuard<'_, Responsiveness> {
@@ -72,7 +85,7 @@ impl Node {
     pub async fn read(&self, shard: ShardId, chunks: Chunks) -> Option<Box<Assembly>> {
         let answer = loop {
             let Some(link) = self.link().await else {
-                break self.rma.as_ref()?.read(&self.ticket, self.key(shard), chunks).await?;
+                break self.rma.as_ref()?.read(self.proof(), self.key(shard), chunks).await?;
             };
             if let Some(answer) = link.read(shard, chunks).await {
                 break answer;
@@ -88,6 +101,6 @@ impl Node {
                 return Some(page);
             }
         }
-        self.rma.as_ref()?.heads(&self.ticket, self.key(first), seen, wait).await
+        self.rma.as_ref()?.heads(self.proof(), self.key(first), seen, wait).await
     }
 }

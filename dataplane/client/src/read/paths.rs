@@ -36,6 +36,8 @@ enum AgentUse {
 
 pub(super) struct Paths {
     asked: Via,
+    /// Records leave another cluster only encrypted. Where its nodes cannot seal, the shards' owners are asked by QUIC.
+    must_seal: bool,
     agent: AgentUse,
     /// By member.
     pub nodes: Vec<Node>,
@@ -56,8 +58,11 @@ impl Paths {
         let asked = if cluster.is_fallback && options.via != Via::Network { Via::Auto } else { options.via };
         let ticket = SharedTicket::default();
         ticket.renew(access);
-        let nodes = access.nodes.iter().map(|node| Node::new(access.id_at(node), ticket.clone())).collect();
-        let mut paths = Self { asked, agent: AgentUse::Unwanted, nodes, ticket, passed_over: Vec::new() };
+        let node = |node: &NodeAccess| Node::new(access.id_at(node), ticket.clone(), node.has_sealed_reads);
+        let nodes = access.nodes.iter().map(node).collect();
+        let must_seal = cluster.is_fallback && cluster.admin.credential().is_some();
+        let mut paths =
+            Self { asked, must_seal, agent: AgentUse::Unwanted, nodes, ticket, passed_over: Vec::new() };
         if !matches!(asked, Via::Rdma | Via::Network) {
             paths.share_memory(access, options, options.may_use_agent && !cluster.is_fallback, signal).await;
         }
@@ -116,6 +121,11 @@ impl Paths {
         if self.asked == Via::Network || self.nodes.iter().all(|node| node.mapped.is_some()) {
             return;
         }
+        if self.must_seal {
+            return self
+                .passed_over
+                .push("RDMA is not encrypted, and the cluster is not the consumer's own".into());
+        }
         if !access.nodes.iter().any(|node| node.has_rdma) {
             return self.passed_over.push("no node offers RDMA".into());
         }
@@ -145,11 +155,13 @@ impl Paths {
         options: &ReadOptions,
         sockets: &Sockets,
     ) -> Result<(), Error> {
+        let is_safe =
+            |node: &NodeAccess| !self.must_seal || (node.has_sealed_reads && access.sealing_ticket.is_some());
         for (node, known) in self
             .nodes
             .iter_mut()
             .zip(&access.nodes)
-            .filter(|(_, known)| self.asked != Via::Rdma && !known.loops.is_empty())
+            .filter(|(_, known)| self.asked != Via::Rdma && !known.loops.is_empty() && is_safe(known))
         {
             let address = known.loops[*LOOP_CHOICE % known.loops.len()];
             let rma = sockets.connect(address, options.port.as_ref());

@@ -55,6 +55,12 @@ impl Lanes {
         lane.into_iter().for_each(|lane| lane.export(export));
     }
 
+    /// See [`LaneWriter::release_segments`].
+    pub fn release_segments(&mut self, stream: StreamId) {
+        let lane = self.streams.get_mut(&stream).and_then(|stream| stream.lane.as_mut());
+        lane.into_iter().for_each(|lane| lane.release_segments());
+    }
+
     /// The whole of a stream's cache.
     pub fn reader(&self, stream: StreamId) -> Option<&CacheReader> {
         Some(&self.streams.get(&stream)?.cache.reader)

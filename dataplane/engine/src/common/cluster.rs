@@ -20,7 +20,7 @@ impl Cluster {
     /// The loop of `member` that takes the shard's chunks.
     pub(crate) fn remote(&self, member: usize, key: ShardKey) -> Remote {
         let (loops, certificate) = &self.nodes[member];
-        Remote { address: loops[loop_of(key, loops.len())], certificate: certificate.clone() }
+        Remote { address: loops[loop_of(key, loops.len())], certificate: certificate.clone(), cluster: None }
     }
 
     /// The key by which `member` knows the shard's cache. Only a first incarnation can be an earlier release's.

@@ -2,9 +2,10 @@
 
 use super::Report;
 use crate::common::{
-    Cluster, MtuProbe, Ownership, Policy, Reply, ShardReport, ShardState, SharedCache, Trouble, Upstream,
+    Cluster, DiskRoom, MtuProbe, Ownership, Policy, Reply, ShardReport, ShardState, SharedCache, Trouble,
+    Upstream,
 };
-use std::{net::SocketAddr, sync::Arc};
+use std::{collections::BTreeSet, net::SocketAddr, sync::Arc};
 use tailcast_cache::{Export, LaneWriter};
 use tailcast_proto::{Name, ShardKey, StreamId};
 use tailcast_trust::Credential;
@@ -50,6 +51,18 @@ pub enum Command {
         stream: StreamId,
         policy: Policy,
     },
+    /// Says which clusters hold a stream. With credentials, the nodes of no other are sent it.
+    Clusters {
+        stream: StreamId,
+        clusters: Arc<BTreeSet<Name>>,
+    },
+    /// Gives up the memory of these streams' chunks, which other processes may have mapped.
+    ReleaseSegments {
+        streams: Arc<[StreamId]>,
+        reply: Reply<()>,
+    },
+    /// Appends take their bytes from this.
+    LimitAppends(Arc<DiskRoom>),
     /// Sends each id to its address, and replies with the ids that have come back since the last time.
     Probe {
         targets: Vec<(u64, SocketAddr)>,
@@ -70,7 +83,7 @@ pub enum Command {
     },
     /// Replies with each shard that is in trouble, and its stream's incarnation.
     Troubles(Reply<Vec<(ShardKey, u64, Trouble)>>),
-    /// The node's credential has been renewed.
+    /// The node's credential has been renewed, or another has been revoked.
     Trust(Arc<Credential>),
     /// Refills the cache of every stream from the other nodes.
     Refill,

@@ -2,21 +2,69 @@
 
 use crate::{
     common::{ChannelOwner, Channels},
-    session::Sessions,
+    session::{AppendGate, Passage, Sessions},
 };
 use bytes::Bytes;
 use std::time::{Duration, Instant};
-use tailcast_proto::{ShardKey, StreamId, message::Message};
+use tailcast_proto::{
+    ShardKey, StreamId,
+    message::{Message, Refusal},
+};
 use tailcast_quic::{ChannelId, Closed, Endpoint, Event, Remote};
+use tailcast_trust::{Denial, Holder};
 
 pub(super) struct Network {
     endpoint: Endpoint,
     sessions: Sessions,
+    gate: AppendGate,
+    /// When this turn began.
+    now: Instant,
+    /// The last append that the gate has refused. One stands for all that a tick has.
+    refused_append: Option<Denial>,
 }
 
 impl Network {
-    pub fn new(endpoint: Endpoint) -> Self {
-        Self { endpoint, sessions: Sessions::default() }
+    pub fn new(endpoint: Endpoint, now: Instant) -> Self {
+        Self {
+            endpoint,
+            sessions: Sessions::default(),
+            gate: AppendGate::default(),
+            now,
+            refused_append: None,
+        }
+    }
+
+    /// Runs the endpoint's timers, and digests what has arrived. Follow it with `next_event`.
+    pub fn advance(&mut self, now: Instant) {
+        self.now = now;
+        self.endpoint.advance(now);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.endpoint.deadline().into_iter().chain(self.gate.deadline()).min()
+    }
+
+    pub fn gate(&self) -> &AppendGate {
+        &self.gate
+    }
+
+    pub fn gate_mut(&mut self) -> &mut AppendGate {
+        &mut self.gate
+    }
+
+    pub fn take_refused_append(&mut self) -> Option<Denial> {
+        self.refused_append.take()
+    }
+
+    /// Aborts the channels that carry the stream to a peer, wherever `objection` gives a reason.
+    pub fn abort_readers(&mut self, stream: StreamId, objection: impl Fn(&Holder) -> Option<String>) {
+        for (channel, owner) in self.sessions.of_stream(stream) {
+            let holder =
+                matches!(owner, ChannelOwner::Reader(_)).then(|| self.endpoint.actor(channel).holder);
+            if let Some(why) = holder.flatten().and_then(|holder| objection(&holder)) {
+                self.endpoint.abort(channel, &why);
+            }
+        }
     }
 
     /// For datagrams, timers and credentials. Channels are opened and closed through [`Channels`].
@@ -29,7 +77,7 @@ impl Network {
     }
 
     pub fn next_event(&mut self) -> Option<Event> {
-        let event = self.endpoint.next_event()?;
+        let event = self.endpoint.next_event().or_else(|| self.gate.poll_due(self.now).map(Event::Ready))?;
         if let Event::Opened(channel) = event {
             self.sessions.assign(channel, ChannelOwner::Nobody);
         }
@@ -61,10 +109,30 @@ impl Channels for Network {
 
     fn assign(&mut self, channel: ChannelId, owner: ChannelOwner) {
         self.sessions.assign(channel, owner);
+        if let ChannelOwner::Producer(_) = owner
+            && let Some(account) = self.endpoint.account(channel)
+        {
+            self.gate.add_producer(channel, account);
+        }
     }
 
     fn read(&mut self, channel: ChannelId) -> Result<Option<Message>, Closed> {
-        self.endpoint.read(channel)
+        let passage = match self.gate.resume(channel, self.now) {
+            Some(passage) => passage,
+            None => match self.endpoint.read(channel)? {
+                Some(Message::Append(append)) => self.gate.admit(channel, append, self.now),
+                other => return Ok(other),
+            },
+        };
+        match passage {
+            Passage::Now(append) => Ok(Some(Message::Append(append))),
+            Passage::Later => Ok(None),
+            Passage::Refused(text) => {
+                self.refused_append = Some(self.endpoint.actor(channel).denial("append", &text));
+                self.endpoint.write(channel, Message::Refused { why: Refusal::Unavailable, text }.encode());
+                Err(Closed::Finished)
+            }
+        }
     }
 
     fn write(&mut self, channel: ChannelId, bytes: Bytes) {
@@ -93,6 +161,7 @@ impl Channels for Network {
 
     fn close(&mut self, channel: ChannelId) {
         self.sessions.remove(channel);
+        self.gate.remove(channel);
         self.endpoint.close(channel);
     }
 }

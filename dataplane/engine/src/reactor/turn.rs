@@ -13,10 +13,15 @@ use crate::{
     fetch::Fetcher,
     probe::Probes,
     rma::RmaServer,
-    session::{Aliases, Authorizer, Request},
+    session::{Aliases, Authorizer, Request, Verdict},
     shard::Shards,
 };
-use std::{io, os::fd::BorrowedFd, sync::Arc, time::Instant};
+use std::{
+    io,
+    os::fd::BorrowedFd,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 use tailcast_cache::LaneWriter;
 use tailcast_net::{
     Port,
@@ -29,10 +34,13 @@ use tailcast_proto::{
 };
 use tailcast_quic::{ChannelId, Event};
 use tailcast_store::Disk;
+use tailcast_trust::Credential;
 
 /// Datagrams that one-sided reads send in a turn. An append takes several turns, so they are shorter meanwhile.
 const READ_SHARE: usize = 64;
 const READ_SHARE_WHILE_APPENDING: usize = 16;
+/// Open connections are searched this often for credentials that have expired or been revoked.
+const REVIEW_EVERY: Duration = Duration::from_secs(2);
 
 pub(super) struct Reactor {
     // Devices.
@@ -58,27 +66,31 @@ pub(super) struct Reactor {
     // The reactor's own.
     busy_time: BusyTime,
     next_tick: Instant,
+    next_review: Instant,
     is_stopped: bool,
 }
 
 impl Reactor {
     pub fn new(setup: Setup, devices: Devices, now: Instant) -> io::Result<Self> {
         let Devices { commands, disk, pool, mut endpoint, waker } = devices;
+        let mut rma = RmaServer::new(waker);
         if let Some(guard) = &setup.guard {
             endpoint.trust(guard.credential.clone())?;
+            endpoint.limit(guard.quotas.clone());
+            rma.offer_sealing(guard.secret.clone(), guard.requires_sealed_reads);
         }
         Ok(Self {
-            network: Network::new(endpoint),
+            network: Network::new(endpoint, now),
             disk,
             pool,
             commands,
             aliases: Aliases::default(),
-            authorizer: setup.guard.map(|guard| Authorizer::new(guard.cluster, guard.secret)),
+            authorizer: setup.guard.map(|guard| Authorizer::new(guard.cluster, guard.secret, guard.audit)),
             shards: Shards::new(setup.rates.catch_up, now),
             fetcher: Fetcher::new(setup.port.address(), setup.rates.disk_read, now),
             lanes: Lanes::default(),
             refill: Refill::new(setup.rates.refill, now),
-            rma: RmaServer::new(waker),
+            rma,
             probes: Probes::default(),
             port: setup.port,
             now,
@@ -87,6 +99,7 @@ impl Reactor {
             counters: Counters::default(),
             busy_time: BusyTime::default(),
             next_tick: now,
+            next_review: now,
             is_stopped: false,
         })
     }
@@ -122,7 +135,7 @@ impl Reactor {
     /// When the next turn must run if nothing arrives.
     pub fn next_turn_at(&self) -> Instant {
         let deadlines = [
-            self.network.endpoint().deadline(),
+            self.network.deadline(),
             self.rma.deadline(),
             self.fetcher.deadline(),
             self.refill.deadline(),
@@ -192,17 +205,44 @@ impl Reactor {
     fn handle_timers(&mut self) {
         if self.now >= self.next_tick {
             self.next_tick = self.now + TICK;
-            for (stream, tickets) in
-                self.authorizer.iter_mut().flat_map(|it| it.renew_tickets(self.clock.time()))
-            {
-                self.rma.set_tickets(stream, tickets);
-            }
+            self.review_trust();
             self.lanes.expire(self.now);
         }
         self.dispatch().tick_shards();
-        self.network.endpoint_mut().advance(self.now);
+        self.network.advance(self.now);
         self.shards.handle_timers(self.now);
         self.fetcher.handle_timers(self.now);
+    }
+
+    /// Renews tickets, ends what is no longer trusted, and passes refusals on to the audit log.
+    fn review_trust(&mut self) {
+        let Some(authorizer) = &mut self.authorizer else { return };
+        let time = self.clock.time();
+        for (stream, tickets) in authorizer.renew_tickets(time) {
+            self.rma.set_tickets(stream, tickets);
+        }
+        self.rma.set_time(time);
+        if self.now >= self.next_review {
+            self.next_review = self.now + REVIEW_EVERY;
+            self.network.endpoint_mut().end_untrusted(self.now, time);
+        }
+        let of_connections = self.network.endpoint_mut().take_denials();
+        self.counters.denied += of_connections.len() as u64;
+        let others = [self.network.take_refused_append(), self.rma.take_denial()];
+        of_connections
+            .into_iter()
+            .chain(others.into_iter().flatten())
+            .for_each(|denial| authorizer.audit(denial));
+    }
+
+    fn trust(&mut self, credential: Arc<Credential>) {
+        let secret = self.authorizer.as_mut().and_then(|it| it.set_revocations(credential.revocations()));
+        secret.into_iter().for_each(|secret| self.rma.set_secret(secret));
+        if let Err(error) = self.network.endpoint_mut().trust(credential) {
+            tracing::error!("a loop cannot use the new credential, and keeps the old: {error}");
+        }
+        self.next_review = self.now;
+        self.review_trust();
     }
 
     fn serve_channels(&mut self) -> bool {
@@ -230,19 +270,17 @@ impl Reactor {
             }
             parsed => parsed.flatten(),
         };
-        let verdict = self.authorizer.as_ref().map_or(Ok(()), |authorizer| {
-            authorizer.authorize(
-                request.as_ref(),
-                self.network.endpoint_mut().holder(channel),
-                self.clock.time(),
-            )
+        let verdict = self.authorizer.as_ref().map_or(Verdict::Allowed, |authorizer| {
+            let actor = self.network.endpoint_mut().actor(channel);
+            authorizer.authorize(request.as_ref(), &actor, self.clock.time())
         });
-        self.counters.denied += u64::from(verdict.is_err());
+        self.counters.denied += u64::from(matches!(verdict, Verdict::Denied(_)));
         let mut dispatch = self.dispatch();
         match (verdict, request) {
-            (Err(why), _) => _ = dispatch.cx.refuse(channel, Refusal::Denied, &why),
-            (Ok(()), None) => _ = dispatch.cx.refuse_malformed(channel),
-            (Ok(()), Some(request)) => dispatch.handle_request(channel, request),
+            (Verdict::Denied(why), _) => _ = dispatch.cx.refuse(channel, Refusal::Denied, &why),
+            (Verdict::OffTree(why), _) => _ = dispatch.cx.refuse(channel, Refusal::Unavailable, &why),
+            (Verdict::Allowed, None) => _ = dispatch.cx.refuse_malformed(channel),
+            (Verdict::Allowed, Some(request)) => dispatch.handle_request(channel, request),
         }
     }
 
@@ -294,11 +332,21 @@ impl Reactor {
             Command::HoldAppends(is_holding) => self.shards.hold_appends(is_holding),
             Command::States { streams, reply } => reply(self.shards.states(streams.as_deref(), self.now)),
             Command::Troubles(reply) => reply(self.shards.troubles()),
-            Command::Trust(credential) => {
-                if let Err(error) = self.network.endpoint_mut().trust(credential) {
-                    tracing::error!("a loop cannot use the new credential, and keeps the old: {error}");
+            Command::Trust(credential) => self.trust(credential),
+            Command::Clusters { stream, clusters } => {
+                if let Some(authorizer) = &mut self.authorizer
+                    && authorizer.set_clusters(stream, clusters)
+                {
+                    self.network.abort_readers(stream, |holder| {
+                        authorizer.off_tree(stream, holder, self.clock.time())
+                    });
                 }
             }
+            Command::ReleaseSegments { streams, reply } => {
+                streams.iter().for_each(|stream| self.lanes.release_segments(*stream));
+                reply(());
+            }
+            Command::LimitAppends(room) => self.network.gate_mut().set_room(room),
             Command::Refill => self.refill.begin(&self.lanes, &self.cluster),
             Command::Flush(reply) => reply(()),
             Command::Shards { streams, reply } => reply(self.shards.reports(streams.as_deref(), self.now)),
@@ -346,8 +394,11 @@ impl Reactor {
         let endpoint = self.network.endpoint();
         let (commit_micros, commit_delays) = self.shards.commit_delays();
         let (all_copy_delays, copy_delays) = self.shards.copy_delays(streams);
+        let (appends_delayed, appends_refused) = self.network.gate().counts();
         Report {
             counters: Counters {
+                appends_delayed,
+                appends_refused,
                 datagrams_received: port.received,
                 datagrams_sent: port.sent,
                 datagram_bytes_sent: port.sent_bytes,

@@ -1,5 +1,6 @@
 //! Requests for heads that are held back until a head moves.
 
+use super::sealing;
 use crate::common::{SharedCache, Watcher};
 use rustc_hash::FxHashMap;
 use std::{
@@ -10,6 +11,7 @@ use std::{
 };
 use tailcast_net::{Port, Route};
 use tailcast_proto::{ShardId, StreamId, datagram::Page};
+use tailcast_trust::seal::Sealer;
 
 /// Parked watches for each stream and loop. More are answered at once, which turns them into polls.
 const MAX_PARKED: usize = 65_536;
@@ -23,12 +25,24 @@ pub(super) struct Watch {
     first: ShardId,
     seen: u64,
     until: Instant,
+    sealer: Option<Arc<Sealer>>,
 }
 
 impl Watch {
     /// A watch of the page of heads that begins at `first`, until its progress differs from `seen`.
     pub fn new(route: Route, id: u64, first: ShardId, seen: u64, wait_ms: u16, now: Instant) -> Self {
-        Self { route, id, first, seen, until: now + Duration::from_millis(wait_ms.into()).min(MAX_WAIT) }
+        Self {
+            route,
+            id,
+            first,
+            seen,
+            until: now + Duration::from_millis(wait_ms.into()).min(MAX_WAIT),
+            sealer: None,
+        }
+    }
+
+    pub fn sealed_by(self, sealer: Option<Arc<Sealer>>) -> Self {
+        Self { sealer, ..self }
     }
 
     fn is_due(&self, page: &Page, now: Instant) -> bool {
@@ -36,7 +50,8 @@ impl Watch {
     }
 
     fn answer(&self, page: &Page, port: &mut dyn Port) {
-        port.send(self.route, &mut |out| page.encode(self.id, out));
+        let send = |port: &mut dyn Port| port.send(self.route, &mut |out| page.encode(self.id, out));
+        sealing::through(self.sealer.as_deref(), self.id, port, send);
     }
 }
 

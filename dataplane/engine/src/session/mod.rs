@@ -1,6 +1,7 @@
-//! Which channel belongs to whom, what a new channel asks for, and whether its peer may have that.
+//! Which channel belongs to whom, what a new channel asks for, whether its peer may have that, and how fast.
 
 mod aliases;
+mod append_gate;
 mod authorizer;
 mod request;
 mod table;
@@ -8,7 +9,8 @@ mod table;
 mod tests;
 
 pub(crate) use aliases::Aliases;
-pub(crate) use authorizer::Authorizer;
+pub(crate) use append_gate::{AppendGate, Passage};
 pub use authorizer::Guard;
+pub(crate) use authorizer::{Authorizer, Verdict};
 pub(crate) use request::Request;
 pub(crate) use table::Sessions;

@@ -7,7 +7,7 @@ use tailcast_proto::{
 };
 
 /// The messages that may open a channel. [`Message`] describes each.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Request {
     Produce { key: ShardKey, producer: ProducerId },
     Read { key: ShardKey, range: Range<Offset>, is_copy: bool },
@@ -37,6 +37,21 @@ impl Request {
             }
             _ => return None,
         })
+    }
+
+    /// What the audit log calls it.
+    pub(super) fn verb(&self) -> &'static str {
+        match self {
+            Self::Produce { .. } => "produce to",
+            Self::Read { is_copy: false, .. } | Self::Locate { .. } | Self::Stat(_) => "read",
+            Self::Read { .. } | Self::Fetch { .. } | Self::Follow(_) => "copy",
+            Self::Trim { .. } => "trim",
+            Self::Replicate(_) | Self::Refill { .. } => "use the cache of",
+        }
+    }
+
+    pub(super) fn key(&self) -> ShardKey {
+        *self.clone().key_mut()
     }
 
     pub(super) fn key_mut(&mut self) -> &mut ShardKey {

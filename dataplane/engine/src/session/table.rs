@@ -36,7 +36,7 @@ impl Sessions {
         self.owners.get(&channel).copied()
     }
 
-    fn of_stream(&self, stream: StreamId) -> impl Iterator<Item = (ChannelId, ChannelOwner)> {
+    pub fn of_stream(&self, stream: StreamId) -> impl Iterator<Item = (ChannelId, ChannelOwner)> {
         self.by_stream.get(&stream).into_iter().flatten().map(|channel| (*channel, self.owners[channel]))
     }
 

@@ -14,20 +14,15 @@ fn name(text: &str) -> Name {
 }
 
 fn authorizer() -> Authorizer {
-    let mut authorizer = Authorizer::new(name("east"), Secret::new(b"secret"));
+    let mut authorizer = Authorizer::new(name("east"), Secret::new(b"secret"), std::sync::Arc::new(drop));
     authorizer.attach(KEY.stream, name("orders"), NOW);
+    authorizer.set_clusters(KEY.stream, std::sync::Arc::new([name("east"), name("west")].into()));
     authorizer
 }
 
 fn holder(cluster: Option<&str>, right: Option<(Right, &str)>) -> Holder {
     let rights = right.map(|(right, pattern)| (right, pattern.parse().unwrap())).into_iter().collect();
-    Holder {
-        name: name("someone"),
-        cluster: cluster.map(name),
-        rights,
-        hosts: Vec::new(),
-        expires: Time(HOUR),
-    }
+    Holder { expires: Time(HOUR), ..Holder::new(name("someone"), cluster.map(name), rights) }
 }
 
 #[test]
@@ -39,6 +34,7 @@ fn each_request_is_allowed_to_exactly_those_who_hold_its_right() {
         ("stranger", holder(None, Some((Right::Admin, "other")))),
         ("peer", holder(Some("east"), None)),
         ("child", holder(Some("west"), None)),
+        ("outsider", holder(Some("north"), None)),
     ];
     let read = |is_copy| Message::Read { key: KEY, from: Offset(0), to: Offset(1), is_copy };
     let cases = [
@@ -52,7 +48,10 @@ fn each_request_is_allowed_to_exactly_those_who_hold_its_right() {
     ];
     for (message, expected) in cases {
         let request = Request::parse(message);
-        let is_allowed = |holder| authorizer().authorize(request.as_ref(), holder, NOW).is_ok();
+        let is_allowed = |holder: Option<&Holder>| {
+            let actor = tailcast_trust::Actor { holder: holder.cloned().map(Into::into), address: None };
+            authorizer().authorize(request.as_ref(), &actor, NOW) == super::Verdict::Allowed
+        };
         let allowed = holders.iter().filter(|(_, holder)| is_allowed(Some(holder))).map(|(who, _)| *who);
         assert_eq!(allowed.collect::<Vec<_>>().join(" "), expected, "{request:?}");
         assert!(!is_allowed(None));

@@ -72,7 +72,11 @@ pub fn cluster(nodes: usize) -> Cluster {
 }
 
 pub fn remote(number: u16) -> Remote {
-    Remote { address: SocketAddr::from(([127, 0, 0, 1], 9000 + number)), certificate: [].into() }
+    Remote {
+        address: SocketAddr::from(([127, 0, 0, 1], 9000 + number)),
+        certificate: [].into(),
+        cluster: None,
+    }
 }
 
 /// A waker that counts.

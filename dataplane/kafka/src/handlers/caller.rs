@@ -1,21 +1,17 @@
 //! The client at the other end of a connection: its rights, and the topics and groups as it may see them.
 
+use super::login::Login;
 use crate::{
     broker::Broker,
     code::{Code, Failure},
 };
-use std::{
-    cmp::Ordering,
-    net::IpAddr,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{cmp::Ordering, net::IpAddr, sync::Arc, time::Duration};
 use tailcast_api::{
     Definition,
-    group::{Call, GroupRequest, Scope},
+    group::{Call, GroupRequest},
 };
 use tailcast_proto::Name;
-use tailcast_trust::{Holder, Need, Right};
+use tailcast_trust::{Need, Right};
 
 /// For a call that waits for no other member.
 const CALL_WAIT: Duration = Duration::from_secs(10);
@@ -24,24 +20,28 @@ const CALL_WAIT: Duration = Duration::from_secs(10);
 pub struct Caller {
     pub broker: Arc<Broker>,
     pub address: IpAddr,
-    /// `None` on a node without credentials, and until the client has shown one.
-    pub holder: Option<Arc<Holder>>,
+    pub login: Login,
 }
 
 impl Caller {
     pub fn is_anonymous(&self) -> bool {
-        self.holder.is_none() && self.broker.settings.credential.is_some()
+        self.broker.settings.credential.is_some() && self.login.holder().is_none()
     }
 
     pub fn check(&self, need: Need<'_>) -> Result<(), String> {
-        match &self.holder {
-            Some(holder) => holder.check(need, SystemTime::now().into()),
-            None if self.is_anonymous() => Err(
+        let Some(own) = &self.broker.settings.credential else { return Ok(()) };
+        match self.login.holder() {
+            Some(holder) => own.check(&holder, need),
+            None => Err(
                 "it has shown no credential; give it one as its certificate, or use SASL PLAIN with `tailcast certs password`"
                     .into(),
             ),
-            None => Ok(()),
         }
+    }
+
+    /// Counts a refusal, and puts it into the audit log.
+    pub fn deny(&self, action: &str, why: &str) {
+        self.broker.host.deny(self.login.actor().denial(action, why));
     }
 
     /// Logs why the client is refused, and returns the code.
@@ -55,7 +55,7 @@ impl Caller {
         let name: Name = topic.parse().map_err(|bad| Code::INVALID_TOPIC_EXCEPTION.because(bad))?;
         self.check(right.map_or(Need::AnyRight(&name), |right| Need::Right(right, &name))).map_err(
             |why| {
-                self.broker.host.count_denial();
+                self.deny(&format!("use topic {name}"), &why);
                 let failure = Code::TOPIC_AUTHORIZATION_FAILED.because(why);
                 self.report("use a topic", &failure);
                 failure
@@ -91,11 +91,11 @@ impl Caller {
     ) -> Result<C::Reply, Failure> {
         let wait_ms = wait.as_millis() as u64;
         let request = GroupRequest { group: group.into(), call: call.into(), wait_ms, forwarded_for: None };
-        let scope = self.holder.as_deref().map_or_else(Scope::all, Scope::of);
-        let failure: Failure = match self.broker.host.group(request, scope).await.and_then(C::reply) {
-            Ok(reply) => return Ok(reply),
-            Err(error) => error.into(),
-        };
+        let failure: Failure =
+            match self.broker.host.group(request, self.login.actor()).await.and_then(C::reply) {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error.into(),
+            };
         match failure.code {
             // These are part of a group's daily life.
             Code::REBALANCE_IN_PROGRESS

@@ -132,7 +132,11 @@ impl Finder<'_> {
         let shards = broker.settings.default_shards;
         let new = NewStream { name: name.clone(), shards, cache_bytes: None, settings: Default::default() };
         // Another client may have been quicker.
-        let created = broker.host.create(new).await.or_else(|why| broker.host.stream(&name).ok_or(why));
+        let created = broker
+            .host
+            .create(new, self.caller.login.actor())
+            .await
+            .or_else(|why| broker.host.stream(&name).ok_or(why));
         created.map_err(not_yet).inspect_err(|failure| _ = self.caller.report("create its topic", failure))
     }
 }

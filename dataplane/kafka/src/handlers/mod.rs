@@ -8,6 +8,7 @@ mod fetch;
 mod group_admin;
 mod group_members;
 mod group_offsets;
+mod login;
 mod offsets;
 mod produce;
 mod sasl;
@@ -15,4 +16,5 @@ mod session;
 mod topic_admin;
 mod topic_configs;
 
+pub use login::Login;
 pub use session::{Pending, Session};

@@ -123,6 +123,8 @@ async fn store(
 ) -> Result<Storing, Failure> {
     let (stream, shard) = shard_of(stream, partition.index, -1)?;
     let append = decode(&partition.records, stream.compression.get(), budget)?;
+    // The connection has booked the bytes as they came, and what counts is what is stored.
+    caller.login.book(append.records.len().saturating_sub(partition.records.len()));
     let count = append.count;
     let broker = caller.broker.clone();
     let room = broker

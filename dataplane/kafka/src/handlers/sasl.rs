@@ -22,7 +22,7 @@ pub enum Sasl {
 
 impl Sasl {
     /// The response to a frame that is no request.
-    pub fn intercept(&mut self, caller: &mut Caller, frame: &[u8]) -> Result<Option<Segments>, String> {
+    pub fn intercept(&mut self, caller: &Caller, frame: &[u8]) -> Result<Option<Segments>, String> {
         match self {
             Self::Failed(why) => Err(why.clone()),
             Self::AwaitsBareToken => {
@@ -56,7 +56,7 @@ impl Sasl {
         SaslHandshakeResponse { code, mechanisms: vec![PLAIN.into()] }
     }
 
-    pub fn authenticate(&mut self, caller: &mut Caller, token: &[u8]) -> SaslAuthenticateResponse {
+    pub fn authenticate(&mut self, caller: &Caller, token: &[u8]) -> SaslAuthenticateResponse {
         let result = match self {
             Self::AwaitsRequest => self.log_in(caller, token),
             _ => Err(Code::ILLEGAL_SASL_STATE.because("a handshake must come first")),
@@ -64,7 +64,7 @@ impl Sasl {
         SaslAuthenticateResponse { code: Code::of(&result), message: text_of(&result), ..Default::default() }
     }
 
-    fn log_in(&mut self, caller: &mut Caller, token: &[u8]) -> Result<(), Failure> {
+    fn log_in(&mut self, caller: &Caller, token: &[u8]) -> Result<(), Failure> {
         let token = String::from_utf8_lossy(token);
         let holder = match (&caller.broker.settings.credential, &token.split('\0').collect::<Vec<_>>()[..]) {
             (Some(credential), [acts_as, user, password]) if acts_as.is_empty() || acts_as == user => {
@@ -72,13 +72,11 @@ impl Sasl {
             }
             _ => Err("the token is not one of SASL PLAIN".into()),
         };
-        *self = holder.as_ref().map_or_else(|why| Self::Failed(why.clone()), |_| Self::Idle);
-        let holder =
-            holder.map_err(|why| Code::SASL_AUTHENTICATION_FAILED.because(why)).inspect_err(|failure| {
-                caller.broker.host.count_denial();
-                caller.report("log in", failure);
-            })?;
-        caller.holder = Some(holder.into());
-        Ok(())
+        let entered =
+            holder.inspect_err(|why| caller.deny("log in", why)).and_then(|it| caller.login.enter(it));
+        *self = entered.clone().map_or_else(Self::Failed, |()| Self::Idle);
+        entered
+            .map_err(|why| Code::SASL_AUTHENTICATION_FAILED.because(why))
+            .inspect_err(|it| _ = caller.report("log in", it))
     }
 }

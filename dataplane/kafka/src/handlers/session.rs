@@ -1,8 +1,8 @@
 //! The state of one connection, and which handler takes which request.
 
 use super::{
-    appends::Appends, caller::Caller, cluster, fetch, group_admin, group_members, group_offsets, offsets,
-    produce, sasl::Sasl, topic_admin, topic_configs,
+    appends::Appends, caller::Caller, cluster, fetch, group_admin, group_members, group_offsets,
+    login::Login, offsets, produce, sasl::Sasl, topic_admin, topic_configs,
 };
 use crate::{
     broker::Broker,
@@ -16,7 +16,7 @@ use std::{
     net::SocketAddr,
     sync::{Arc, atomic::Ordering::Relaxed},
 };
-use tailcast_trust::{Holder, Need};
+use tailcast_trust::Need;
 
 /// A request that has begun.
 pub struct Pending {
@@ -39,14 +39,17 @@ pub struct Session {
 }
 
 impl Session {
-    /// `holder` is that of the client's certificate.
-    pub fn new(broker: Arc<Broker>, peer: SocketAddr, holder: Option<Holder>) -> Self {
-        let caller = Caller { broker, address: peer.ip(), holder: holder.map(Arc::new) };
+    pub fn new(broker: Arc<Broker>, peer: SocketAddr, login: Login) -> Self {
+        let caller = Caller { broker, address: peer.ip(), login };
         Self { caller, sasl: Sasl::default(), appends: Appends::default(), overruns: Arc::default() }
     }
 
     pub fn broker(&self) -> &Arc<Broker> {
         &self.caller.broker
+    }
+
+    pub fn login(&self) -> &Login {
+        &self.caller.login
     }
 
     pub fn is_anonymous(&self) -> bool {
@@ -60,7 +63,7 @@ impl Session {
     /// An error closes the connection.
     pub async fn begin(&mut self, frame: Bytes) -> Result<Pending, String> {
         self.broker().counters.requests.fetch_add(1, Relaxed);
-        if let Some(response) = self.sasl.intercept(&mut self.caller, &frame)? {
+        if let Some(response) = self.sasl.intercept(&self.caller, &frame)? {
             return Ok(Pending::ready(response));
         }
         let (header, request) = messages::parse(frame)?;
@@ -70,15 +73,13 @@ impl Session {
             Request::SaslHandshake(it) => {
                 header.respond(&self.sasl.handshake(&self.caller, &it, header.version))
             }
-            Request::SaslAuthenticate(it) => {
-                header.respond(&self.sasl.authenticate(&mut self.caller, &it.token))
-            }
+            Request::SaslAuthenticate(it) => header.respond(&self.sasl.authenticate(&self.caller, &it.token)),
             request => return self.begin_with_credential(header, request).await,
         }))
     }
 
     async fn begin_with_credential(&mut self, header: Header, request: Request) -> Result<Pending, String> {
-        self.caller.check(Need::AnyCredential).inspect_err(|_| self.broker().host.count_denial())?;
+        self.caller.check(Need::AnyCredential).inspect_err(|why| self.caller.deny("send a request", why))?;
         let caller = self.caller.clone();
         let is_produce = matches!(request, Request::Produce(_));
         let response: Task<'static, _> = match request {

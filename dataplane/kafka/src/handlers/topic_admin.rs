@@ -72,7 +72,7 @@ async fn create_one(caller: &Caller, topic: &NewTopic, validates_only: bool) -> 
         return Ok(draft);
     }
     let refused = |why| if host.is_taken(&name) { exists() } else { Code::POLICY_VIOLATION.because(why) };
-    let stream = host.create(new).await.map_err(refused)?;
+    let stream = host.create(new, caller.login.actor()).await.map_err(refused)?;
     if topic.replication_factor > 1 {
         caller.broker.warn(format!(
             "topic {name} was created with a replication factor of {}. Any node serves it, and its copies within the \
@@ -139,7 +139,9 @@ async fn delete_one(caller: &Caller, topic: &TopicToDelete) -> Result<Definition
         _ => return Err(Code::INVALID_REQUEST.because("give either a topic's name or its id")),
     };
     let name = caller.name(stream.name.as_str(), Some(Right::Admin))?;
-    host.delete(name, stream.id).await.map_err(|why| Code::POLICY_VIOLATION.because(why))
+    host.delete(name, stream.id, caller.login.actor())
+        .await
+        .map_err(|why| Code::POLICY_VIOLATION.because(why))
 }
 
 pub async fn create_partitions(caller: &Caller, request: CreatePartitions) -> CreatePartitionsResponse {

@@ -151,7 +151,11 @@ async fn change_one(caller: &Caller, resource: &ConfigChanges, validates_only: b
     let host = &caller.broker.host;
     let invalid = |why| Code::INVALID_CONFIG.because(why);
     host.check_update(&stream, &settings).map_err(invalid)?;
-    if validates_only { Ok(()) } else { host.update(stream.name, settings).await.map(drop).map_err(invalid) }
+    if validates_only {
+        Ok(())
+    } else {
+        host.update(stream.name, settings, caller.login.actor()).await.map(drop).map_err(invalid)
+    }
 }
 
 /// `None` for the default.

@@ -3,17 +3,24 @@
 use super::path_size::PathSize;
 use crate::read::assembly::Assembly;
 use std::{
+    cell::RefCell,
     collections::HashMap,
     net::SocketAddr,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 use tailcast_proto::datagram::{Ask, Chunks, Page, Reply};
+use tailcast_trust::seal::{self, Opener};
 use tokio::sync::Notify;
 
 /// Each is cut by up to half.
 const MIN_RETRY: Duration = Duration::from_millis(30);
 pub(super) const MAX_RETRY: Duration = Duration::from_millis(300);
+
+thread_local! {
+    /// Where a sealed reply is decrypted.
+    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
 
 pub(super) enum Question {
     Read(Box<Assembly>),
@@ -22,6 +29,8 @@ pub(super) enum Question {
 
 struct Exchange {
     question: Question,
+    /// With one, only sealed replies bring anything.
+    opener: Option<Arc<Opener>>,
     is_unknown: bool,
     /// The node was busy, and has named a pause.
     retry_after: Option<Duration>,
@@ -64,9 +73,10 @@ pub(super) enum NextStep {
 }
 
 impl Inbox {
-    /// Its ids begin at random, so that a late reply to an earlier socket matches none.
-    pub(super) fn new() -> Self {
-        Self(Mutex::new(State { next_id: fastrand::u64(..), ..State::default() }))
+    /// Its ids begin at random, so that a reply to another socket, late or replayed, matches none.
+    pub(super) fn new() -> std::io::Result<Self> {
+        let next_id = getrandom::u64().map_err(|error| std::io::Error::other(error.to_string()))?;
+        Ok(Self(Mutex::new(State { next_id, ..State::default() })))
     }
 
     /// When the node last asked us to come back later.
@@ -79,13 +89,26 @@ impl Inbox {
         self.state().path_size.only_small_arrived(chunks, node);
     }
 
-    /// Ignores one that is damaged or unasked for.
+    /// Ignores one that is damaged, forged or unasked for.
     pub fn deliver(&self, datagram: &[u8]) {
-        if let Ok((id, reply)) = Reply::decode(datagram) {
+        let apply = |id, reply: Reply<'_>, was_sealed| {
             let state = &mut *self.state();
             state.path_size.arrived(datagram.len());
-            state.apply(id, reply);
-        }
+            state.apply(id, reply, was_sealed);
+        };
+        let Some(id) = seal::reply_id(datagram) else {
+            return Reply::decode(datagram).into_iter().for_each(|(id, reply)| apply(id, reply, false));
+        };
+        let Some(opener) = self.state().exchanges.get(&id).and_then(|exchange| exchange.opener.clone())
+        else {
+            return;
+        };
+        SCRATCH.with_borrow_mut(|scratch| {
+            datagram.clone_into(scratch);
+            if let Some(Ok((_, reply))) = opener.open(scratch).map(Reply::decode) {
+                apply(id, reply, true);
+            }
+        });
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -93,8 +116,13 @@ impl Inbox {
     }
 
     /// Opens an exchange, and returns its first timeout too. `ended` is told of the end of each answer.
-    pub(super) fn register(&self, question: Question, ended: Arc<Notify>) -> (Registered<'_>, Duration) {
-        let exchange = Exchange { question, is_unknown: false, retry_after: None, ended };
+    pub(super) fn register(
+        &self,
+        question: Question,
+        opener: Option<Arc<Opener>>,
+        ended: Arc<Notify>,
+    ) -> (Registered<'_>, Duration) {
+        let exchange = Exchange { question, opener, is_unknown: false, retry_after: None, ended };
         let state = &mut *self.state();
         state.next_id = state.next_id.wrapping_add(1);
         state.exchanges.insert(state.next_id, exchange);
@@ -131,8 +159,14 @@ impl Inbox {
 }
 
 impl State {
-    fn apply(&mut self, id: u64, reply: Reply<'_>) {
-        let Some(exchange) = self.exchanges.get_mut(&id) else { return };
+    fn apply(&mut self, id: u64, reply: Reply<'_>, was_sealed: bool) {
+        // A node has no key for these three, and to forge one does no more harm than to drop a datagram.
+        let is_trusted =
+            was_sealed || matches!(reply, Reply::Cookie(_) | Reply::UnknownStream | Reply::Denied);
+        let Some(exchange) = self.exchanges.get_mut(&id).filter(|it| is_trusted || it.opener.is_none())
+        else {
+            return;
+        };
         match (reply, &mut exchange.question) {
             (Reply::Piece { offset, data, last }, Question::Read(assembly)) => {
                 assembly.add(offset, data);

@@ -12,7 +12,7 @@ mod transport;
 pub use inbox::Inbox;
 pub use transport::Datagrams;
 
-use super::{assembly::Assembly, ticket::SharedTicket};
+use super::{assembly::Assembly, ticket::Proof};
 use crate::{
     retry::{Backoff, LONGEST_PAUSE},
     sharing::Registry,
@@ -43,7 +43,7 @@ pub(super) struct Sockets(Registry<(runtime::Id, SocketAddr, bool), Rma>);
 impl Sockets {
     pub fn connect(&self, address: SocketAddr, port: Option<&Arc<dyn Datagrams>>) -> io::Result<Arc<Rma>> {
         self.0.get_or_make((runtime::Handle::current().id(), address, port.is_some()), || {
-            let inbox = Arc::new(Inbox::new());
+            let inbox = Arc::new(Inbox::new()?);
             let transport = Transport::open(address, port, &inbox)?;
             Ok(Rma { address, inbox, window: Semaphore::new(transport.window_chunks), transport })
         })
@@ -69,11 +69,11 @@ impl Rma {
     }
 
     /// `None`, here and below, if the node does not serve the stream, or not by this ticket.
-    pub async fn read(&self, ticket: &SharedTicket, key: ShardKey, chunks: Chunks) -> Option<Box<Assembly>> {
+    pub async fn read(&self, proof: Proof, key: ShardKey, chunks: Chunks) -> Option<Box<Assembly>> {
         let _in_flight =
             self.window.acquire_many(chunks.mask.count_ones().min(self.transport.window_chunks as u32)).await;
         let Question::Read(assembly) =
-            self.exchange(ticket, key, Question::Read(Assembly::new(chunks).into())).await?
+            self.exchange(proof, key, Question::Read(Assembly::new(chunks).into())).await?
         else {
             return None;
         };
@@ -81,25 +81,20 @@ impl Rma {
     }
 
     /// The page of heads from `first` on, once its progress differs from `seen` or after `wait`.
-    pub async fn heads(
-        &self,
-        ticket: &SharedTicket,
-        first: ShardKey,
-        seen: u64,
-        wait: Duration,
-    ) -> Option<Page> {
+    pub async fn heads(&self, proof: Proof, first: ShardKey, seen: u64, wait: Duration) -> Option<Page> {
         let Question::Heads { answer, .. } =
-            self.exchange(ticket, first, Question::Heads { seen, wait, answer: None }).await?
+            self.exchange(proof, first, Question::Heads { seen, wait, answer: None }).await?
         else {
             return None;
         };
         answer.map(|page| *page)
     }
 
-    async fn exchange(&self, ticket: &SharedTicket, key: ShardKey, question: Question) -> Option<Question> {
+    async fn exchange(&self, proof: Proof, key: ShardKey, question: Question) -> Option<Question> {
         let ended = Arc::new(Notify::new());
         let began = Instant::now();
-        let (registered, first_retry) = self.inbox.register(question, ended.clone());
+        let opener = if let Proof::Sealed(opener) = &proof { Some(opener.clone()) } else { None };
+        let (registered, first_retry) = self.inbox.register(question, opener, ended.clone());
         let id = registered.id;
         let mut retry = Backoff::new(first_retry, MAX_RETRY);
         let mut busy = None;
@@ -120,8 +115,14 @@ impl Rma {
                 }
             };
             let mut datagram = [0; MIN_DATAGRAM_BYTES];
-            let len = Request { id, cookie, proof: ticket.prove(Purpose::Datagrams(cookie)), key, ask }
-                .encode(&mut datagram);
+            let request = |proof| Request { id, cookie, proof, key, ask };
+            let len = match &proof {
+                Proof::Sealed(opener) => opener.request(&mut datagram, |out| request(0).encode(out)),
+                Proof::Clear(ticket) => {
+                    request(ticket.map_or(0, |ticket| ticket.prove(Purpose::Datagrams(cookie))))
+                        .encode(&mut datagram)
+                }
+            };
             self.transport.send(&datagram[..len]).await;
             let held = if let Ask::Heads { wait_ms, .. } = ask {
                 Duration::from_millis(wait_ms.into())

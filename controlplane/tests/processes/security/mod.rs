@@ -2,14 +2,26 @@
 //!
 //! The client library checks its own rights first, so these speak to the nodes directly.
 
+mod audit;
+mod expiry;
+mod host_header;
+mod identity;
+mod kafka_table;
+mod quotas;
+mod revocation;
+mod sealed;
+mod table;
+mod tap;
+
 use crate::harness::*;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::{
     fs,
     io::{Read, Write},
     net::{Shutdown, TcpStream, UdpSocket},
-    os::unix::net::UnixStream,
+    os::{fd::OwnedFd, unix::net::UnixStream},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 use tailcast_api::{Access, Error, Order, RdmaRequest, Settings};
 use tailcast_cache::grant;
@@ -21,12 +33,155 @@ use tailcast_proto::{
     message::{Append, Follow, Message, Refusal, Target},
 };
 use tailcast_quic::Remote;
-use tailcast_trust::{Purpose, Secret, Tickets};
+use tailcast_trust::{Credential, CredentialFile, Purpose, Secret, Tickets};
 
 /// `arguments` are those of `tailcast certs`, and run in the lab's directory.
 pub fn issue(lab: &Lab, arguments: &str) -> PathBuf {
     Process::start(tailcast(&format!("certs {arguments}")).current_dir(lab.directory.path())).succeeds();
     lab.path(arguments.split(' ').nth(1).unwrap())
+}
+
+/// A client's credential from the lab's authority, in a file of its name.
+fn issue_client(lab: &Lab, name: &str, rights: &str) -> PathBuf {
+    issue(lab, &format!("client {name}.pem --name {name} --authority authority.pem {rights}"))
+}
+
+pub fn open(path: &Path) -> Arc<Credential> {
+    CredentialFile::open(path).unwrap().current()
+}
+
+/// Runs `tailcast certs revoke` against a node, with the lab's authority.
+pub fn revoke(lab: &Lab, node: &str, arguments: &str) -> Process {
+    let arguments = format!("certs revoke {arguments} --authority authority.pem");
+    Process::start(lab.node(node).command(&arguments).current_dir(lab.directory.path()))
+}
+
+/// Sets a key that a running node takes up, and waits until it has.
+fn reload(lab: &Lab, name: &str, line: &str) {
+    let node = lab.node(name);
+    let reloads = || {
+        fs::read_to_string(lab.path(&node.name).join("log")).unwrap().matches("reloaded the config").count()
+    };
+    let before = reloads();
+    node.configure(line);
+    node.signal(rustix::process::Signal::HUP);
+    wait_for("the reload", || reloads() > before);
+}
+
+/// Waits until the node's cluster has all of stream `s`.
+#[track_caller]
+fn await_current(node: &Node) {
+    wait_for("a current copy", || matches!(node.health("s")["state"].as_str(), Some("idle" | "live")));
+}
+
+/// The entries of one of a node's audit files.
+fn audited(node: &Node, file: &str) -> Vec<serde_json::Value> {
+    let text = fs::read_to_string(node.data.join("audit").join(file)).unwrap_or_default();
+    let whole = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+    whole.map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// Waits for an entry that has all of the words, and returns it.
+#[track_caller]
+fn await_entry(node: &Node, file: &str, words: &[&str]) -> serde_json::Value {
+    let find =
+        || audited(node, file).into_iter().find(|it| words.iter().all(|word| it.to_string().contains(word)));
+    wait_for(&format!("{words:?} in {file}"), || find().is_some());
+    find().unwrap()
+}
+
+/// One request to the admin API, by TLS if there is a credential. `None` if the connection is refused.
+fn call(server: &str, credential: Option<&Credential>, request: &str, body: &str) -> Option<(u16, String)> {
+    let headers = format!("content-type: application/json\r\ncontent-length: {}", body.len());
+    let mut socket = connect(server, credential.map(|credential| credential.client(None)));
+    socket.write_all(format!("{request} HTTP/1.0\r\n{headers}\r\n\r\n{body}").as_bytes()).ok()?;
+    let mut answer = Vec::new();
+    let _ = socket.read_to_end(&mut answer);
+    let answer = String::from_utf8(answer).unwrap();
+    Some((answer.get(9..12)?.parse().unwrap(), answer.split_once("\r\n\r\n")?.1.into()))
+}
+
+/// Sends requests by software RMA, with its address proven.
+struct Reader {
+    socket: UdpSocket,
+    key: ShardKey,
+    cookie: u64,
+}
+
+impl Reader {
+    fn new(access: &Access) -> Self {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
+        socket.connect(access.owner(0).unwrap().1).unwrap();
+        let mut reader =
+            Self { socket, key: ShardKey { stream: access.stream.id, shard: ShardId(0) }, cookie: 0 };
+        let challenge = reader.exchange(|out| reader.request(Self::HEADS, 0).encode(out));
+        let Ok((_, Reply::Cookie(cookie))) = Reply::decode(&challenge) else { panic!("no cookie") };
+        reader.cookie = cookie;
+        reader
+    }
+
+    const HEADS: Ask = Ask::Heads { seen: 0, wait_ms: 0 };
+    const READ: Ask =
+        Ask::Read { chunks: Chunks { from: Offset(0), to: Offset(10), mask: 1 }, max_datagram: 1472 };
+
+    fn request(&self, ask: Ask, proof: u64) -> Request {
+        Request { id: 1, cookie: self.cookie, proof, key: self.key, ask }
+    }
+
+    fn exchange(&self, encode: impl FnOnce(&mut [u8]) -> usize) -> Vec<u8> {
+        let mut bytes = [0; 1500];
+        let len = encode(&mut bytes);
+        self.socket.send(&bytes[..len]).unwrap();
+        let len = self.socket.recv(&mut bytes).unwrap();
+        bytes[..len].into()
+    }
+
+    fn is_served(&self, ask: Ask, tickets: &Tickets) -> bool {
+        let reply = self
+            .exchange(|out| self.request(ask, tickets.prove(Purpose::Datagrams(self.cookie))).encode(out));
+        Reply::decode(&reply).unwrap().1 != Reply::Denied
+    }
+
+    fn is_served_sealed(&self, ask: Ask, access: &Access) -> bool {
+        let opener = tailcast_trust::seal::Opener::new(access.sealing_ticket.clone().unwrap());
+        let mut reply = self.exchange(|out| opener.request(out, |out| self.request(ask, 0).encode(out)));
+        Reply::decode(&reply) != Ok((1, Reply::Denied))
+            && opener.open(&mut reply).map(Reply::decode).unwrap().is_ok()
+    }
+}
+
+/// Asks the node, or the agent at a socket, for the stream's memory. Returns the connection and the answer.
+fn ask_for_memory(access: &Access, agent: Option<&Path>) -> (UnixStream, Option<(OwnedFd, Option<OwnedFd>)>) {
+    let Access { cluster, stream, tickets, nodes, .. } = access.clone();
+    let node = &nodes[0];
+    let mut socket =
+        UnixStream::connect(&grant::ShortPath::to(agent.or(node.socket.as_deref()).unwrap()).unwrap().path)
+            .unwrap();
+    let hello = Hello {
+        version: 1,
+        cluster,
+        stream: stream.name,
+        id: stream.id,
+        incarnation: 0,
+        proof: tickets.prove(Purpose::Agent),
+    };
+    match agent {
+        Some(_) => writeln!(socket, "{}", serde_json::to_string(&hello).unwrap()).unwrap(),
+        None => socket
+            .write_all(&grant::request(
+                node.instance,
+                stream.id,
+                tickets.prove(Purpose::Mapping(node.instance)),
+            ))
+            .unwrap(),
+    }
+    let granted = grant::receive(&socket).unwrap();
+    if granted.is_none() {
+        let reason = std::io::read_to_string(&socket).unwrap();
+        assert!(reason.contains("no ticket"), "{reason}");
+    }
+    (socket, granted)
 }
 
 /// Streams `s` and `t` have one record each.
@@ -73,10 +228,18 @@ impl Scene {
     }
 
     fn channel(&self, credential: Option<&Path>, first: &Message) -> Wire {
+        self.channel_of(credential.map(open), first)
+    }
+
+    fn channel_of(&self, credential: Option<Arc<Credential>>, first: &Message) -> Wire {
         let authority = CertificateDer::from_pem_file(self.lab.path("authority.pem")).unwrap();
         Wire::with(
             credential,
-            Remote { address: self.access.owner(0).unwrap().1, certificate: authority[..].into() },
+            Remote {
+                address: self.access.owner(0).unwrap().1,
+                certificate: authority[..].into(),
+                cluster: Some(self.access.cluster.clone()),
+            },
             first,
         )
     }
@@ -237,6 +400,7 @@ fn appends_durable_reads_copies_and_cache_writes_go_by_the_credential() {
     for first in [&follow, &read(true)] {
         scene.refuses(first, &[consumer, neighbour, &admin], "only nodes");
     }
+    scene.node.ok("stream update s --to b");
     assert!(matches!(scene.channel(Some(&foreign_node), &follow).answer(), Some(Message::Following(_))));
     for first in [Message::Replicate(key), Message::Refill { key, stride: 1, member: 0, position: Offset(0) }]
     {
@@ -286,35 +450,13 @@ fn software_rma_shared_memory_and_the_agent_take_the_streams_own_ticket() {
     }
 
     lab.does("agent a");
-    let is_granted = |socket: &Path, request: &[u8]| {
-        let mut socket = UnixStream::connect(&grant::ShortPath::to(socket).unwrap().path).unwrap();
-        socket.write_all(request).unwrap();
-        let (region, mut reason) = (grant::receive(&socket).unwrap(), String::new());
-        assert!(
-            region.is_some() || (socket.read_to_string(&mut reason).is_ok() && reason.contains("no ticket")),
-            "{reason}"
-        );
-        region.is_some()
-    };
     for (tickets, expected) in
         [(access.tickets.clone(), true)].into_iter().chain(scene.bad_tickets().map(|bad| (bad, false)))
     {
-        let request =
-            grant::request(node.instance, key.stream, tickets.prove(Purpose::Mapping(node.instance)));
-        assert_eq!(is_granted(node.socket.as_ref().unwrap(), &request), expected);
-        let (cluster, stream) = (access.cluster.clone(), access.stream.name.clone());
-        let hello = Hello {
-            version: 1,
-            cluster,
-            stream,
-            id: key.stream,
-            incarnation: 0,
-            proof: tickets.prove(Purpose::Agent),
-        };
-        assert_eq!(
-            is_granted(&lab.agent_socket(), (serde_json::to_string(&hello).unwrap() + "\n").as_bytes()),
-            expected
-        );
+        for agent in [None, Some(lab.agent_socket())] {
+            let access = Access { tickets: tickets.clone(), ..access.clone() };
+            assert_eq!(ask_for_memory(&access, agent.as_deref()).1.is_some(), expected);
+        }
     }
 }
 
@@ -352,7 +494,7 @@ fn a_request_past_a_limit_is_refused_before_it_is_read() {
         let _ = socket.shutdown(Shutdown::Both);
         String::from_utf8_lossy(&answer[9..]).into_owned()
     };
-    assert_eq!(ask("GET /v1/status HTTP/1.1\r\nhost: a\r\n\r\n", 0), "200");
+    assert_eq!(ask("GET /v1/status HTTP/1.1\r\nhost: localhost\r\n\r\n", 0), "200");
     assert_eq!(ask("GET /v1/status HTTP/1.1\r\nhost: a", 70 << 10), "431");
     let endless =
         "POST /v1/streams HTTP/1.1\r\ncontent-type: application/json\r\ncontent-length: 9999999999\r\n\r\n";
@@ -363,8 +505,7 @@ fn a_request_past_a_limit_is_refused_before_it_is_read() {
 fn a_handshake_takes_one_round_trip_and_the_quick_key_exchange() {
     let lab = Lab::up("--clusters a --security tls");
     let node = lab.node("a");
-    let pem = std::fs::read(node.credential().unwrap()).unwrap();
-    let config = tailcast_trust::Credential::parse(&pem).unwrap().client;
+    let config = open(&node.credential().unwrap()).client(None).into();
     let name = tailcast_trust::SERVER_NAME.try_into().unwrap();
     let mut tls = rustls::ClientConnection::new(config, name).unwrap();
     tls.complete_io(&mut std::net::TcpStream::connect(&node.server).unwrap()).unwrap();
