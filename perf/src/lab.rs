@@ -26,11 +26,20 @@ impl Drop for Process {
 
 /// Creates a stream of one shard. With `cached`, its cache holds that many bytes.
 pub async fn create(server: &str, name: &str, to: Option<&Name>, cached: Option<usize>) -> Result<Access> {
+    create_by(&AdminClient::new(server)?, name, to, cached).await
+}
+
+/// The same through a client that may have a credential.
+pub async fn create_by(
+    caller: &AdminClient,
+    name: &str,
+    to: Option<&Name>,
+    cached: Option<usize>,
+) -> Result<Access> {
     let settings = Settings { to: to.map(|to| vec![to.clone()]), ..Settings::default() };
     // Eviction starts at 80%, and slots have headers.
     let cache_bytes = cached.map(|bytes| bytes as u64 * 13 / 10 + (8 << 20));
-    let (caller, stream) =
-        (AdminClient::new(server)?, NewStream { name: name.parse()?, shards: 1, cache_bytes, settings });
+    let stream = NewStream { name: name.parse()?, shards: 1, cache_bytes, settings };
     caller.create(&stream).await?;
     Ok(caller.access(&stream.name, None).await?)
 }

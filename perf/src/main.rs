@@ -24,8 +24,10 @@ mod plan;
 mod produce;
 mod read_storm;
 mod report;
+mod rereading;
 mod run;
 mod same_host;
+mod security;
 mod shards;
 mod shm_reads;
 mod streams;
@@ -115,6 +117,10 @@ enum Command {
     TailReads { lab: PathBuf },
     /// What a node delivers to too many readers against a few
     Overload { lab: PathBuf },
+    /// Software RMA in a lab with credentials against that in a lab without
+    SealedReads { sealed_lab: PathBuf, open_lab: PathBuf },
+    /// A producer beside a client that is over its quota, against one alone
+    Quotas { lab: PathBuf },
     /// Seeks and starts with ten times the stored bytes, in a lab of two clusters
     Growth { lab: PathBuf, tailcast: PathBuf },
 }
@@ -160,6 +166,10 @@ async fn main() -> ExitCode {
         Command::Crowd { lab, path, size } => crowds::crowd(&lab, path, size).await,
         Command::Growth { lab, tailcast } => growth::run(&run, &lab, &tailcast).await,
         Command::TailReads { lab } => tail_reads::run(&lab).await,
+        Command::SealedReads { sealed_lab, open_lab } => {
+            security::sealed_reads(&run, &sealed_lab, &open_lab).await
+        }
+        Command::Quotas { lab } => security::quotas(&run, &lab).await,
         Command::Overload { lab } => overload::run(&lab).await,
     };
     result.map_or_else(
