@@ -170,7 +170,7 @@ fn every_consumer_sees_exactly_the_acknowledged_records() {
     let seed = setting("TAILCAST_CHAOS_SEED", fastrand::u64(..));
     println!("seed {seed}");
     let lab = Lab::up(
-        "--clusters a,b,c --nodes 3 --security tls --set membership.dead_after=2s --set cache.lifetime=5s \
+        "--clusters a,b,c --nodes 3 --security tls --set security.require_signatures=true --set security.require_sealed_reads=true --set membership.dead_after=2s --set cache.lifetime=5s \
          --set disk.scrub_every=5s",
     );
     let source = lab.node("a");

@@ -6,6 +6,7 @@
 pub mod ethernet;
 mod fixtures;
 pub mod kept;
+mod sealed;
 pub mod shard;
 pub mod typed;
 pub mod wire;

@@ -23,6 +23,7 @@ pub fn check(bytes: &[u8]) {
     message(bytes);
     datagram(&[bytes, &crc32c::crc32c(bytes).to_le_bytes()].concat());
     datagram(bytes);
+    crate::sealed::check(bytes);
     records(bytes);
     memory(bytes);
     if let Ok(event) = Event::decode(bytes) {
@@ -184,5 +185,6 @@ pub fn samples() -> Vec<Vec<u8>> {
                 .flatten(),
         )
         .chain(others)
+        .chain(crate::sealed::samples())
         .collect()
 }

@@ -8,6 +8,7 @@ mod host_header;
 mod identity;
 mod kafka_table;
 mod quotas;
+mod rdma;
 mod revocation;
 mod sealed;
 mod table;

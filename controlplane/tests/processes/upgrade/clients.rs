@@ -28,6 +28,45 @@ fn the_new_command_line_works_against_old_nodes_with_credentials() {
     commands_work(&new_binary(), &old_binary(), "tls");
 }
 
+#[test]
+#[ignore = "scripts/upgrade-test runs it"]
+fn the_old_command_line_rides_out_a_revocation_and_reads_by_quic_where_clear_reads_are_refused() {
+    let lab = lab_of(&new_binary(), "--clusters a --security tls");
+    let node = lab.node("a");
+    let old = node.addressed_by(&old_binary());
+    old.ok("stream create s");
+    old.produce("s", b"one\n");
+    let mut consumers = ["shm", "net"].map(|via| old.run(&format!("consume s --via {via} --count 2")));
+    consumers.iter_mut().for_each(|consumer| consumer.wait_for_output(4));
+    crate::security::revoke(&lab, "a", "--client other").succeeds();
+    old.produce("s", b"two\n");
+    consumers.iter_mut().for_each(|consumer| assert_eq!(consumer.succeeds(), b"one\ntwo\n"));
+
+    node.configure("security.require_sealed_reads = true");
+    lab.restart("a");
+    let mut consumer = old.run("consume s --via net --count 2 --stats");
+    assert_eq!(consumer.succeeds(), b"one\ntwo\n");
+    assert!(consumer.stat("network_bytes") == 0 && node.counter("chunks_served") == 0);
+}
+
+#[test]
+#[ignore = "scripts/upgrade-test runs it"]
+fn a_new_consumer_that_fails_over_to_an_old_cluster_reads_it_by_quic() {
+    let mut lab = lab_of(&old_binary(), "--clusters a,b --security tls");
+    lab.switch_to(&new_binary());
+    lab.restart("b");
+    let (a, b) = (lab.node("a"), lab.node("b"));
+    a.ok("stream create s --to b");
+    a.produce("s", b"one\n");
+    wait_for("the copy", || b.stored_bytes() > 0);
+    let mut consumer = b.run("consume s --via net --failover-after 1s --count 2");
+    consumer.wait_for_output(4);
+    lab.kill("b");
+    a.produce("s", b"two\n");
+    assert_eq!(consumer.succeeds(), b"one\ntwo\n");
+    assert_eq!([a.counter("chunk_requests"), a.counter("head_requests")], [0, 0]);
+}
+
 fn commands_work(command_line: &Path, nodes: &Path, security: &str) {
     let lab = lab_of(nodes, &format!("--clusters a,b --nodes 2,1 --security {security}"));
     lab.does("agent b");
