@@ -28,7 +28,7 @@ pub struct Security {
 fn check_listed(list: Option<&[Name]>, cluster: &Name, deed: &str, key: &str) -> Result<(), String> {
     match list.is_none_or(|list| list.contains(cluster)) {
         true => Ok(()),
-        false => Err(format!("cluster {cluster} may not {deed}, since `security.{key}` does not list it")),
+        false => Err(format!("cluster {cluster} may not {deed} (`security.{key}` does not list it)")),
     }
 }
 
@@ -39,6 +39,12 @@ impl Security {
 
     pub fn check_promotion_from(&self, cluster: &Name) -> Result<(), String> {
         check_listed(self.promotions_from.as_deref(), cluster, "promote a stream", "promotions_from")
+    }
+
+    /// Each cluster that a list names, with the list's key.
+    pub fn listed_clusters(&self) -> impl Iterator<Item = (&'static str, &Name)> {
+        let lists = [("topology_from", &self.topology_from), ("promotions_from", &self.promotions_from)];
+        lists.into_iter().flat_map(|(key, list)| list.iter().flatten().map(move |cluster| (key, cluster)))
     }
 
     pub(crate) fn check(&self, has_credential: bool) -> Result<(), Mistake> {

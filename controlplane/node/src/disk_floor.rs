@@ -70,9 +70,10 @@ impl DiskFloor {
         self.room.set_limit(Some(settled.saturating_add(share)));
         *lock(&self.problem) = (share < LOW_BYTES).then(|| {
             format!(
-                "{} is down to its floor of {} free, so appends are refused; free some space, shorten a stream's \
+                "{} has {} free and is down to its floor of {}, so appends are refused; free some space, shorten a stream's \
                  retention, or lower `disk.min_free`",
                 self.storage.display(),
+                size(free),
                 size(floor)
             )
         });

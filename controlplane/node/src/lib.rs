@@ -72,6 +72,6 @@ pub use catalog::check_catalog;
 pub use check::{Checked, check};
 pub use run::serve;
 pub use scrub::Donor;
-pub use security::{certs_command, open_credential};
+pub use security::{open_credential, renewal_command};
 pub use storage::COMPANION;
 pub use streams::{check_settings, check_source};

@@ -82,11 +82,16 @@ pub fn check_secret(storage: &Path) -> Result<()> {
 }
 
 /// The command that makes or renews a node's credential, with a placeholder for the authority's file.
-pub fn certs_command(path: &Path, cluster: &Name, node: &Name) -> String {
+fn certs_command(path: &Path, cluster: &Name, node: &Name) -> String {
     format!(
         "`tailcast certs node {} --cluster {cluster} --node {node} --authority AUTHORITY`",
         tailcast_config::units::shell_word(path)
     )
+}
+
+/// The same for a node that has one, whose hosts and rights must stay.
+pub fn renewal_command(path: &Path, cluster: &Name, holder: &Holder) -> String {
+    format!("{}{}`", certs_command(path, cluster, &holder.name).trim_end_matches('`'), holder.flags(None))
 }
 
 pub fn open_credential(Config { node, cluster, .. }: &Config, path: &Path) -> Result<CredentialFile> {
@@ -191,7 +196,7 @@ impl Security {
         let file = self.credential()?;
         let credential = file.current();
         let holder = &credential.holder;
-        let command = certs_command(file.path(), holder.cluster.as_ref()?, &holder.name);
+        let command = renewal_command(file.path(), holder.cluster.as_ref()?, holder);
         if credential.revocations().covers(holder) {
             return Some(format!("the node's credential has been revoked; make a new one with {command}"));
         }

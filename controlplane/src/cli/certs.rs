@@ -67,7 +67,7 @@ pub enum Command {
         /// Streams that it may also create, change and delete. With `*` it may change nodes and the topology too
         #[arg(long, value_name = "STREAM,...", value_delimiter = ',')]
         admin: Vec<Pattern>,
-        /// The clusters that it connects to. It then refuses a server of any other, unless one of these has named that
+        /// Refuse a --server that is not of one of these clusters. Failover to other clusters still works
         #[arg(long, value_name = "CLUSTER,...", value_delimiter = ',')]
         cluster: Vec<Name>,
     },

@@ -1,7 +1,7 @@
 //! `tailcast certs revoke` and `tailcast certs revoked`.
 
 use super::output::{self, Format};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{ArgGroup, Args};
 use futures_util::future::join_all;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
@@ -11,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
-use tailcast_api::{AdminClient, Error};
+use tailcast_api::{AdminClient, Error, Topology};
 use tailcast_proto::Name;
 use tailcast_trust::{Holder, KeyId, Revocation, Revocations, Signed, plain_pem};
 
@@ -35,53 +35,120 @@ pub struct Revoke {
     /// The authority, which signs the revocation
     #[arg(long, value_name = "FILE")]
     pub authority: PathBuf,
+    /// Go ahead although the name or the file seems to be mistaken
+    #[arg(long)]
+    force: bool,
 }
 
-fn key_in(path: &Path) -> Result<KeyId> {
-    let pem = plain_pem(
-        &fs::read(path)
-            .with_context(|| format!("cannot read {}; to revoke by name, use --client", path.display()))?,
-    );
-    let holder = CertificateDer::from_pem_slice(&pem).ok().and_then(|certificate| Holder::of(&certificate));
-    Ok(holder
-        .with_context(|| format!("{} is not a credential; name a client's or a node's", path.display()))?
-        .key)
+fn certificate_in(path: &Path) -> Result<(CertificateDer<'static>, Holder)> {
+    let unread = || format!("cannot read {}; to revoke by name, use --client", path.display());
+    let certificate = CertificateDer::from_pem_slice(&plain_pem(&fs::read(path).with_context(unread)?)).ok();
+    let found =
+        certificate.and_then(|certificate| Holder::of(&certificate).map(|holder| (certificate, holder)));
+    found.with_context(|| format!("{} is not a credential; name a client's or a node's", path.display()))
+}
+
+impl Revoke {
+    /// `now` is in seconds since 1970.
+    fn revocation(&self, now: u32) -> Result<Revocation> {
+        Ok(match (self.client.as_ref().or(self.node.as_ref()), &self.file) {
+            (Some(name), _) => {
+                Revocation::Holder { cluster: self.cluster.clone(), name: name.clone(), until: now }
+            }
+            (None, Some(file)) => Revocation::Key(certificate_in(file)?.1.key),
+            (None, None) => Revocation::Key(self.key.context("name what is to be revoked")?),
+        })
+    }
+
+    /// A revocation of the wrong thing would leave the right one trusted. Nobody keeps a list of clients, so not every
+    /// such mistake can be found.
+    async fn doubt(&self, admin: &AdminClient, topology: &Topology) -> Result<Option<String>> {
+        if let Some((file, own)) = self.file.as_ref().zip(admin.credential()) {
+            let is_trusted = own.holder_of(&certificate_in(file)?.0).is_some();
+            return Ok(
+                (!is_trusted).then(|| format!("{} has expired, or is of another authority", file.display()))
+            );
+        }
+        let here = admin.status().await?.cluster;
+        let nodes_of = async |cluster: &Name| match topology.clusters.get(cluster) {
+            _ if *cluster == here => admin.all_nodes().await.ok(),
+            servers => admin.to_cluster(cluster, servers?).ok()?.all_nodes().await.ok(),
+        };
+        let has_node = async |cluster, name: &Name| {
+            Some(nodes_of(cluster).await?.iter().any(|it| it.node.name == *name))
+        };
+        Ok(match (&self.client, self.node.as_ref().zip(self.cluster.as_ref())) {
+            (Some(client), _) if Path::new(client.as_str()).is_file() => {
+                Some(format!("{client} is a file; give it without --client"))
+            }
+            (Some(client), _) => {
+                let clusters = topology.clusters.keys().chain([&here]);
+                let found =
+                    join_all(clusters.map(async |it| has_node(it, client).await?.then_some(it))).await;
+                let cluster = found.into_iter().flatten().next();
+                cluster.map(|cluster| format!("{client} is a node; use --node {client} --cluster {cluster}"))
+            }
+            (_, Some((_, cluster))) if *cluster != here && !topology.clusters.contains_key(cluster) => {
+                Some(format!("the topology has no cluster {cluster}"))
+            }
+            (_, Some((node, cluster))) if has_node(cluster, node).await == Some(false) => {
+                Some(format!("cluster {cluster} has no node {node}"))
+            }
+            _ => None,
+        })
+    }
 }
 
 pub async fn run(admin: &AdminClient, arguments: Revoke, authority: PrivateKeyDer<'static>) -> Result<()> {
-    let Revoke { file, key, client, node, cluster, .. } = arguments;
-    let now = SystemTime::now().duration_since(UNIX_EPOCH)?;
-    let revocation = match (client.or(node), file) {
-        (Some(name), _) => Revocation::Holder { cluster, name, until: now.as_secs().try_into()? },
-        (None, Some(file)) => Revocation::Key(key_in(&file)?),
-        (None, None) => Revocation::Key(key.context("name what is to be revoked")?),
-    };
+    let now = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
+    let revocation = arguments.revocation(now.try_into()?)?;
     let revoked = Revocations::from_iter([revocation.clone()]);
     ensure!(
         !admin.credential().is_some_and(|own| revoked.covers(&own.holder)),
-        "that would revoke the credential that this command uses; make another with `tailcast certs client FILE --name \
-         OTHER`, and give that with --credential"
+        "that would revoke the credential that this command uses; make another with `tailcast certs client FILE \
+         --authority AUTHORITY --name OTHER`, and give that with --credential"
     );
     let signed =
         revocation.sign(authority).context("the authority's key is of a kind that cannot sign this")?;
     let topology = admin.topology().await?;
+    if !arguments.force
+        && let Some(doubt) = arguments.doubt(admin, &topology).await?
+    {
+        bail!("nothing was revoked, since {doubt}. If you do mean it, add --force");
+    }
     tell(admin, &signed).await?;
     eprintln!("revoked {}", revocation.describe());
-    let clusters = topology.clusters.iter().map(|(cluster, servers)| async {
-        (cluster.clone(), async { tell_cluster(&admin.to_cluster(cluster, servers)?, &signed).await }.await)
-    });
-    for (cluster, result) in join_all(clusters).await {
-        match result {
-            Ok(()) => eprintln!("cluster {cluster} has it"),
-            Err(why) => eprintln!(
-                "cluster {cluster} has not confirmed it: {why}. It will hear of it from its neighbours; check with \
-                 `tailcast certs revoked` there"
-            ),
-        }
+    if let Some(file) = &arguments.file {
+        eprintln!(
+            "credentials that were made for {} before or after this one stay good",
+            certificate_in(file)?.1
+        );
+    } else if arguments.client.is_some() {
+        eprintln!(
+            "no list of clients is kept, so compare the name with `tailcast certs show` or the audit log"
+        );
     }
+    let told = tell_clusters(admin, &topology, &signed).await;
     // A credential that was made in the same second would be revoked too.
-    let next_second = UNIX_EPOCH + Duration::from_secs(now.as_secs() + 1);
+    let next_second = UNIX_EPOCH + Duration::from_secs(now + 1);
     tokio::time::sleep(next_second.duration_since(SystemTime::now()).unwrap_or_default()).await;
+    told
+}
+
+async fn tell_clusters(admin: &AdminClient, topology: &Topology, revocation: &Signed) -> Result<()> {
+    let telling = topology.clusters.iter().map(async |(cluster, servers)| {
+        let result = async { tell_cluster(&admin.to_cluster(cluster, servers)?, revocation).await }.await;
+        match &result {
+            Ok(()) => eprintln!("cluster {cluster} has it"),
+            Err(why) => eprintln!("cluster {cluster} has not confirmed it: {why}"),
+        }
+        result.is_ok()
+    });
+    ensure!(
+        join_all(telling).await.into_iter().all(|is_told| is_told),
+        "the revocation is stored, and will reach the other clusters through their neighbours; check with `tailcast \
+         certs revoked` there"
+    );
     Ok(())
 }
 
@@ -117,6 +184,9 @@ pub async fn list(admin: &AdminClient, format: Format) -> Result<()> {
         revocation: text,
     });
     output::print(format, &Vec::from_iter(listed), |all| {
+        if all.is_empty() {
+            eprintln!("the node knows of no revocation");
+        }
         output::table(all.iter().map(|it| [it.description.clone()]))
     })
 }

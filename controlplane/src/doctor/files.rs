@@ -76,7 +76,7 @@ fn validity(config: &Config, file: &CredentialFile) -> Finding {
     let good = format!("{} is good until {}", path.display(), holder.expiry());
     match path.metadata() {
         _ if SystemTime::from(holder.expires) < SystemTime::now() + tailcast_trust::RENEW_BEFORE => {
-            let command = tailcast_node::certs_command(path, &config.cluster, &config.node);
+            let command = tailcast_node::renewal_command(path, &config.cluster, holder);
             Finding::warning(check, good, format!("renew it with {command}"))
         }
         Ok(found) if found.mode() & 0o4 != 0 => Finding::warning(

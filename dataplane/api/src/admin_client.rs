@@ -12,7 +12,7 @@ use crate::{
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::{Method, Request, StatusCode, header};
-use tailcast_trust::{Credential, CredentialFile, Signed, fault_of_node};
+use tailcast_trust::{Credential, CredentialFile, Need, Signed, fault_of_node};
 
 use serde::{Serialize, de::DeserializeOwned};
 use std::{
@@ -20,7 +20,7 @@ use std::{
     net::SocketAddr,
     path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 use tailcast_proto::{Name, StreamId};
 use tokio::time::timeout;
@@ -445,6 +445,9 @@ impl AdminClient {
             }
             let failures = failures.join(", ");
             if distrusted == servers.len() {
+                let is_current =
+                    |own: &Credential| own.holder.check(Need::AnyCredential, SystemTime::now().into());
+                credential.as_deref().map_or(Ok(()), is_current).map_err(Error::Denied)?;
                 return Err(Error::Denied(format!(
                     "no trust with {failures}; both sides need current credentials from one authority, or neither any"
                 )));

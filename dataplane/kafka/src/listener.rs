@@ -103,7 +103,9 @@ async fn admit(broker: &Arc<Broker>, mut socket: TcpStream, peer: SocketAddr) ->
             return Err("it does not speak TLS; set its `security.protocol` to SSL or SASL_SSL".to_owned());
         }
         let accepting = TlsAcceptor::from(credential.current().kafka_server.clone()).accept(socket);
-        accepting.await.map(Some).map_err(|error| {
+        // Only TLS itself gives this kind of error. Any other means that the client has gone.
+        let accepted = accepting.await.map(Some);
+        accepted.or_else(|error| if error.kind() == io::ErrorKind::InvalidData { Err(error) } else { Ok(None) }).map_err(|error| {
             format!(
                 "TLS has failed ({error}); it needs TLS 1.3 and the authority's certificate, and the node's credential \
                  must name the advertised host (`tailcast certs node --host`)"

@@ -104,12 +104,15 @@ impl Endpoint {
         self.peer_of(id)?.permit.as_ref()?.account().cloned()
     }
 
-    /// Ends the connections, both ways, whose peers' credentials have expired or been revoked.
+    /// Ends the connections, both ways, whose peers' credentials have expired or been revoked, and those that are
+    /// kept unused to get round a quota.
     pub fn end_untrusted(&mut self, now: Instant, time: Time) {
         let Some(credential) = self.credential.clone() else { return };
         let distrust = |(handle, peer): (&ConnectionHandle, &mut Peer)| {
             let holder = peer.actor().holder.filter(|_| !peer.connection.is_closed())?;
-            Some((*handle, credential.check(&holder, Need::AnyCredential, time).err()?))
+            let hoarded =
+                || self.admission.is_hoarded(peer, now).then(|| "it has long had no channel".into());
+            Some((*handle, credential.check(&holder, Need::AnyCredential, time).err().or_else(hoarded)?))
         };
         for (handle, why) in Vec::from_iter(self.peers.iter_mut().filter_map(distrust)) {
             self.touch(handle);

@@ -74,8 +74,10 @@ pub(crate) struct Peer {
     pub is_dirty: bool,
     pub heard_at: Instant,
     holder: Option<Arc<Holder>>,
-    /// How a handshake that the peer began has ended, until that has been acted on.
-    pub handshake: Option<Result<(), String>>,
+    /// Why TLS has refused the peer, until that has been reported.
+    pub refusal: Option<String>,
+    /// When it last had a channel.
+    pub used_at: Instant,
     /// It counts the connection against its client's quota.
     pub permit: Option<ConnectionPermit>,
     /// `None` once a narrow path has been reported.
@@ -99,7 +101,8 @@ impl Peer {
             is_dirty: false,
             heard_at: now,
             holder: None,
-            handshake: None,
+            refusal: None,
+            used_at: now,
             permit: None,
             check_path_at: Some(now + PATH_SEARCH),
         }
@@ -179,10 +182,9 @@ impl Peer {
                     }
                 }
                 quinn_proto::Event::DatagramReceived => self.take_signals(channels),
-                quinn_proto::Event::Connected if self.dialed.is_none() => self.handshake = Some(Ok(())),
                 quinn_proto::Event::ConnectionLost { reason } => {
                     if self.dialed.is_none() && is_refusal_by_tls(&reason) {
-                        self.handshake = Some(Err(reason.to_string()));
+                        self.refusal = Some(reason.to_string());
                     }
                     self.lose_all(channels, &reason.to_string());
                 }

@@ -117,15 +117,19 @@ impl Credential {
     /// Settings for calling a node of `cluster`, or without one, a server that the user has named.
     pub fn client(&self, cluster: Option<&Name>) -> ClientConfig {
         let clusters = cluster.map_or_else(|| self.holder.homes.clone(), |cluster| vec![cluster.clone()]);
-        let verifier =
-            NodeVerifier { chain: self.server_verifier.clone(), clusters, revoked: self.revoked.clone() };
+        let verifier = NodeVerifier {
+            are_homes: cluster.is_none(),
+            chain: self.server_verifier.clone(),
+            clusters,
+            revoked: self.revoked.clone(),
+        };
         let mut client = ClientConfig::clone(&self.client);
         client.dangerous().set_certificate_verifier(Arc::new(verifier));
         client
     }
 
     /// The holder of a certificate that one of the authorities has issued, and that has not expired.
-    fn holder_of(&self, certificate: &[u8]) -> Option<Holder> {
+    pub fn holder_of(&self, certificate: &[u8]) -> Option<Holder> {
         self.verifier.verify_client_cert(&certificate.into(), &[], UnixTime::now()).ok()?;
         Holder::of(certificate)
     }

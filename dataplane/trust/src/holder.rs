@@ -260,10 +260,9 @@ impl Holder {
                 .any(|(right, pattern)| [wanted, Right::Admin].contains(right) && pattern.covers(stream))
     }
 
-    /// The command that makes this credential anew, with one more right if that is given. It lists the present rights
-    /// too, since the new file replaces the old one.
-    fn command(&self, more: Option<(Right, &str)>) -> String {
-        let name = &self.name;
+    /// The flags for its rights, hosts and clusters, each after a space, with one more right if that is given. A new
+    /// file replaces the old one, so a command that left them out would take them away.
+    pub fn flags(&self, more: Option<(Right, &str)>) -> String {
         let rights = self.rights.iter().map(|(right, pattern)| (*right, pattern.0.as_str())).chain(more);
         let flag = |(right, streams): (Right, &str)| {
             let quote = if streams.contains('*') { "'" } else { "" };
@@ -271,7 +270,13 @@ impl Holder {
         };
         let hosts = self.hosts.iter().map(|host| format!(" --host {host}"));
         let homes = self.homes.iter().map(|cluster| format!(" --cluster {cluster}"));
-        let flags: String = rights.map(flag).chain(hosts).chain(homes).collect();
+        rights.map(flag).chain(hosts).chain(homes).collect()
+    }
+
+    /// The command that makes this credential anew.
+    fn command(&self, more: Option<(Right, &str)>) -> String {
+        let name = &self.name;
+        let flags = self.flags(more);
         match self.cluster.as_ref().filter(|_| more.is_none_or(|(right, _)| right == Right::Produce)) {
             Some(cluster) => {
                 format!(

@@ -18,6 +18,8 @@ pub(crate) struct NodeVerifier {
     pub chain: Arc<WebPkiServerVerifier>,
     /// With none, a node of any cluster will do.
     pub clusters: Vec<Name>,
+    /// They come from the credential, and not from a topology or a look-up.
+    pub are_homes: bool,
     pub revoked: Arc<Revocations>,
 }
 
@@ -50,9 +52,11 @@ impl ServerCertVerifier for NodeVerifier {
             )));
         }
         if !self.clusters.is_empty() && !self.clusters.contains(cluster) {
+            let or_credential =
+                if self.are_homes { ", or make the credential with that --cluster" } else { "" };
             let meant = Vec::from_iter(self.clusters.iter().map(Name::as_str)).join(" or ");
             return Err(Error::General(format!(
-                "it is of cluster {cluster}, not {meant}; correct the address"
+                "it is of cluster {cluster}, not {meant}; correct the address{or_credential}"
             )));
         }
         Ok(verified)

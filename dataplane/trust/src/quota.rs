@@ -106,6 +106,10 @@ impl Account {
         Ok(ready_at)
     }
 
+    pub fn limits_connections(&self) -> bool {
+        lock(&self.usage).quota.connections.is_some()
+    }
+
     pub fn limits_streams(&self) -> bool {
         lock(&self.usage).quota.streams.is_some()
     }

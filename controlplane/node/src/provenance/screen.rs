@@ -36,6 +36,17 @@ struct Doubt {
     is_reported: bool,
 }
 
+impl Doubt {
+    fn problem(&self) -> String {
+        let Self { sender, statement, why, .. } = self;
+        format!(
+            "cluster {sender} has sent {} that is not believed, since {why}. If it is honest, correct `[security]` in \
+             the config and reload; where no list is at fault, take `require_signatures` and the lists out for one reload",
+            statement.describe()
+        )
+    }
+}
+
 pub struct Screen {
     catalog: Arc<Catalog>,
     routing: Arc<Routing>,
@@ -114,6 +125,7 @@ impl Screen {
             lock(&self.doubts).values_mut().filter(|it| !it.is_reported && it.since.elapsed() >= GRACE)
         {
             doubt.is_reported = true;
+            tracing::warn!("{}", doubt.problem());
             denials.push(denial(&doubt.sender, &doubt.statement, &doubt.why));
         }
         denials.into_iter().for_each(|denial| self.security.deny(denial));
@@ -121,14 +133,20 @@ impl Screen {
     }
 
     pub fn problems(&self) -> Vec<String> {
-        let describe = |Doubt { sender, statement, why, .. }: &Doubt| {
-            format!(
-                "cluster {sender} has sent {} that is not believed, since {why}; if it is honest, turn off \
-                 `security.require_signatures` and reload until it has been taken",
-                statement.describe()
-            )
+        let config = self.settings.current();
+        let routes = self.routing.routes();
+        let is_known = |cluster: &Name| {
+            cluster == self.catalog.cluster() || routes.topology().clusters.contains_key(cluster)
         };
-        lock(&self.doubts).values().filter(|doubt| doubt.is_reported).map(describe).collect()
+        let unknown = config.security.listed_clusters().filter(|(_, cluster)| !is_known(cluster)).map(|(key, cluster)| {
+            format!("`security.{key}` lists cluster {cluster}, which the topology does not have; correct it, and reload")
+        });
+        lock(&self.doubts)
+            .values()
+            .filter(|doubt| doubt.is_reported)
+            .map(Doubt::problem)
+            .chain(unknown)
+            .collect()
     }
 
     fn believes(&self, sender: &Name, statement: &Statement, evidence: &Evidence) -> bool {

@@ -99,6 +99,8 @@ fn signed_changes_pass_through_a_relay_and_only_listed_clusters_set_the_topology
     c.run("topology set /dev/stdin").feed(&topology).succeeds();
     b.await_problem("cluster c may not set the topology");
     assert_eq!(b.json("status")["topology_version"], 1);
+    reload(&lab, "b", "security.topology_from = ['a', 'cc']");
+    b.await_problem("lists cluster cc, which the topology does not have");
     // The remedy that the problem names.
     reload(&lab, "b", "security.topology_from = ['a', 'c']");
     wait_for("the topology", || a.json("status")["topology_version"] == 2);

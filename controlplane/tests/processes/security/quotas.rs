@@ -10,12 +10,14 @@ use crate::{
 fn a_producer_over_its_rate_is_slowed_loses_nothing_and_holds_up_nobody() {
     let scene = Scene::new("--clusters a --kafka on --set quotas.clients.producer.produce_rate=64KiB");
     let Scene { lab, node, producer, .. } = &scene;
-    // At its rate this would take a minute and a half.
-    let input = lines(1, 6 << 20);
+    // At its rate the first record alone takes most of a minute.
+    let input = [&vec![b'x'; 3 << 20][..], b"\n", &lines(1, 3 << 20)].concat();
     fs::write(lab.path("input"), &input).unwrap();
-    let mut command = node.command("produce s --credential");
+    let mut command = node.command("produce s --print-acks --credential");
     let mut slowed = Process::start(command.arg(producer).arg(lab.path("input")));
     slowed.wait_for_log("at its quota of 65536 bytes a second", 1);
+    // What it has paid for is acknowledged, so it need not pay again.
+    slowed.wait_for_output(1);
     await_entry(node, "refusals.log", &["client producer", "quotas.produce_rate"]);
     node.produce("t", &input);
     assert!(!slowed.has_ended() && node.counter("appends_refused") > 0);
@@ -57,6 +59,11 @@ fn connections_of_every_kind_and_streams_count_against_their_quotas() {
     node.ok("consume t --no-follow");
     drop(held);
     wait_for("the connections to be free", || scene.channel(Some(neighbour), &stat).answer().is_some());
+
+    // A process that has ended leaves its connection to a loop open.
+    for _ in 0..4 {
+        node.run_on("produce t --credential", neighbour).feed(b"one\n").succeeds();
+    }
 
     let tenant = issue_client(lab, "tenant", "--admin t*");
     node.run_on("stream create t2 --credential", &tenant).succeeds();

@@ -84,7 +84,7 @@ fn a_revocation_reaches_every_node_and_a_cluster_that_was_down_and_shuts_a_node_
     lab.kill("b2");
     lab.kill("c");
     let mut command = revoke(&lab, "a", &format!("--key {}", open(&shop).holder.key));
-    command.succeeds();
+    command.fails(1, "will reach the other clusters");
     assert!(
         command.errors().contains("cluster a has it")
             && command.errors().contains("cluster c has not confirmed")
@@ -120,9 +120,16 @@ fn a_mistaken_revocation_changes_nothing() {
     revoke(&lab, "a", "authority.pem").fails(1, "is not a credential");
     revoke(&lab, "a", "--node a1").fails(2, "--cluster");
     revoke(&lab, "a", "--key 12").fails(2, "32 digits");
+    issue(&lab, "client stranger.pem --name shop --authority other.pem");
+    revoke(&lab, "a", "stranger.pem").fails(1, "is of another authority");
+    revoke(&lab, "a", "--client stranger.pem").fails(1, "is a file");
+    revoke(&lab, "a", "--client a1").fails(1, "use --node a1 --cluster a");
+    revoke(&lab, "a", "--node a1 --cluster b").fails(1, "no cluster b");
+    revoke(&lab, "a", "--node a9 --cluster a").fails(1, "has no node a9");
     assert_eq!(revocations(&node), 0);
+    revoke(&lab, "a", "--node a9 --cluster a --force").succeeds();
+    assert_eq!(revocations(&node), 1);
 
-    fs::create_dir(node.storage.join("revocations")).unwrap();
     fs::write(node.storage.join("revocations/0.json"), "{").unwrap();
     node.await_problem("0.json is damaged");
 }

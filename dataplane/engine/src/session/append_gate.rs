@@ -11,8 +11,11 @@ use tailcast_proto::{batch::bodies, frame::HEADER_BYTES, message::Append};
 use tailcast_quic::ChannelId;
 use tailcast_trust::Account;
 
-/// An append that would wait longer is refused, long before its producer would blame the disk.
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// An append that would wait longer is refused, before its producer would blame the disk.
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
+/// A refusal ends the channel, so it waits this long for the acknowledgements of the appends before it. Without those
+/// the producer would send them again, and pay for them again.
+const SECOND_TRY_AFTER: Duration = Duration::from_secs(2);
 const BELOW_FLOOR: &str = "the node's disk is down to its floor of free space; free some, shorten a stream's retention, or lower `disk.min_free`";
 
 #[derive(Debug, PartialEq)]
@@ -24,11 +27,18 @@ pub(crate) enum Passage {
     Refused(String),
 }
 
+struct Attempt {
+    append: Append,
+    /// Its client has paid for it.
+    is_booked: bool,
+    is_last: bool,
+}
+
 #[derive(Default)]
 pub(crate) struct AppendGate {
     room: Arc<DiskRoom>,
     accounts: FxHashMap<ChannelId, Arc<Account>>,
-    held: FxHashMap<ChannelId, (Instant, Append)>,
+    held: FxHashMap<ChannelId, (Instant, Attempt)>,
     /// When each channel is to be looked at again.
     timers: BTreeSet<(Instant, ChannelId)>,
     delayed: u64,
@@ -45,25 +55,14 @@ impl AppendGate {
     }
 
     pub fn remove(&mut self, channel: ChannelId) {
-        if self.accounts.remove(&channel).is_some()
-            && let Some((at, _)) = self.held.remove(&channel)
-        {
+        self.accounts.remove(&channel);
+        if let Some((at, _)) = self.held.remove(&channel) {
             self.timers.remove(&(at, channel));
         }
     }
 
     pub fn admit(&mut self, channel: ChannelId, append: Append, now: Instant) -> Passage {
-        let account = self.accounts.get(&channel);
-        match account.map_or(Ok(now), |account| account.book(append.records.len(), now, LONGEST_WAIT)) {
-            Ok(at) if at <= now => self.take_room(append),
-            Ok(at) => {
-                self.delayed += 1;
-                self.held.insert(channel, (at, append));
-                self.timers.insert((at, channel));
-                Passage::Later
-            }
-            Err(why) => self.refuse(why),
-        }
+        self.attempt(channel, Attempt { append, is_booked: false, is_last: false }, now)
     }
 
     /// `None` if it keeps no append of the channel.
@@ -72,17 +71,38 @@ impl AppendGate {
         if self.held.get(&channel)?.0 > now {
             return Some(Passage::Later);
         }
-        self.held.remove(&channel).map(|(_, append)| self.take_room(append))
+        self.held.remove(&channel).map(|(_, attempt)| self.attempt(channel, attempt, now))
     }
 
-    fn take_room(&mut self, append: Append) -> Passage {
-        let stored = || (append.records.len() + bodies(&append.records).count() * HEADER_BYTES) as u64;
-        if self.room.take(stored) { Passage::Now(append) } else { self.refuse(BELOW_FLOOR.into()) }
-    }
-
-    fn refuse(&mut self, why: String) -> Passage {
+    fn attempt(&mut self, channel: ChannelId, attempt: Attempt, now: Instant) -> Passage {
+        let records = &attempt.append.records;
+        let account = self.accounts.get(&channel).filter(|_| !attempt.is_booked);
+        let booking = account.map_or(Ok(now), |account| account.book(records.len(), now, LONGEST_WAIT));
+        let stored = || (records.len() + bodies(records).count() * HEADER_BYTES) as u64;
+        let why = match booking {
+            Ok(at) if at > now => {
+                self.delayed += 1;
+                return self.hold(channel, at, Attempt { is_booked: true, is_last: false, ..attempt });
+            }
+            Ok(_) if self.room.take(stored) => return Passage::Now(attempt.append),
+            Ok(_) => BELOW_FLOOR.into(),
+            Err(ref why) => why.clone(),
+        };
+        if !attempt.is_last {
+            return self.hold(
+                channel,
+                now + SECOND_TRY_AFTER,
+                Attempt { is_booked: booking.is_ok(), is_last: true, ..attempt },
+            );
+        }
         self.refused += 1;
         Passage::Refused(why)
+    }
+
+    fn hold(&mut self, channel: ChannelId, until: Instant, attempt: Attempt) -> Passage {
+        self.held.insert(channel, (until, attempt));
+        self.timers.insert((until, channel));
+        Passage::Later
     }
 
     pub fn deadline(&self) -> Option<Instant> {
