@@ -118,6 +118,11 @@ impl Lease {
         !is_gone && (!self.awaits_room() || self.try_room().is_err_and(|error| is_full(&error)))
     }
 
+    /// No other lease has ever had it.
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
     pub fn awaits_room(&self) -> bool {
         self.awaits_room.load(Ordering::Relaxed)
     }

@@ -1,9 +1,13 @@
 //! A shard's files as one run of bytes. Each file ends where the next begins.
 
-use crate::{Buffer, Device, Done, Job, Lease, Retention, Seek, disk::Work, index::Indexer, lease};
+use crate::{
+    Buffer, Device, Done, Job, Lease, Retention, Seek,
+    disk::{KeptFile, Work},
+    index::Indexer,
+    lease,
+};
 use std::{
     fmt,
-    fs::File,
     ops::Range,
     path::{Path, PathBuf},
 };
@@ -56,7 +60,7 @@ pub struct Log {
     files: Vec<FileName>,
     end: Offset,
     /// The last file on disk, kept open between appends.
-    open: Option<File>,
+    open: KeptFile,
     state: State,
     indexer: Indexer,
     /// A copy's may tell of files that are still to come. `None` if they are not known.
@@ -73,7 +77,7 @@ impl Log {
             device: None,
             files,
             end,
-            open: None,
+            open: KeptFile::default(),
             state: State::Idle,
             indexer: Indexer::default(),
             epochs: None,
@@ -240,7 +244,7 @@ impl Log {
         self.files.retain(|later| later.start.offset > file.start.offset);
         self.files.insert(0, file);
         self.end = file.start.offset;
-        self.open = None;
+        self.close_file();
     }
 
     /// Notes that a file begins at or after the durable end. One that is known already is ignored.
@@ -254,7 +258,7 @@ impl Log {
 
     /// Frees a descriptor. The next append opens the file again.
     pub fn close_file(&mut self) {
-        self.open = None;
+        self.open = KeptFile::default();
     }
 
     /// Forgets announced files.
@@ -315,7 +319,7 @@ impl Log {
                 }
             }
         };
-        let open = self.open.take().filter(|_| at > 0);
+        let open = Some(std::mem::take(&mut self.open)).filter(|_| at > 0).and_then(KeptFile::into_file);
         Job { work, path: self.path(file), device: self.device, at, file: open, bytes }
     }
 
@@ -359,7 +363,7 @@ impl Log {
             self.indexer.note(file.start, self.end, &done.job.bytes);
         }
         self.end = self.end + len;
-        self.open = done.job.file;
+        self.open = done.file;
         Ok(done.job.bytes)
     }
 }

@@ -1,10 +1,12 @@
 //! The calls by which recovery makes what it has found durable.
 
-use crate::Device;
-use rustix::fs::{Advice, fadvise};
+use crate::{Device, device::is_remote_kind};
+use rustix::fs::{Advice, fadvise, fstatfs};
 use std::{
     fs::File,
     io::{self, Read},
+    ops::Range,
+    os::unix::fs::FileExt,
     path::Path,
 };
 
@@ -12,9 +14,15 @@ use std::{
 pub(crate) const SECTOR_BYTES: u64 = 512;
 /// The kernel drops only folios that lie wholly within a range, and none is larger than this.
 const FOLIO_BYTES: u64 = 2 << 20;
+const REWRITE_BYTES: u64 = 1 << 20;
 
 /// A simulation has its own.
 pub trait Medium {
+    /// Has the next sync cover `bytes` of the file, which another host may have written and never synced.
+    fn adopt(&mut self, _file: &File, _bytes: Range<u64>) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Syncs the file, and has later reads of the bytes at and after `from` give what the disk holds.
     fn sync_and_evict(&mut self, file: &File, from: u64) -> io::Result<()>;
 
@@ -35,6 +43,21 @@ pub trait Medium {
 pub struct Kernel;
 
 impl Medium for Kernel {
+    /// An NFS client asks the server to commit only what it has written itself, and sends nothing if that is nothing
+    /// (`__nfs_commit_inode` in Linux). So the same bytes are written again.
+    fn adopt(&mut self, file: &File, bytes: Range<u64>) -> io::Result<()> {
+        if bytes.is_empty() || !is_remote_kind(&fstatfs(file)?) {
+            return Ok(());
+        }
+        let mut piece = Vec::new();
+        for at in bytes.clone().step_by(REWRITE_BYTES as usize) {
+            piece.resize(REWRITE_BYTES.min(bytes.end - at) as usize, 0);
+            file.read_exact_at(&mut piece, at)?;
+            file.write_all_at(&piece, at)?;
+        }
+        Ok(())
+    }
+
     fn sync_and_evict(&mut self, file: &File, from: u64) -> io::Result<()> {
         file.sync_data()?;
         Ok(fadvise(file, from - from % FOLIO_BYTES, None, Advice::DontNeed)?)

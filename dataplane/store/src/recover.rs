@@ -6,7 +6,8 @@
 //! changed: their torn tail is left to be overwritten with the same bytes, or to lie past the start of the next file.
 //!
 //! After a failed sync the kernel may keep bytes that never reached the disk, and call them clean. So what the last
-//! append may have written counts only once it has been read back from the disk.
+//! append may have written counts only once it has been read back from the disk. On a network file system it may lie in
+//! the server's memory alone, where only its writer's sync would reach it, so it is first written again as it is.
 
 use crate::{
     Lease, Log, Medium, Producers, file_start, first_file, lease,
@@ -290,6 +291,8 @@ fn recover_file(
         last_commit
     };
     let cached = scanner.checksum(unsure..at)?;
+    let vouched_for = floor.map_or(0, |floor| floor.since(name.start.offset) as u64);
+    medium.adopt(&file, unsure.max(vouched_for).min(at)..at)?;
     if at < len && origin == Origin::Source {
         cut(&file, path, at, len)?;
     }

@@ -73,6 +73,9 @@ impl<T> Ring<T> {
         if !probe.is_supported(opcode::RenameAt::CODE) {
             return Err(io::ErrorKind::Unsupported.into());
         }
+        // Linux gives a ring four workers for each processor, and an operation that blocks keeps one. With as many as
+        // it has entries, none waits for another. They start only when needed. Linux refuses this before 5.15.
+        let _ = ring.submitter().register_iowq_max_workers(&mut [capacity, 0]);
         Ok(Self {
             ring,
             running: (0..capacity).map(|_| None).collect(),

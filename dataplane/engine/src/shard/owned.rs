@@ -29,6 +29,8 @@ use tailcast_store::{Done, Job, Recovered, Retention, Seek, WriteFailed};
 
 /// A shard is idle once it has not grown for this long, and even then it has a whole turn this often.
 const IDLE: Duration = Duration::from_secs(20);
+/// An append that has run for this long is the shard's problem.
+const HUNG: Duration = Duration::from_secs(5);
 
 /// What a shard has because this loop writes its files and publishes its head.
 struct Writing {
@@ -88,6 +90,8 @@ pub(super) struct OwnedShard {
     /// The shard's end when it was last looked at, and when that last moved.
     seen_end: Offset,
     grown_at: Option<Instant>,
+    /// When the running append began.
+    appending_since: Option<Instant>,
     appended_at: Option<Instant>,
     advanced_at: Instant,
 }
@@ -125,6 +129,7 @@ impl OwnedShard {
             owner_epoch,
             heartbeat_second: 0,
             grown_at: None,
+            appending_since: None,
             appended_at: None,
             advanced_at: cx.now,
         }
@@ -185,7 +190,9 @@ impl OwnedShard {
             Role::TailRelay(relay) => relay.lag_bytes(&self.shard).max(behind_source),
         };
         let writing = self.role.writing();
+        let hang = self.describe_hang(now);
         let problems = [
+            hang.as_deref(),
             writing.and_then(|writing| writing.disk_problem.as_deref()),
             self.role.gap(),
             if let Role::Source(source, _) = &self.role { source.problem() } else { None },
@@ -205,6 +212,15 @@ impl OwnedShard {
             problem: problems.into_iter().flatten().next().map(str::to_owned),
             trouble: self.trouble(cache),
         }
+    }
+
+    fn describe_hang(&self, now: Instant) -> Option<String> {
+        let waited = Some(now - self.appending_since?).filter(|waited| *waited >= HUNG)?;
+        Some(format!(
+            "the storage has not answered a write to {} for {} s; check its disk, or its mount and its server",
+            self.shard.log.directory().display(),
+            waited.as_secs()
+        ))
     }
 
     pub fn trouble(&self, cache: &CacheReader) -> Option<Trouble> {
@@ -400,6 +416,9 @@ impl OwnedShard {
                 (None, false)
             }
         };
+        if step.0.is_some() {
+            self.appending_since = Some(cx.now);
+        }
         self.advanced_at = cx.now;
         self.note_growth(cx.now);
         step
@@ -437,6 +456,7 @@ impl OwnedShard {
         lane: &mut LaneWriter,
         now: Instant,
     ) -> Result<usize, WriteFailed> {
+        self.appending_since = None;
         let (result, writing) = match &mut self.role {
             Role::Source(source, writing) => {
                 (source.handle_committed(&mut self.shard, done, lane, now), writing)

@@ -1,15 +1,17 @@
 //! Runs file jobs without blocking the caller.
 //!
-//! Reads and lone appends run on io_uring, or on threads where that is forbidden. Groups of appends and direct appends
-//! always run on threads, since they are many calls that need nothing of the loop in between.
+//! Reads and lone appends run on io_uring, or on threads where that is forbidden or unfit. Groups of appends and direct
+//! appends always run on threads, since they are many calls that need nothing of the loop in between.
 
 mod call;
 mod group;
 mod grouper;
+mod kept_file;
 mod pool;
 mod task;
 
 pub use call::{Call, call};
+pub(crate) use kept_file::KeptFile;
 pub use pool::Pool;
 pub(crate) use task::Work;
 pub use task::{Done, Job};
@@ -26,7 +28,9 @@ use tailcast_uring::Ring;
 use task::{Next, Task};
 
 const RING_ENTRIES: u32 = 256;
+/// For groups and direct appends. Without io_uring all appends need threads, and each may wait for a server.
 const THREADS: usize = 8;
+const THREADS_WITHOUT_RING: usize = 64;
 /// Reads that run at once. The rest of the ring is kept for appends, so a commit never waits for room in it.
 const MAX_READS: usize = 32;
 /// While appends of fewer bytes than this are all that is being written, one read runs at a time. The loop itself
@@ -59,7 +63,8 @@ pub struct DiskCounters {
 /// Where a job's system calls are made.
 enum Backend<T> {
     Ring(Box<Ring<Task<T>>>),
-    Threads,
+    /// The threads for reads, which are apart so that no append waits behind one.
+    Threads(Box<Pool<Group<T>, Finished<T>>>),
     /// What is running, and waits for [`Disk::step`].
     Stepped(Vec<Group<T>>),
 }
@@ -84,8 +89,11 @@ impl<T: Send + 'static> Disk<T> {
     /// `waker` is woken when a thread finishes a job.
     pub fn new(options: DiskOptions, waker: Waker) -> Self {
         let ring = options.try_io_uring.then(|| Ring::new(RING_ENTRIES).ok()).flatten();
-        let backend = ring.map_or(Backend::Threads, |ring| Backend::Ring(ring.into()));
-        Self::on(backend, Pool::new(THREADS, waker, Group::run), options)
+        let pool = |threads| Pool::new(threads, waker.clone(), Group::run);
+        match ring {
+            Some(ring) => Self::on(Backend::Ring(ring.into()), pool(THREADS), options),
+            None => Self::on(Backend::Threads(pool(MAX_READS).into()), pool(THREADS_WITHOUT_RING), options),
+        }
     }
 
     /// A disk that makes no call until [`Disk::step`] says so, for simulations and models.
@@ -164,9 +172,11 @@ impl<T: Send + 'static> Disk<T> {
             && let Some((tag, job)) = self.next_job()
         {
             let is_direct = self.is_direct(&job);
+            let is_read = job.read_len().is_some();
             let (task, op) = Task::start(tag, job, is_direct);
             match &mut self.backend {
                 Backend::Ring(ring) if !is_direct => ring.push(task, op),
+                Backend::Threads(readers) if is_read => readers.push(Group::of_one(Next::Run(task, op))),
                 _ => self.run_on_thread(Group::of_one(Next::Run(task, op))),
             }
         }
@@ -194,7 +204,12 @@ impl<T: Send + 'static> Disk<T> {
     fn max_reads(&self) -> usize {
         let is_light = self.appending_bytes < LIGHT_APPEND_BYTES
             && !self.grouper.as_ref().is_some_and(Grouper::is_group_running);
-        if self.appending > 0 && is_light { 1 } else { MAX_READS }
+        match self.backend {
+            // Their pool has the limit, and does not count those that hang.
+            Backend::Threads(_) => usize::MAX,
+            _ if self.appending > 0 && is_light => 1,
+            _ => MAX_READS,
+        }
     }
 
     /// Takes one finished job.
@@ -202,7 +217,7 @@ impl<T: Send + 'static> Disk<T> {
         if self.finished.is_empty() {
             let Finished { jobs, sync_time } = match self.pop_ring() {
                 Some(job) => return Some(job).inspect(|(_, done)| self.count_lone(done)),
-                None => self.threads.pop()?,
+                None => self.threads.pop().or_else(|| self.pop_reader())?,
             };
             match self.grouper.as_mut().zip(sync_time) {
                 Some((grouper, sync_time)) => grouper.handle_group_finished(sync_time),
@@ -221,6 +236,10 @@ impl<T: Send + 'static> Disk<T> {
             self.appending_bytes -= done.job.bytes.len();
         }
         self.counters.direct_bytes += done.direct_bytes as u64;
+    }
+
+    fn pop_reader(&mut self) -> Option<Finished<T>> {
+        if let Backend::Threads(readers) = &mut self.backend { readers.pop() } else { None }
     }
 
     fn pop_ring(&mut self) -> Option<(T, Done)> {

@@ -1,5 +1,6 @@
 //! A job as a chain of system calls. Every back end runs the same chain.
 
+use super::kept_file::KeptFile;
 use crate::{Buffer, Device, buffer::BLOCK_BYTES, medium::SECTOR_BYTES};
 use rustix::fs::OFlags;
 use std::{
@@ -57,6 +58,8 @@ impl Job {
 #[derive(Debug)]
 pub struct Done {
     pub(crate) job: Job,
+    /// That of an append, for the next one.
+    pub(crate) file: KeptFile,
     pub(crate) result: io::Result<()>,
     /// An append failed, and the file could not be cut back to its old length.
     pub(crate) left_debris: bool,
@@ -336,7 +339,11 @@ impl<T> Task<T> {
         self.finish(Err(error), undone.is_err())
     }
 
-    fn finish(self, result: io::Result<()>, left_debris: bool) -> Next<T> {
-        Next::Done(self.tag, Done { job: self.job, result, left_debris, direct_bytes: self.direct_bytes })
+    fn finish(mut self, result: io::Result<()>, left_debris: bool) -> Next<T> {
+        let file = KeptFile::new(self.job.file.take(), self.job.device);
+        Next::Done(
+            self.tag,
+            Done { job: self.job, file, result, left_debris, direct_bytes: self.direct_bytes },
+        )
     }
 }

@@ -1,5 +1,6 @@
 mod attributes;
 mod commits;
+mod hangs;
 mod kafka_producers;
 
 use crate::*;
