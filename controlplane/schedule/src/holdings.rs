@@ -147,6 +147,11 @@ impl Holdings {
         }
     }
 
+    /// Whether a takeover that was asked for earlier is still to be done.
+    pub fn wants(&self, takeover: &Takeover) -> bool {
+        self.holdings[takeover.key().shard.index()].wanted == Some(takeover.work())
+    }
+
     /// Notes that the shard has been opened, and returns it for its loop.
     pub fn record(&mut self, takeover: &Takeover, recovered: Recovered) -> Box<Ownership> {
         let ownership = takeover.ownership(recovered);

@@ -68,6 +68,10 @@ impl Takeover {
         recover_on(medium, &path, self.key, origin, self.published, MAX_WARM_BYTES)
     }
 
+    pub fn key(&self) -> ShardKey {
+        self.key
+    }
+
     pub(crate) fn work(&self) -> Work {
         self.work
     }

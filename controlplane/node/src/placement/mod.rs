@@ -2,6 +2,8 @@
 
 mod held;
 mod inventory;
+mod lease_checker;
+mod openings;
 mod placer;
 mod schedule;
 mod scheduler;

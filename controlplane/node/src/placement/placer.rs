@@ -1,23 +1,22 @@
 //! Carries out the actions that [`tailcast_schedule::Holdings::reconcile`] asks for.
 
-use super::{held::HeldShards, inventory::Inventory, schedule::ScheduleStore};
+use super::{
+    held::HeldShards, inventory::Inventory, lease_checker::LeaseChecker, openings::Openings,
+    schedule::ScheduleStore,
+};
 use crate::{
     loops::Loops,
     routing::Routing,
     storage::{Storage, Urgency},
 };
 use anyhow::Result;
-use futures_util::{StreamExt, stream};
-use std::{io, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, io, sync::Arc, time::Instant};
 use tailcast_api::{Definition, Part};
 use tailcast_config::Config;
 use tailcast_engine::Command;
 use tailcast_proto::{ShardKey, StreamId, placement::loop_of};
 use tailcast_schedule::{Action, Holdings, Shards, Situation, Takeover, Work, recovery};
-use tailcast_store::Kernel;
-use tokio::task::spawn_blocking;
-
-const PARALLEL_RECOVERIES: usize = 8;
+use tailcast_store::{Kernel, Lease, Recovered};
 
 /// The reconciler owns it, and makes one call at a time for each stream.
 pub struct Placer {
@@ -28,6 +27,8 @@ pub struct Placer {
     schedule: Arc<ScheduleStore>,
     held: Arc<HeldShards>,
     inventory: Arc<Inventory>,
+    openings: Arc<Openings>,
+    lease_checker: Arc<LeaseChecker>,
 }
 
 impl Placer {
@@ -40,7 +41,9 @@ impl Placer {
         held: Arc<HeldShards>,
         inventory: Arc<Inventory>,
     ) -> Self {
-        Self { config, storage, loops, routing, schedule, held, inventory }
+        let openings = Arc::new(Openings::new(storage.calls().clone()));
+        let lease_checker = Arc::new(LeaseChecker::new(storage.calls().clone()));
+        Self { config, storage, loops, routing, schedule, held, inventory, openings, lease_checker }
     }
 
     /// Begins to place the shards of a stream that has been opened.
@@ -50,6 +53,7 @@ impl Placer {
 
     pub fn remove(&self, stream: StreamId) {
         self.held.remove(stream);
+        self.openings.abandon(stream);
     }
 
     /// Call it when the stream's definition has changed.
@@ -57,36 +61,53 @@ impl Placer {
         self.held.with(stream, Holdings::forget_plan);
     }
 
-    /// The shards whose lease another node has taken. A busy one also finds out with its next append.
-    pub async fn lost_leases(&self) -> Vec<ShardKey> {
-        let leases = self.held.leases();
-        let lost =
-            move || leases.into_iter().filter(|(_, lease)| !lease.is_held()).map(|(key, _)| key).collect();
-        spawn_blocking(lost).await.unwrap_or_default()
+    /// Whether the files of some shard are still being opened, in one stream or in any.
+    pub fn is_opening(&self, stream: Option<StreamId>) -> bool {
+        self.openings.has_any(stream)
     }
 
-    /// Returns whether it took any shard.
+    /// Has the leases checked, for a later call of `lost_leases`.
+    pub fn check_leases(&self) {
+        self.lease_checker.start(self.held.leases());
+    }
+
+    /// The shards whose lease another node has taken. A busy one also finds out with its next append.
+    pub fn lost_leases(&self) -> Vec<ShardKey> {
+        let lost = self.lease_checker.take_lost();
+        let held = BTreeMap::from_iter(if lost.is_empty() { Vec::new() } else { self.held.leases() });
+        let is_current = |(key, lease): &(ShardKey, Lease)| {
+            held.get(key).is_some_and(|held| held.directory() == lease.directory())
+        };
+        lost.into_iter().filter(is_current).map(|(key, _)| key).collect()
+    }
+
+    /// Returns whether it took any shard. One that is slow to open is taken by a later call.
     pub async fn place(&self, stream: &Definition, lost_leases: &[ShardKey]) -> Result<bool> {
         let mut wanted = Vec::new();
         let mut must_send_upstreams = false;
         for action in self.plan(stream, lost_leases).unwrap_or_default() {
             match action {
                 Action::Release(key) => self.send(key, Command::Release(key)).await,
+                Action::Take(key, _) if self.openings.contains(key) => {}
                 Action::Take(key, work) => wanted.push((key, work)),
                 Action::SendUpstreams => must_send_upstreams = true,
             }
         }
-        let mut results = Vec::new();
         if !wanted.is_empty() {
             let parts = self.inventory.all_parts(Some(stream.id)).await;
-            let takeovers = stream::iter(wanted).map(|(key, work)| self.take(stream, key, work, &parts));
-            results = takeovers.buffer_unordered(PARALLEL_RECOVERIES).collect().await;
-            self.loops.ask_all(|_, reply| Command::Flush(reply)).await?;
+            wanted.iter().try_for_each(|(key, work)| self.open(stream, *key, *work, &parts))?;
         }
-        if must_send_upstreams {
-            self.send_upstreams(stream).await;
+        let mut results = self.take_opened(stream).await;
+        while !wanted.is_empty() && self.openings.wait(stream.id).await {
+            results.extend(self.take_opened(stream).await);
         }
         let has_taken = !results.is_empty();
+        if has_taken {
+            self.loops.ask_all(|_, reply| Command::Flush(reply)).await?;
+        }
+        if must_send_upstreams || has_taken {
+            self.send_upstreams(stream).await;
+        }
         results.into_iter().collect::<Result<()>>().map(|()| has_taken)
     }
 
@@ -106,10 +127,11 @@ impl Placer {
         self.loops.send(loop_of(key, self.loops.count()), command).await;
     }
 
-    async fn take(&self, stream: &Definition, key: ShardKey, work: Work, parts: &[Part]) -> Result<()> {
+    fn open(&self, stream: &Definition, key: ShardKey, work: Work, parts: &[Part]) -> Result<()> {
         let nonce = getrandom::u64()?;
         let takeover = Takeover::new(key, stream.local.incarnation, work, nonce, parts);
         let directory = self.storage.shard(stream, key.shard);
+        let path = directory.path();
         let node = self.config.node.clone();
         let reserve = self.storage.reserve();
         // On a full disk a lease has to find room too, or the shard could be neither read nor trimmed.
@@ -119,7 +141,28 @@ impl Placer {
                 takeover.open(&directory, &holder, &mut Kernel)
             })
         };
-        let opened = spawn_blocking(opening).await?;
+        self.openings.start(takeover, path, opening);
+        Ok(())
+    }
+
+    /// Gives the loops the shards that have been opened and are still wanted, and returns a result for each.
+    async fn take_opened(&self, stream: &Definition) -> Vec<Result<()>> {
+        let mut results = Vec::new();
+        for (takeover, opened) in self.openings.take_finished(stream.id) {
+            if self.held.with(stream.id, |holdings| holdings.wants(&takeover)) == Some(true) {
+                results.push(self.take(stream, takeover, opened).await);
+            }
+        }
+        results
+    }
+
+    async fn take(
+        &self,
+        stream: &Definition,
+        takeover: Takeover,
+        opened: io::Result<Recovered>,
+    ) -> Result<()> {
+        let key = takeover.key();
         if stream.holders().len() > 1
             && let Some(end) = opened.as_ref().err().and_then(|error| takeover.lost_until(error))
         {

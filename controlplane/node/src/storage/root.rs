@@ -1,6 +1,7 @@
 //! Where a cluster keeps its catalog and its streams: a sole node's data directory, or a shared file system.
 
 use super::{
+    calls::{Calls, Purpose},
     data_dir::{DataDir, check_writable, make_directory},
     own_files::OwnFiles,
     reserve::Reserve,
@@ -31,6 +32,7 @@ pub struct Storage {
     kind: StorageKind,
     lock: File,
     own_files: OwnFiles,
+    calls: Calls,
     /// Of the node's own directory.
     identity: PathBuf,
 }
@@ -49,7 +51,8 @@ impl Storage {
         take_lock(&lock, &root, is_shared)?;
         let kind = if is_shared { StorageKind::Shared } else { StorageKind::Sole };
         let identity = data.root().join("node.json");
-        let storage = Self { root, kind, lock, own_files: OwnFiles::default(), identity };
+        let storage =
+            Self { root, kind, lock, own_files: OwnFiles::default(), calls: Calls::default(), identity };
         storage.claim(&config.cluster)?;
         for directory in ["catalog", "streams", "topology"].into_iter().chain(is_shared.then_some("nodes")) {
             let path = storage.root.join(directory);
@@ -103,6 +106,15 @@ impl Storage {
         &self.root
     }
 
+    pub fn calls(&self) -> &Calls {
+        &self.calls
+    }
+
+    /// Whether the whole of it has stopped answering, so that a further call would only take up a thread.
+    pub fn is_hung(&self) -> bool {
+        self.calls.is_overdue(Purpose::Probe)
+    }
+
     pub fn kind(&self) -> StorageKind {
         self.kind
     }
@@ -138,8 +150,11 @@ impl Storage {
         self.root.join("aside")
     }
 
-    /// The stream's directories in there.
+    /// The stream's directories in there, as far as the storage answers.
     pub fn set_aside(&self, stream: &Definition) -> Vec<PathBuf> {
+        if self.is_hung() {
+            return Vec::new();
+        }
         let directory = self.stream(stream);
         let incarnations = fs::read_dir(self.aside()).into_iter().flatten().flatten();
         let possible = incarnations.map(|entry| entry.path().join(directory.file_name().unwrap_or_default()));

@@ -1,5 +1,6 @@
 //! Changes to streams, and keeping the served streams and their shards in line with the catalog.
 
+mod closer;
 mod definition;
 mod editor;
 mod quota;

@@ -1,5 +1,6 @@
 //! Keeps the node in line with the catalog and the view. Only it writes the catalog, or opens and removes streams.
 
+use super::closer::{Closer, STILL_IN_USE};
 use crate::{
     catalog::{self, Catalog},
     change_log::{ChangeLog, Topic},
@@ -8,7 +9,7 @@ use crate::{
     storage::Storage,
     trigger::Trigger,
 };
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use futures_util::{StreamExt, stream};
 use std::{
     sync::Arc,
@@ -23,6 +24,8 @@ const PERIOD: Duration = Duration::from_millis(250);
 /// The period of work that touches the storage with no sign that it must.
 const SLOW_PERIOD: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(20);
+/// How long a sole node's start waits for shards that are slow to open.
+const START_WAIT: Duration = Duration::from_secs(60);
 const ATTEMPTS: usize = 500;
 /// Streams that are opened or placed at once, since each mostly waits for the disk.
 const PARALLEL_STREAMS: usize = 8;
@@ -40,9 +43,10 @@ impl Reconciler {
         placer: Placer,
         changes: Arc<ChangeLog>,
     ) -> Self {
+        let closer = Closer::new(storage.clone(), served.clone());
         Self {
             storage: storage.kind(),
-            writer: Mutex::new(CatalogWriter { storage, catalog, served, placer, changes }),
+            writer: Mutex::new(CatalogWriter { storage, catalog, served, placer, closer, changes }),
         }
     }
 
@@ -91,6 +95,7 @@ pub struct CatalogWriter {
     catalog: Arc<Catalog>,
     served: Arc<ServedStreams>,
     placer: Placer,
+    closer: Closer,
     changes: Arc<ChangeLog>,
 }
 
@@ -152,11 +157,23 @@ impl CatalogWriter {
         made
     }
 
+    /// The first round of a sole node. The check at start should see every shard, so it waits longer than others do.
+    pub async fn reconcile_at_start(&self) {
+        let began = Instant::now();
+        self.reconcile_all(false).await;
+        while self.placer.is_opening(None) && began.elapsed() < START_WAIT {
+            tokio::time::sleep(PERIOD).await;
+            self.reconcile_all(false).await;
+        }
+    }
+
     /// One stream's problem does not keep the others from being served. A slow round also checks the leases, and tries
     /// again the streams that could not be opened or removed.
     pub async fn reconcile_all(&self, is_slow: bool) {
-        let lost_leases = if is_slow { self.placer.lost_leases().await } else { Vec::new() };
-        let lost_leases = &lost_leases;
+        if is_slow {
+            self.placer.check_leases();
+        }
+        let lost_leases = &self.placer.lost_leases();
         let reconcile = |stream: Arc<Definition>| async move {
             if self.served.contains(stream.id) {
                 self.place(&stream, lost_leases).await;
@@ -173,8 +190,7 @@ impl CatalogWriter {
             self.catalog.insert(stream.clone());
             self.remove(stream).await
         } else if let Err(why) = catalog::check_servable(stream) {
-            self.placer.remove(stream.id);
-            self.served.close(stream.id).await.and(Err(why))
+            self.close(stream).await.and(Err(why))
         } else if self.served.with(stream.id, |served| served.cache().incarnation)
             == Some(stream.local.incarnation)
         {
@@ -191,15 +207,21 @@ impl CatalogWriter {
     }
 
     async fn open(&self, stream: &Definition, is_new: bool) -> Result<()> {
-        self.placer.remove(stream.id);
+        self.close(stream).await?;
         self.served.open(stream, is_new).await?;
         self.placer.add(stream);
         Ok(())
     }
 
-    async fn remove(&self, stream: &Definition) -> Result<()> {
+    async fn close(&self, stream: &Definition) -> Result<()> {
         self.placer.remove(stream.id);
-        self.served.remove(stream).await
+        self.closer.close(stream).await
+    }
+
+    async fn remove(&self, stream: &Definition) -> Result<()> {
+        self.close(stream).await?;
+        ensure!(!self.placer.is_opening(Some(stream.id)), STILL_IN_USE);
+        self.closer.remove(stream).await
     }
 
     async fn place(&self, stream: &Definition, lost_leases: &[ShardKey]) {

@@ -7,7 +7,10 @@ use super::{signal::WATCH_INTERVAL, view::View};
 use crate::{Error, sharing::Coalesced};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use std::{
-    sync::{Arc, OnceLock, PoisonError, RwLock},
+    sync::{
+        Arc, OnceLock, PoisonError, RwLock,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 use tailcast_proto::{
@@ -31,12 +34,15 @@ const MAX_ASKED: usize = 3;
 struct Known {
     view: Arc<View>,
     heads: RwLock<Vec<Option<Head>>>,
+    /// Only these must have a head, so that a shard which cannot be opened fails no reader of its neighbours.
+    is_wanted: Vec<AtomicBool>,
     poll: Option<Duration>,
 }
 
 pub(super) struct Heads {
     known: Arc<Known>,
     pages: Vec<Watched>,
+    is_watched: Vec<AtomicBool>,
 }
 
 #[derive(Default)]
@@ -50,7 +56,10 @@ impl Heads {
         let heads = RwLock::new(vec![None; view.access.stream.shards as usize]);
         let pages =
             (0..view.access.stream.shards.div_ceil(PAGE_SHARDS)).map(|_| Watched::default()).collect();
-        Self { known: Arc::new(Known { view, heads, poll }), pages }
+        let flags = || (0..view.access.stream.shards).map(|_| AtomicBool::new(false)).collect();
+        let is_wanted = flags();
+        let is_watched = flags();
+        Self { known: Arc::new(Known { view, heads, is_wanted, poll }), pages, is_watched }
     }
 
     pub fn get(&self, shard: ShardId) -> Option<Head> {
@@ -63,16 +72,21 @@ impl Heads {
 
     /// Reads the heads of `shards`, which are sorted, and keeps them current from now on.
     pub async fn watch(&self, shards: &[ShardId]) -> Result<(), Error> {
+        let raise = |flags: &[AtomicBool]| {
+            shards.iter().for_each(|shard| flags[shard.index()].store(true, Ordering::SeqCst));
+        };
+        raise(&self.known.is_wanted);
         let page_of = |shard: &ShardId| ShardId(shard.0 / PAGE_SHARDS * PAGE_SHARDS);
         for first in shards.chunk_by(|a, b| page_of(a) == page_of(b)).map(|page| page_of(&page[0])) {
             let page = &self.pages[first.index() / PAGE_SHARDS as usize];
             page.look.ask(|| self.look(page, first)).await?;
         }
+        raise(&self.is_watched);
         Ok(())
     }
 
     pub fn is_watched(&self, shard: ShardId) -> bool {
-        self.pages[shard.index() / PAGE_SHARDS as usize].task.get().is_some()
+        self.is_watched[shard.index()].load(Ordering::SeqCst)
     }
 
     async fn look(&self, page: &Watched, first: ShardId) -> Result<(), Error> {
@@ -84,6 +98,10 @@ impl Heads {
 }
 
 impl Known {
+    fn wants(&self, shard: ShardId) -> bool {
+        self.is_wanted[shard.index()].load(Ordering::SeqCst)
+    }
+
     /// Returns whether any head moved.
     fn learn(&self, heads: impl Iterator<Item = (ShardId, Head)>) -> bool {
         let mut moved = Vec::new();
@@ -118,7 +136,7 @@ struct Watch {
     /// Whether the last answer differed from its replica's one before.
     had_changes: bool,
     was_silent: bool,
-    /// When all of the page's heads were last had.
+    /// When all of the page's wanted heads were last had.
     complete_at: Instant,
 }
 
@@ -147,7 +165,7 @@ impl Watch {
         }
     }
 
-    /// Asks once. Returns whether it got every head of the page.
+    /// Asks once. Returns whether it got every wanted head of the page.
     async fn step(&mut self, wait: Duration) -> Result<bool, Error> {
         let asked = Instant::now();
         let answer = self.ask_replica(wait).await;
@@ -156,7 +174,8 @@ impl Watch {
         let page = answer.unwrap_or_default();
         let has_moved =
             self.known.learn(self.shards().zip(page.0).filter_map(|(shard, head)| Some((shard, head?))));
-        let mut is_complete = self.shards().zip(page.0).all(|(_, head)| head.is_some());
+        let mut is_complete =
+            self.shards().zip(page.0).all(|(shard, head)| head.is_some() || !self.known.wants(shard));
         if !is_complete {
             self.known.view.refresh_soon();
             self.known.view.signal.check()?;
@@ -164,7 +183,7 @@ impl Watch {
         // A crowd's handshakes with the owner would deepen an overload.
         if !is_complete && !may_be_overload && self.complete_at.elapsed() >= OWNER_POLL {
             self.known.view.paths.check()?;
-            for shard in self.shards() {
+            for shard in self.shards().filter(|shard| self.known.wants(*shard)) {
                 self.known.ask_owner(shard).await?;
             }
             is_complete = true;
