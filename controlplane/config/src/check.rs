@@ -1,9 +1,11 @@
 //! Rules that a config must meet beyond the types of its values.
 
 use crate::{
+    cgroup::Limits,
     mistake::{Mistake, require},
     port::PortKind,
-    schema::{ALL_ROLES, Config, allowed_cores},
+    schema::{ALL_ROLES, Config, Memory, Polling, allowed_cores},
+    units::size,
 };
 use std::{
     net::{IpAddr, SocketAddr},
@@ -34,6 +36,7 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
         )?;
     }
     loops(config)?;
+    config.check_advertised()?;
     port(config)?;
     let cache = &config.cache;
     let page_bytes = cache.backing().page_bytes();
@@ -43,6 +46,14 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
         "use 2MiB, or with `memory = \"hugetlb\"`, 1GiB",
     )?;
     require(cache.bytes() >= page_bytes, "cache.size", format!("use {}MiB or more", page_bytes >> 20))?;
+    if let (Memory::Hugetlb, Some(limit)) = (cache.memory, Limits::current().hugepage_bytes(page_bytes)) {
+        let mistake = format!(
+            "the cache takes {} of hugepages, and this process's cgroup allows {}; raise that limit, or lower this",
+            size(cache.bytes()),
+            size(limit)
+        );
+        require(cache.bytes() / page_bytes <= limit / page_bytes, "cache.size", mistake)?;
+    }
     require(cache.stream_quota.0 >= PAGE_BYTES, "cache.stream_quota", "use 2MiB or more")?;
     require(cache.lifetime >= Duration::from_millis(100), "cache.lifetime", "use 100ms or more")?;
     require(config.disk.read_rate.0 >= 1 << 20, "disk.read_rate", "use 1MiB or more")?;
@@ -68,6 +79,35 @@ pub fn check(config: &Config) -> Result<(), Mistake> {
     config.quotas.check(config.credential.is_some())?;
     kafka(config)?;
     cluster(config)
+}
+
+impl Config {
+    /// The limits of the cgroup that a node starts within, and would go beyond under load.
+    pub fn exceeded_limits(&self) -> Vec<String> {
+        let limits = Limits::current();
+        let cache_bytes = self.cache.bytes();
+        let memory = limits
+            .memory_bytes()
+            .filter(|limit| self.cache.memory == Memory::Ordinary && cache_bytes >= *limit);
+        let memory = memory.map(|limit| {
+            format!(
+                "the cache may grow to {}, and the kernel stops the node at its cgroup's limit of {}; lower `cache.size`, or raise that limit",
+                size(cache_bytes),
+                size(limit)
+            )
+        });
+        let needed = self.loops.cores.len() as u64;
+        let time = limits
+            .millicores()
+            .filter(|limit| self.loops.polling == Polling::Busy && *limit <= 1000 * needed);
+        let time = time.map(|limit| {
+            format!(
+                "busy loops take {needed} of the {} cores that the node's cgroup allows, so the kernel pauses it again and again; use `loops.polling = \"adaptive\"`, or raise that limit",
+                limit as f64 / 1e3
+            )
+        });
+        memory.into_iter().chain(time).collect()
+    }
 }
 
 pub fn kafka(config: &Config) -> Result<(), Mistake> {
@@ -120,8 +160,9 @@ fn cluster(config: &Config) -> Result<(), Mistake> {
     require(autoscale.bytes_per_second.0 > 0, "autoscale.bytes_per_second", "use more than 0")?;
     require(autoscale.requests_per_second > 0, "autoscale.requests_per_second", "use more than 0")?;
     if config.storage.is_some() {
-        let is_fixed = !config.listen.ip().is_unspecified() && config.listen.port() > 1;
-        return require(is_fixed, "listen", "other nodes must be told one address and port; set this host's");
+        let is_named = !config.listen.ip().is_unspecified() || config.advertise.is_some();
+        let remedy = "other nodes must be told one address and port; set this host's, or set `advertise`";
+        return require(is_named && config.listen.port() > 1, "listen", remedy);
     }
     let needs_storage =
         "this is for a cluster of several nodes; set `storage` to the directory that they share";
@@ -149,9 +190,9 @@ fn port(config: &Config) -> Result<(), Mistake> {
     let port = &config.port;
     let address = config.port_address();
     require(
-        !address.ip().is_unspecified(),
+        !address.ip().is_unspecified() || (port.kind == PortKind::Kernel && config.advertises_loops()),
         if port.address.is_some() { "port.address" } else { "listen" },
-        "clients must be told one address; write this host's here, or for a sole node in `port.address`",
+        "clients must be told one address; write this host's here, or set `advertise`",
     )?;
     require(is_guarded(config, config.listen.ip()), "listen", OPEN)?;
     require(is_guarded(config, address.ip()), "port.address", OPEN)?;

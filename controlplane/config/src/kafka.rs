@@ -1,8 +1,8 @@
 //! The keys of the listener for Kafka clients.
 
-use crate::values::{Size, parse_socket_address, socket_address};
+use crate::values::{Size, host_and_port, parse_socket_address, socket_address};
 use serde::{Deserialize, Deserializer};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 const USUAL_PORT: u16 = 9092;
 const MOST_THREADS_BY_DEFAULT: usize = 8;
@@ -44,18 +44,7 @@ impl Kafka {
     /// The `HOST:PORT` that clients are told, for a listener that is bound to `bound`. `None` if `advertise` is neither
     /// that nor a host alone.
     pub fn advertised(&self, bound: SocketAddr) -> Option<String> {
-        let Some(text) = self.advertise.as_deref().map(str::trim) else { return Some(bound.to_string()) };
-        let numeric =
-            text.parse().ok().or_else(|| Some(SocketAddr::new(text.parse::<IpAddr>().ok()?, bound.port())));
-        if let Some(address) = numeric {
-            return (!address.ip().is_unspecified()).then(|| address.to_string());
-        }
-        let (host, port) =
-            text.split_once(':').map_or((text, Ok(bound.port())), |(host, port)| (host, port.parse()));
-        let is_name = (1..=253).contains(&host.len())
-            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
-            && !host.bytes().all(|byte| byte.is_ascii_digit());
-        Some(format!("{host}:{}", port.ok().filter(|_| is_name)?))
+        self.advertise.as_deref().map_or(Some(bound.to_string()), |text| host_and_port(text, bound.port()))
     }
 }
 

@@ -3,7 +3,9 @@
 //!
 //! It must not know what a node does with a value. It opens no port and reserves no memory.
 
+mod advertise;
 pub mod agent;
+mod cgroup;
 mod check;
 mod document;
 mod hints;
@@ -13,6 +15,7 @@ mod mistake;
 mod node;
 mod paths;
 mod port;
+mod resolved;
 mod schema;
 mod security;
 #[cfg(test)]
@@ -21,6 +24,8 @@ pub mod topology;
 pub mod units;
 mod values;
 
+pub use advertise::is_own_address;
+pub use cgroup::Limits;
 pub use kafka::{Kafka, parse_kafka_address};
 pub use node::{load, parse, with_kafka};
 pub use port::PortKind;

@@ -1,10 +1,12 @@
 //! The keys of a node's config file, and their defaults. docs/config.md describes each key.
 
 use crate::{
+    cgroup::Limits,
     kafka::Kafka,
     paths,
     port::{Port, PortKind},
     security::{Quotas, Security},
+    resolved::Resolved,
     values::{Size, duration, listen, status_listen},
 };
 use anyhow::{Context, Result};
@@ -24,6 +26,8 @@ use tailcast_proto::{
 };
 use tailcast_verbs::Choice;
 
+pub(crate) use crate::port::{Port, PortKind};
+
 /// Where the package keeps the node's config, and the user that it runs the node as.
 pub const PACKAGED: &str = "/etc/tailcast/tailcast.toml";
 pub const SERVICE_USER: &str = "tailcast";
@@ -37,6 +41,11 @@ pub struct Config {
     pub cluster: Name,
     #[serde(deserialize_with = "listen")]
     pub listen: SocketAddr,
+    pub advertise: Option<String>,
+    pub advertise_loops: Option<String>,
+    /// What those two stand for, once they have been looked up.
+    #[serde(skip)]
+    pub resolved: Resolved,
     #[serde(deserialize_with = "status_listen")]
     pub status_listen: Option<SocketAddr>,
     pub credential: Option<PathBuf>,
@@ -82,6 +91,9 @@ impl Default for Config {
                 .unwrap_or_else(|_| local.clone()),
             cluster: local,
             listen: (Ipv4Addr::LOCALHOST, tailcast_api::DEFAULT_PORT).into(),
+            advertise: None,
+            advertise_loops: None,
+            resolved: Resolved::default(),
             credential: None,
             status_listen: None,
             path: None,
@@ -211,8 +223,9 @@ impl Cache {
     /// Ordinary memory is taken only as it is written, so its default can be generous.
     pub fn bytes(&self) -> u64 {
         let system = rustix::system::sysinfo();
+        let ram = system.totalram * u64::from(system.mem_unit);
         let default = match self.memory {
-            Memory::Ordinary => system.totalram * u64::from(system.mem_unit) / 2,
+            Memory::Ordinary => Limits::current().memory_bytes().map_or(ram, |limit| limit.min(ram)) / 2,
             Memory::Hugetlb => 1 << 30,
         };
         self.size.map_or(default, |size| size.0)
@@ -313,11 +326,17 @@ impl Config {
 
     /// Gossip uses the UDP port below the `listen` port, since the loops take that one and those above.
     pub fn gossip_address(&self) -> SocketAddr {
-        SocketAddr::new(self.listen.ip(), self.listen.port().saturating_sub(1))
+        let ip = self.resolved.get().gossip_ip.unwrap_or(self.listen.ip());
+        SocketAddr::new(ip, self.listen.port().saturating_sub(1))
     }
 
     /// The address of the first loop. Port 0 lets the kernel choose one for each loop.
     pub fn port_address(&self) -> SocketAddr {
+        let written = self.written_port_address();
+        SocketAddr::new(self.resolved.get().loops_ip.unwrap_or(written.ip()), written.port())
+    }
+
+    pub(crate) fn written_port_address(&self) -> SocketAddr {
         let ip = self.port.address.map_or(self.listen.ip(), |address| address.addr());
         (ip, self.port.udp_port.unwrap_or(self.listen.port())).into()
     }

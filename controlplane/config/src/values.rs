@@ -36,7 +36,7 @@ pub(crate) fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Opti
     })
 }
 
-/// Other names are not looked up: a node tells clients its address, so that must not depend on who asks.
+/// Other names are not looked up. They go in `advertise`.
 fn host(text: &str) -> Option<IpAddr> {
     if text.eq_ignore_ascii_case("localhost") { Some(Ipv4Addr::LOCALHOST.into()) } else { text.parse().ok() }
 }
@@ -59,9 +59,24 @@ pub(crate) fn parse_socket_address(text: &str, usual_port: u16) -> Result<Socket
     parsed.ok_or_else(|| {
         let port = text.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(usual_port);
         format!(
-            "{text:?} is not an IP address and a port; write \"127.0.0.1:{port}\" for this host alone, or the same with the IP address at which others reach this host"
+            "{text:?} is not an IP address and a port; write \"127.0.0.1:{port}\" for this host alone, or the same with the IP address at which others reach this host, and put a host name in `advertise`"
         )
     })
+}
+
+/// `HOST:PORT` for an address that others are told, which is written as that or as a host alone.
+pub(crate) fn host_and_port(text: &str, usual_port: u16) -> Option<String> {
+    let text = text.trim();
+    let numeric = text.parse().ok().or_else(|| Some(SocketAddr::new(text.parse().ok()?, usual_port)));
+    if let Some(address) = numeric {
+        return (!address.ip().is_unspecified()).then(|| address.to_string());
+    }
+    let (host, port) =
+        text.split_once(':').map_or((text, Ok(usual_port)), |(host, port)| (host, port.parse()));
+    let is_name = (1..=253).contains(&host.len())
+        && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+        && !host.bytes().all(|byte| byte.is_ascii_digit());
+    Some(format!("{host}:{}", port.ok().filter(|_| is_name)?))
 }
 
 pub(crate) fn listen<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {

@@ -70,6 +70,7 @@ mod trigger;
 
 pub use catalog::check_catalog;
 pub use check::{Checked, check};
+pub use peering::Destination;
 pub use run::serve;
 pub use scrub::Donor;
 pub use security::{open_credential, renewal_command};

@@ -11,7 +11,7 @@ use anyhow::Result;
 use futures_util::future::OptionFuture;
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 use tailcast_api::{NodeStatus, Order};
-use tailcast_config::Config;
+use tailcast_config::{Config, DiskIo};
 use tailcast_proto::placement::Duty;
 use tailcast_service::{
     ports,
@@ -30,11 +30,15 @@ const WITHDRAW_WAIT: Duration = Duration::from_secs(3);
 
 /// Runs a node until SIGINT or SIGTERM, and then drains it for `drain_for` at most. `check_host` is called once
 /// the data directory is locked, and before any device is opened.
-pub fn serve(config: Config, drain_for: Duration, check_host: fn(&Config)) -> Result<()> {
+pub fn serve(mut config: Config, drain_for: Duration, check_host: fn(&Config)) -> Result<()> {
     raise_file_limit();
     let data = DataDir::open(config.data_directory()?)?;
     check_host(&config);
     let storage = Storage::open(&config, &data)?;
+    // With io_uring a loop opens, inspects and closes some files itself, and would wait for their server.
+    if config.disk.io == DiskIo::Auto && tailcast_store::is_remote(storage.root()) {
+        config.disk.io = DiskIo::Threads;
+    }
     // One worker for the API, and blocking threads for recovery.
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(1)

@@ -19,7 +19,9 @@ use crate::{
         Consumers, GroupMonitor, History, Metrics, Problems, Readers, StatusInputs, StatusMonitor,
         StreamMonitor,
     },
-    peering::{Follower, LinkProber, MtuProber, Publisher, TopologyEditor, TreeHealth, TreePlanner},
+    peering::{
+        Follower, LinkProber, MtuProber, PathWatcher, Publisher, TopologyEditor, TreeHealth, TreePlanner,
+    },
     placement::{HeldShards, Inventory, Placer, ScheduleStore, Scheduler},
     provenance::{Screen, Signatures},
     recovery::{Gatherer, Histories, Promoter, Rebuilder, Recovery, Responder, StartCheck, TroubleHandler},
@@ -125,7 +127,9 @@ pub async fn start(
         kafka: kafka.and_then(|bound| config.kafka.advertised(bound)),
         has_epochs: true,
         has_sealed_reads: security.credential().is_some(),
-    };
+        bound: None,
+    }
+    .advertising(config.advertised_server(server), config.advertised_loops(loops.addresses()));
     let settings = Arc::new(Settings::new(config.clone(), loops.clone()));
     let catalog = Arc::new(Catalog::new(cluster.clone()));
     let membership =
@@ -220,6 +224,7 @@ pub async fn start(
         routing.clone(),
         scheduler.clone(),
     )
+    .and(storage, |storage| storage.calls().problems())
     .and(&revocations, RevocationList::problems)
     .and(&screen, Screen::problems)
     .and(&floor, DiskFloor::problems);
@@ -253,7 +258,7 @@ pub async fn start(
     let gossip = match storage.kind() {
         StorageKind::Sole => {
             membership.stand_alone().await;
-            reconciler.lock().await.reconcile_all(false).await;
+            reconciler.lock().await.reconcile_at_start().await;
             None
         }
         StorageKind::Shared => {
@@ -283,6 +288,7 @@ pub async fn start(
     };
     tokio::spawn(reconciler.clone().run(trigger));
     tokio::spawn(storage.reserve().keep_filled());
+    tokio::spawn(storage.calls().clone().probe(storage.root().into()));
     tokio::spawn(Compactor::new(storage.clone(), catalog.clone()).run({
         let membership = membership.clone();
         move || membership.complete_view()
@@ -377,7 +383,11 @@ pub async fn start(
         editor.clone(),
     );
     let topology = TopologyEditor::new(cluster.clone(), membership.clone(), routing.clone(), admin);
-    let mtu_prober = MtuProber::new(cluster.clone(), loops.clone(), membership.clone(), routing.clone());
+    let mtu_prober =
+        Arc::new(MtuProber::new(cluster.clone(), loops.clone(), membership.clone(), routing.clone()));
+    tokio::spawn(
+        PathWatcher::new(config.clone(), membership.clone(), routing.clone(), mtu_prober.clone()).run(),
+    );
     let publisher =
         Publisher::new(changes, catalog.clone(), routing.clone(), schedule, signatures, revocations.clone());
     let read_only_api = monitoring_routes::read_only(
@@ -398,7 +408,7 @@ pub async fn start(
         .merge(group_routes::calls(groups, cluster.clone()))
         .merge(revocation_routes::all(revocations))
         .merge(stream_routes::changes(editor, quota))
-        .merge(cluster_routes::for_operators(orders.clone(), topology.into(), mtu_prober.into()))
+        .merge(cluster_routes::for_operators(orders.clone(), topology.into(), mtu_prober))
         .merge(cluster_routes::for_dead_nodes(absentees.clone()))
         .merge(cluster_routes::for_nodes(
             loops.clone(),

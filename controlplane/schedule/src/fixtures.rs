@@ -26,6 +26,7 @@ pub fn node(instance: u64, roles: &[Role]) -> NodeAccess {
         certificate: Vec::new(),
         socket: None,
         has_rdma: false,
+        bound: None,
         kafka: None,
         has_sealed_reads: false,
         has_epochs: true,

@@ -3,8 +3,15 @@
 use super::{arguments::Serve, runtime::runtime};
 use crate::doctor;
 use anyhow::{Result, ensure};
-use std::io::Write;
+use std::{
+    io::Write,
+    time::{Duration, Instant},
+};
 use tailcast_config::Config;
+
+/// A container's name may reach the name servers only after it has started.
+const NAME_WAIT: Duration = Duration::from_secs(10);
+const NAME_RETRY: Duration = Duration::from_millis(500);
 
 pub fn run(Serve { config, data, kafka, drain, check: only_checks }: Serve) -> Result<()> {
     let config = config.as_deref().map(tailcast_config::load).transpose()?.unwrap_or_default();
@@ -15,7 +22,17 @@ pub fn run(Serve { config, data, kafka, drain, check: only_checks }: Serve) -> R
     if let Some(path) = config.path.as_ref().filter(|_| config.keys.is_empty()) {
         tracing::warn!("{} sets no key, so the node has all the defaults", path.display());
     }
+    resolve(&config, if only_checks { Duration::ZERO } else { NAME_WAIT })?;
+    config.exceeded_limits().iter().for_each(|problem| tracing::warn!("{problem}"));
     if only_checks { check(&config) } else { tailcast_node::serve(config, drain, doctor::log_failures) }
+}
+
+fn resolve(config: &Config, wait: Duration) -> Result<()> {
+    let began = Instant::now();
+    while config.resolve().is_err() && began.elapsed() < wait {
+        std::thread::sleep(NAME_RETRY);
+    }
+    config.resolve()
 }
 
 fn check(config: &Config) -> Result<()> {

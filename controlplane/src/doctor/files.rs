@@ -14,6 +14,7 @@ use tailcast_config::{Config, units::size};
 use tailcast_trust::CredentialFile;
 
 const SLOW_SYNC: Duration = Duration::from_millis(20);
+const ANSWER_WAIT: Duration = Duration::from_secs(3);
 const SYNCS: u32 = 5;
 const LITTLE_SPACE: u64 = 1 << 30;
 const TMPFS: u32 = 0x0102_1994;
@@ -93,6 +94,12 @@ pub fn storage(config: &Config) -> Vec<Finding> {
         Ok(data) => data,
         Err(error) => return vec![Finding::failure("storage", error.to_string(), "set `data`")],
     };
+    if let Some(hung) =
+        [Some(&data), config.storage.as_ref()].into_iter().flatten().find(|path| !answers(path))
+    {
+        let finding = format!("{} has not answered for {} s", hung.display(), ANSWER_WAIT.as_secs());
+        return vec![Finding::failure("storage", finding, "check its mount and its server")];
+    }
     // The node makes its data directory, and never its storage.
     let own = check_owner("storage", config, &data, 0o7)
         .unwrap_or_else(|| directory(data.ancestors().find(|path| path.exists()).unwrap_or(&data)));
@@ -100,7 +107,26 @@ pub fn storage(config: &Config) -> Vec<Finding> {
         .storage
         .as_deref()
         .map(|path| check_owner("storage", config, path, 0o7).unwrap_or_else(|| directory(path)));
-    [own].into_iter().chain(shared).collect()
+    [own].into_iter().chain(shared).chain(config.storage.as_deref().and_then(nfs_options)).collect()
+}
+
+/// `None` unless shared storage is on NFS.
+fn nfs_options(storage: &Path) -> Option<Finding> {
+    let device = storage.metadata().ok()?.dev();
+    let device = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+    let mounts = fs::read_to_string("/proc/self/mountinfo").ok()?;
+    let mount = mounts.lines().find(|line| line.split(' ').nth(2) == Some(&device))?.split_once(" - ")?.1;
+    let options = mount.starts_with("nfs").then_some(Vec::from_iter(mount.rsplit(' ').next()?.split(',')))?;
+    let needed = ["hard", "lookupcache=none", "acregmax=0", "acdirmax=0"];
+    let name = storage.display();
+    Some(match needed.iter().find(|option| !options.contains(option)) {
+        Some(missing) => Finding::warning(
+            "storage",
+            format!("{name} is on NFS without `{missing}`, which nodes that share it rely on"),
+            "mount it with `hard,lookupcache=none,actimeo=0`",
+        ),
+        None => Finding::ok("storage", format!("{name} is on NFS, with the options that it needs")),
+    })
 }
 
 fn directory(path: &Path) -> Finding {
@@ -132,6 +158,14 @@ fn directory(path: &Path) -> Finding {
         }
         () => Finding::ok("storage", facts),
     }
+}
+
+/// An error is an answer too. A thread that gets none ends with the process.
+fn answers(path: &Path) -> bool {
+    let (sender, answer) = std::sync::mpsc::channel();
+    let path = path.to_owned();
+    std::thread::spawn(move || sender.send(rustix::fs::statfs(path).is_ok()));
+    answer.recv_timeout(ANSWER_WAIT).is_ok()
 }
 
 /// The mean of a few small appends.

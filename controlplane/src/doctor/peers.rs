@@ -11,6 +11,7 @@ use tailcast_api::{AdminClient, PathStatus, Status};
 use tailcast_config::{Config, PortKind, units};
 use tailcast_engine::{MtuProbe, Reach};
 use tailcast_net::Port;
+use tailcast_node::Destination;
 use tailcast_proto::{Name, datagram::Probe};
 use tailcast_service::ports::{self, path_status};
 
@@ -41,17 +42,13 @@ pub async fn examine(
     running: Option<Status>,
     may_open_port: bool,
 ) -> Vec<Finding> {
-    let seeds = config
-        .membership
-        .seeds
-        .iter()
-        .filter(|seed| tailcast_api::with_port(seed) != Some(config.listen.to_string()));
+    let mut findings = Vec::from_iter(advertised(admin, config, running.as_ref()).await);
+    let seeds = config.membership.seeds.iter().filter(|seed| !config.is_own_server(seed));
     let neighbours = config
         .topology
         .neighbours(&config.cluster)
         .filter_map(|(name, _)| Some((name, config.topology.clusters.get(name)?.join(","))));
     let peers = seeds.map(|seed| (&config.cluster, seed.clone())).chain(neighbours);
-    let mut findings = Vec::new();
     let mut answered = Vec::new();
     for (found, status) in join_all(peers.map(|(cluster, servers)| peer(admin, cluster, servers))).await {
         findings.push(found);
@@ -83,7 +80,7 @@ pub async fn examine(
         None => Ok(Vec::new()),
     };
     match paths {
-        Ok(paths) => findings.extend(paths.iter().map(|found| path(found, config.mtu()))),
+        Ok(paths) => findings.extend(join_all(paths.iter().map(|found| path(found, config))).await),
         Err(error) => findings.push(Finding::of_error(
             "port",
             Level::Failure,
@@ -92,6 +89,39 @@ pub async fn examine(
         )),
     }
     findings
+}
+
+/// `None` if the config advertises nothing.
+async fn advertised(admin: &AdminClient, config: &Config, running: Option<&Status>) -> Option<Finding> {
+    let check = "address";
+    config.advertise.as_ref().or(config.advertise_loops.as_ref())?;
+    if let Err(error) = config.resolve() {
+        return Some(Finding::of_error(check, Level::Failure, &format!("{error:#}"), "correct `advertise`"));
+    }
+    let server = config.advertised_server(config.listen);
+    let told = format!(
+        "others are told {server}, and {} for records",
+        config.advertised_loops(&[config.port_address()])[0]
+    );
+    let Some(running) = running.filter(|_| config.advertise.is_some()) else {
+        return Some(Finding::ok(check, told));
+    };
+    Some(match admin.at(server).status().await {
+        Ok(status) if status.instance == running.instance => Finding::ok(check, told),
+        Ok(status) => Finding::failure(
+            check,
+            format!(
+                "{server} leads to node {} of cluster {}, and not to this one",
+                status.node, status.cluster
+            ),
+            "correct `advertise`, or the rule that forwards its port",
+        ),
+        Err(_) => Finding::warning(
+            check,
+            format!("{told}, and the node does not answer there from this host"),
+            format!("some NAT works only from outside, so try `tailcast status --server {server}` there"),
+        ),
+    })
 }
 
 fn open(config: &Config) -> anyhow::Result<Box<dyn Port>> {
@@ -166,14 +196,27 @@ fn probe_mtu(port: &mut dyn Port, peers: Vec<(Name, SocketAddr)>, wait: Duration
     peers.into_iter().map(|(cluster, address)| path_status(&heard, cluster, address)).collect()
 }
 
-fn path(PathStatus { cluster, address, is_reached, carries_mtu }: &PathStatus, mtu: u16) -> Finding {
+async fn path(
+    PathStatus { cluster, address, is_reached, carries_mtu }: &PathStatus,
+    config: &Config,
+) -> Finding {
     let to = format!("{address} in cluster {cluster}");
-    match (is_reached, carries_mtu) {
-        (false, _) => Finding::failure(
+    let mtu = config.mtu();
+    let servers = config.topology.clusters.get(cluster).filter(|_| *cluster != config.cluster);
+    let destination = Destination::new(*address, servers.map_or(&[], Vec::as_slice)).await;
+    let failure = |why: String| {
+        Finding::of_error(
             "mtu",
-            format!("no datagram comes back from {to}"),
-            "check the link, `port.gateway`, and that firewalls pass UDP",
-        ),
+            Level::Failure,
+            &format!("no datagram comes back from {to}: {why}"),
+            "check the link",
+        )
+    };
+    if let Some(obstacle) = destination.obstacle(config) {
+        return failure(obstacle);
+    }
+    match (is_reached, carries_mtu) {
+        (false, _) => failure(destination.why_silent(config).await),
         (_, false) => Finding::warning(
             "mtu",
             format!("the path to {to} drops frames of {mtu} bytes"),

@@ -1,7 +1,11 @@
 //! How a node is reached, from its own cluster and from others.
 
 use serde::{Deserialize, Serialize};
-use std::{net::SocketAddr, path::PathBuf};
+use std::{
+    fs,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
+};
 use tailcast_proto::{
     Name,
     placement::{Duty, Member, Placement, Replicas, Role},
@@ -36,6 +40,54 @@ pub struct NodeAccess {
     /// The `HOST:PORT` at which Kafka clients reach it, if it listens for them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kafka: Option<String>,
+    /// Where it is bound, if it advertises other addresses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bound: Option<Bound>,
+}
+
+/// For clients beside a node behind NAT, which the advertised addresses may not lead back to it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bound {
+    /// Equal for the processes in one network namespace of one host. Empty if it is not known.
+    network: String,
+    server: SocketAddr,
+    loops: Vec<SocketAddr>,
+}
+
+fn own_network() -> Option<String> {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(format!("{} {}", boot.trim(), fs::read_link("/proc/thread-self/ns/net").ok()?.display()))
+}
+
+fn loopback_for_wildcard(address: SocketAddr) -> SocketAddr {
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+        _ => address,
+    }
+}
+
+impl NodeAccess {
+    /// This node, with the addresses to tell others in place of those that it has bound.
+    pub fn advertising(self, server: SocketAddr, loops: Vec<SocketAddr>) -> Self {
+        let bound = (server != self.server || loops != self.loops).then(|| Bound {
+            network: own_network().unwrap_or_default(),
+            server: loopback_for_wildcard(self.server),
+            loops: self.loops.iter().copied().map(loopback_for_wildcard).collect(),
+        });
+        Self { server, loops, bound, ..self }
+    }
+
+    /// Takes the bound addresses in place of the advertised ones, if this process shares the node's network.
+    pub fn prefer_bound(&mut self) {
+        let is_beside = |bound: &mut Bound| {
+            bound.loops.len() == self.loops.len() && own_network().is_some_and(|own| own == bound.network)
+        };
+        if let Some(Bound { server, loops, .. }) = self.bound.take_if(is_beside) {
+            self.server = server;
+            self.loops = loops;
+        }
+    }
 }
 
 pub fn placement(nodes: &[NodeAccess], replicas: Replicas) -> Placement {

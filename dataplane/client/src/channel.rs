@@ -47,6 +47,20 @@ pub(crate) fn no_answer(node: SocketAddr) -> Error {
     ))
 }
 
+/// Empty if the client was given the loop's host itself.
+fn nat_hint(admin: &AdminClient, node: SocketAddr) -> String {
+    let given = admin.given();
+    match given
+        .split(',')
+        .any(|server| server.parse().is_ok_and(|server: SocketAddr| server.ip() == node.ip()))
+    {
+        true => String::new(),
+        false => {
+            format!(". That address came from {given}; a node behind NAT needs `advertise` in its config")
+        }
+    }
+}
+
 type Slot = Mutex<(Weak<Connection>, Option<Holder>)>;
 
 /// One connection per loop, made when first needed.
@@ -70,10 +84,18 @@ impl Connections {
             io::Result::Ok((connection.open_bi().await?, connection))
         });
         let ((send, receive), connection) = match tokio::time::timeout(CONNECT_TIMEOUT, opening).await {
-            Ok(opened) => {
-                opened.map_err(|error| Error::unavailable(format!("cannot connect to {address}: {error}")))?
+            Ok(Ok(opened)) => opened,
+            Ok(Err(error)) => {
+                let hint = nat_hint(admin, address);
+                return Err(Error::unavailable(format!("cannot connect to {address}: {error}{hint}")));
             }
-            Err(_) => return Err(no_answer(address)),
+            Err(_) => {
+                return Err(Error::unavailable(format!(
+                    "{}{}",
+                    no_answer(address),
+                    nat_hint(admin, address)
+                )));
+            }
         };
         let mut channel = Channel { address, send, receive, inbox: BytesMut::new(), _connection: connection };
         channel.send(first.encode()).await;

@@ -9,7 +9,7 @@ use std::{
     sync::Arc,
     time::{Duration, SystemTime},
 };
-use tailcast_api::{Access, AdminClient, Alternative, Boxed, Definition, Origin};
+use tailcast_api::{Access, AdminClient, Alternative, Boxed, Definition, NodeAccess, Origin};
 use tailcast_proto::{Name, ShardId, ShardKey, StreamId, limits::MAX_SHARDS, message::Message};
 use tailcast_trust::{CredentialFile, Need, Right};
 
@@ -90,10 +90,12 @@ impl Cluster {
     ) -> Boxed<'a, Result<Arc<Access>, Error>> {
         Box::pin(async move {
             let lookup = self.lookups.get((self.admin.origin(), name.clone(), id));
-            let access = lookup
-                .ask(|| async { self.admin.access(name, id).await.map(Arc::new) })
-                .await
-                .map_err(Error::from_api)?;
+            let ask = || async {
+                let mut access = self.admin.access(name, id).await?;
+                access.nodes.iter_mut().for_each(NodeAccess::prefer_bound);
+                Ok(Arc::new(access))
+            };
+            let access = lookup.ask(ask).await.map_err(Error::from_api)?;
             let shards = access.stream.shards;
             if (1..=MAX_SHARDS).contains(&shards)
                 && (0..shards as usize).all(|shard| access.owner(shard).is_some())

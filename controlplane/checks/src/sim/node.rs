@@ -156,6 +156,7 @@ impl Process {
             certificate: IDENTITY.certificate.clone(),
             socket: None,
             has_rdma: false,
+            bound: None,
             kafka: None,
             has_sealed_reads: false,
             has_epochs: true,

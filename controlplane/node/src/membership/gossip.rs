@@ -5,21 +5,20 @@ use super::{
     members::{Membership, status_of},
     peers::{Announcement, Peers},
     registry::has_proof,
-    roster::RunId,
+    roster::{RunId, gossip_beside},
     sealed_gossip::Sealed,
 };
-use crate::{catalog::Catalog, security::Security, trigger::Trigger};
+use crate::{catalog::Catalog, security::Security, storage::MAX_WAIT, trigger::Trigger};
 use anyhow::{Context, Result};
 use chitchat::{
     ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig,
     transport::{Transport, UdpTransport},
 };
 use std::{
-    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
-use tailcast_api::Load;
+use tailcast_api::{Load, NodeAccess};
 use tailcast_config::Config;
 use tailcast_proto::{Time, placement::Replicas};
 use tailcast_service::ports;
@@ -47,18 +46,22 @@ fn gossip_address(server: &str) -> Option<String> {
     Some(format!("{host}:{}", port.parse::<u16>().ok()?.checked_sub(1)?))
 }
 
-async fn bind(config: &Config, seed_nodes: Vec<String>, security: Arc<Security>) -> Result<ChitchatHandle> {
-    let address = config.gossip_address();
+async fn bind(
+    config: &Config,
+    seed_nodes: Vec<String>,
+    own: &NodeAccess,
+    sealed: Option<Sealed>,
+) -> Result<ChitchatHandle> {
     let generation_id = Time::from(SystemTime::now()).0;
     let settings = ChitchatConfig {
         chitchat_id: ChitchatId {
             node_id: config.node.as_str().into(),
             generation_id,
-            gossip_advertise_addr: address,
+            gossip_advertise_addr: gossip_beside(own.server),
         },
         cluster_id: format!("tailcast/{}", config.cluster),
         gossip_interval: GOSSIP_INTERVAL,
-        listen_addr: address,
+        listen_addr: config.gossip_address(),
         seed_nodes,
         failure_detector_config: FailureDetectorConfig {
             initial_interval: GOSSIP_INTERVAL,
@@ -69,7 +72,7 @@ async fn bind(config: &Config, seed_nodes: Vec<String>, security: Arc<Security>)
         catchup_callback: None,
         extra_liveness_predicate: None,
     };
-    let transport: Box<dyn Transport> = match Sealed::new(security) {
+    let transport: Box<dyn Transport> = match sealed {
         Some(sealed) => Box::new(sealed),
         None => Box::new(UdpTransport),
     };
@@ -88,7 +91,8 @@ impl Gossip {
         trigger: Arc<Trigger>,
     ) -> Result<Self> {
         let seeds = config.membership.seeds.iter().filter_map(|seed| gossip_address(seed)).collect();
-        let handle = bind(config, seeds, security).await?;
+        let sealed = Sealed::new(security, membership.access(), absentees.registry().clone());
+        let handle = bind(config, seeds, membership.access(), sealed).await?;
         let dead_after = config.membership.dead_after;
         let instance = membership.access().instance;
         let peers = Peers::new(handle.chitchat_id().clone(), instance, dead_after, Instant::now());
@@ -131,7 +135,7 @@ impl Gossip {
         }
         // They need not be seeds. Only those that run on this very storage are called, and not all that a copy lists.
         for (_, server) in self.absentees.registry().roster().unmet(now) {
-            let _ = self.handle.gossip(SocketAddr::new(server.ip(), server.port().saturating_sub(1)));
+            let _ = self.handle.gossip(gossip_beside(server));
         }
         self.hear_peers().await;
     }
@@ -184,12 +188,20 @@ impl Gossip {
         let mut strangers = Vec::new();
         for (id, node, was_seen) in self.peers.unproven() {
             let run = RunId::from(&node);
-            let is_seen = was_seen || has_proof(self.absentees.registry().storage().root(), &run).await;
+            let Some(is_seen) = (if was_seen { Some(true) } else { self.look_for_proof(&run).await }) else {
+                continue;
+            };
             if self.peers.note_proof(&id, is_seen) {
                 strangers.push(self.absentees.other_storage(&run));
             }
         }
         strangers
+    }
+
+    /// `None` if the storage does not answer, which must not keep the view from changing.
+    async fn look_for_proof(&self, run: &RunId) -> Option<bool> {
+        let storage = Some(self.absentees.registry().storage()).filter(|storage| !storage.is_hung())?;
+        tokio::time::timeout(MAX_WAIT, has_proof(storage.root(), run)).await.ok()
     }
 
     async fn publish(&self, own: &Announcement, load: Load, mut problems: Vec<String>) {

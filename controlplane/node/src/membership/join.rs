@@ -11,7 +11,7 @@ use super::{
 use anyhow::{Result, bail};
 use futures_util::future::join_all;
 use std::time::{Duration, Instant};
-use tailcast_api::{AdminClient, with_port};
+use tailcast_api::AdminClient;
 use tailcast_config::Config;
 use tailcast_proto::Name;
 
@@ -57,8 +57,7 @@ struct Joiner<'a> {
 impl<'a> Joiner<'a> {
     fn new(config: &'a Config, gossip: &'a mut Gossip, absentees: &'a Absentees) -> Self {
         let earlier = absentees.registry().roster().runs().into_iter().map(|(run, _)| run).collect();
-        let has_seeds =
-            config.membership.seeds.iter().any(|seed| with_port(seed) != Some(config.listen.to_string()));
+        let has_seeds = config.membership.seeds.iter().any(|seed| !config.is_own_server(seed));
         Self { config, gossip, absentees, began: Instant::now(), earlier, has_seeds }
     }
 

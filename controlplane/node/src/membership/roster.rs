@@ -37,11 +37,18 @@ pub struct Entry {
     pub server: SocketAddr,
     /// A digest of the certificate in the node's data directory.
     pub identity: String,
+    /// It advertises other addresses than it binds, so its datagrams may come from yet others.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_advertised: bool,
 }
 
 impl From<&NodeAccess> for Entry {
     fn from(node: &NodeAccess) -> Self {
-        Self { server: node.server, identity: identity_of(&node.certificate) }
+        Self {
+            server: node.server,
+            identity: identity_of(&node.certificate),
+            is_advertised: node.bound.is_some(),
+        }
     }
 }
 
@@ -87,9 +94,14 @@ pub struct Absent {
     pub is_running: bool,
 }
 
+/// Gossip uses the UDP port below a node's admin API, since its loops take that one and those above.
+pub fn gossip_beside(server: SocketAddr) -> SocketAddr {
+    SocketAddr::new(server.ip(), server.port().saturating_sub(1))
+}
+
 pub fn unheard(name: &Name, server: impl std::fmt::Display) -> String {
     format!(
-        "node {name} at {server} runs on this storage, but its gossip does not arrive; let UDP pass between the nodes on the port below `listen`, give `listen` an address that the others can reach, and give all nodes a `credential` or none"
+        "node {name} at {server} runs on this storage, but its gossip does not arrive; let UDP pass between the nodes on the port below `listen`, give `listen`, or behind NAT `advertise`, an address that the others can reach, and give all nodes a `credential` or none"
     )
 }
 

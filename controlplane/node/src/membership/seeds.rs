@@ -60,9 +60,14 @@ pub fn other_storage(run: &RunId, storage: &std::path::Path) -> String {
 /// The seeds, and the servers that the topology gives for this cluster, but for the node's own address.
 pub fn servers(config: &Config) -> Vec<String> {
     let listed = config.topology.clusters.get(&config.cluster).into_iter().flatten();
-    let is_own = |server: &&String| with_port(server) == Some(config.listen.to_string());
-    let mut servers: Vec<String> =
-        config.membership.seeds.iter().chain(listed).filter(|server| !is_own(server)).cloned().collect();
+    let mut servers: Vec<String> = config
+        .membership
+        .seeds
+        .iter()
+        .chain(listed)
+        .filter(|server| !config.is_own_server(server))
+        .cloned()
+        .collect();
     servers.sort();
     servers.dedup();
     servers

@@ -69,6 +69,7 @@ impl Problems {
         let absent = self.absentees.problems().into_iter().filter(|problem| !problems.contains(problem));
         problems.extend(Vec::from_iter(absent));
         problems.extend(self.settings.problem());
+        problems.extend(self.settings.current().exceeded_limits());
         problems.extend(self.catalog.problems());
         problems.extend(self.rdma.problem());
         problems.extend(self.others.iter().flat_map(|source| source()));

@@ -28,17 +28,24 @@ impl MtuProber {
         let view = self.membership.view();
         let own = view.others().filter_map(|node| Some((*node.loops.first()?, self.cluster.clone())));
         own.chain(self.routing.neighbour_loops())
-            .filter(|(address, _)| !self.loops.addresses().contains(address))
+            .filter(|(address, _)| !self.membership.access().loops.contains(address))
             .collect()
     }
 
     pub async fn probe(&self) -> Result<Vec<PathStatus>> {
-        let _alone = self.probing.lock().await;
         let peers = self.peers();
+        let reached = self.reach(&Vec::from_iter(peers.keys().copied())).await?;
+        let status = |(address, cluster)| tailcast_service::ports::path_status(&reached, cluster, address);
+        Ok(peers.into_iter().map(status).collect())
+    }
+
+    /// What comes back from each of `peers` within two seconds.
+    pub(super) async fn reach(&self, peers: &[SocketAddr]) -> Result<MtuProbe> {
+        let _alone = self.probing.lock().await;
         let mut reached = MtuProbe::default();
         for round in 0..=ROUNDS {
             let mut targets = Vec::from_iter(
-                peers.keys().copied().filter(|peer| reached.0.get(peer) != Some(&Reach::Full)),
+                peers.iter().copied().filter(|peer| reached.0.get(peer) != Some(&Reach::Full)),
             );
             if targets.is_empty() {
                 break;
@@ -52,9 +59,6 @@ impl MtuProber {
             }
             tokio::time::sleep(PAUSE).await;
         }
-        Ok(peers
-            .into_iter()
-            .map(|(address, cluster)| tailcast_service::ports::path_status(&reached, cluster, address))
-            .collect())
+        Ok(reached)
     }
 }

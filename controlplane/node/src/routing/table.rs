@@ -37,6 +37,7 @@ struct State {
     neighbours: BTreeMap<Name, Neighbour>,
     reports: BTreeMap<Name, LinkReport>,
     askers: UnlinkedAskers,
+    path_problems: Vec<String>,
 }
 
 impl State {
@@ -77,6 +78,7 @@ impl Routing {
             neighbours: BTreeMap::new(),
             reports: BTreeMap::new(),
             askers: UnlinkedAskers::default(),
+            path_problems: Vec::new(),
         });
         Ok(Self { config, storage, changes, trigger, state })
     }
@@ -184,6 +186,28 @@ impl Routing {
             neighbour.nodes().iter().filter_map(move |node| Some((*node.loops.first()?, name.clone())))
         });
         loops.collect()
+    }
+
+    /// Every loop of the other clusters whose admin API answers.
+    pub fn answering_loops(&self) -> Vec<(SocketAddr, Name)> {
+        let state = lock(&self.state);
+        let answering = state
+            .neighbours
+            .iter()
+            .filter(|(name, it)| **name != self.config.cluster && it.problem().is_none());
+        let loops = answering.flat_map(|(name, neighbour)| {
+            neighbour.nodes().iter().flat_map(|node| &node.loops).map(|address| (*address, name.clone()))
+        });
+        loops.collect()
+    }
+
+    /// Why records cannot pass between this node and others.
+    pub fn set_path_problems(&self, problems: Vec<String>) {
+        let state = &mut *lock(&self.state);
+        for problem in problems.iter().filter(|problem| !state.path_problems.contains(problem)) {
+            tracing::warn!("{problem}");
+        }
+        state.path_problems = problems;
     }
 
     /// Each linked cluster, with the loops of it to probe in this round.
@@ -296,7 +320,11 @@ impl Routing {
             .neighbours
             .iter()
             .filter_map(|(cluster, neighbour)| Some(format!("cluster {cluster}: {}", neighbour.problem()?)));
-        of_neighbours.chain(down).chain(state.askers.problems(Instant::now())).collect()
+        of_neighbours
+            .chain(down)
+            .chain(state.path_problems.iter().cloned())
+            .chain(state.askers.problems(Instant::now()))
+            .collect()
     }
 }
 
