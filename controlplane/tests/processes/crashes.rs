@@ -1,5 +1,7 @@
 //! Nothing acknowledged is lost or repeated when a node is killed or its disk fails.
 
+mod on_nfs;
+
 use crate::harness::*;
 use std::{fs, path::Path, process::Command};
 use tailcast_proto::{

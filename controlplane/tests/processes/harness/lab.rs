@@ -1,6 +1,6 @@
 //! A lab that `scripts/lab` runs.
 
-use super::{Process, assert_same, count, process::BINARY, tailcast_at, wait_for};
+use super::{Process, assert_same, count, nfs, pause, process::BINARY, tailcast_at, wait_for};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
 use serde_json::Value;
@@ -23,6 +23,7 @@ pub struct Lab {
 #[derive(Clone, Deserialize)]
 pub struct Node {
     pub name: String,
+    cluster: String,
     pub pid: i32,
     pub server: String,
     /// In a lab with `--kafka on`.
@@ -46,7 +47,27 @@ impl Lab {
         let directory = tempfile::Builder::new().prefix("tailcast \"lab\" ").tempdir().unwrap();
         let lab = Self { directory, binary: binary.into() };
         lab.script("up", options).succeeds();
+        if nfs::home().is_some() {
+            lab.move_storage_to_nfs();
+        }
         lab
+    }
+
+    fn move_storage_to_nfs(&self) {
+        let nodes = self.nodes();
+        nodes.iter().for_each(|node| node.signal(Signal::KILL));
+        for node in &nodes {
+            fs::create_dir_all(&node.storage).unwrap();
+            node.configure(&format!("storage = '{}'", node.storage.display()));
+        }
+        nodes.iter().for_each(|node| self.start(&node.name));
+        for node in &nodes {
+            let size = self.nodes_of(&node.cluster).len();
+            wait_for("the lab to be well on NFS", || {
+                let status = node.json("status");
+                status["nodes"] == size && status["problems"] == serde_json::json!([])
+            });
+        }
     }
 
     /// Running nodes keep their binary until they are restarted.
@@ -83,7 +104,13 @@ impl Lab {
         let mut json: Value =
             serde_json::from_slice(&fs::read(self.directory.path().join("lab.json")).unwrap()).unwrap();
         let nodes: Vec<Node> = serde_json::from_value(json["nodes"].take()).unwrap();
-        nodes.iter().map(|node| node.addressed_by(&self.binary)).collect()
+        let name = self.directory.path().file_name().unwrap();
+        let complete = |(index, node): (usize, Node)| Node {
+            storage: nfs::mount(index)
+                .map_or(node.storage.clone(), |mount| mount.join(name).join(&node.cluster)),
+            ..node.addressed_by(&self.binary)
+        };
+        nodes.into_iter().enumerate().map(complete).collect()
     }
 
     /// A node by its name, or the first of a cluster.
@@ -325,15 +352,8 @@ impl Node {
         kill_process(Pid::from_raw(self.pid).unwrap(), signal).unwrap();
     }
 
-    /// Returns once every thread has stopped, which the signal alone does not ensure.
     pub fn pause(&self) {
-        self.signal(Signal::STOP);
-        let is_running = |thread: fs::DirEntry| {
-            fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| !stat.contains(") T "))
-        };
-        wait_for("the node to stop", || {
-            !fs::read_dir(format!("/proc/{}/task", self.pid)).unwrap().flatten().any(is_running)
-        });
+        pause(self.pid);
     }
 
     /// The shard files by their path in the data directory, so in order within a shard. On shared storage a shard's

@@ -35,6 +35,17 @@ pub fn example(name: &str) -> Command {
     Command::new(path)
 }
 
+/// Stops a process, and returns once every thread has stopped, which the signal alone does not ensure.
+pub fn pause(pid: i32) {
+    kill_process(Pid::from_raw(pid).unwrap(), Signal::STOP).unwrap();
+    let is_running = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| !stat.contains(") T "))
+    };
+    wait_for("a process to stop", || {
+        !fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().any(is_running)
+    });
+}
+
 pub struct Process {
     child: Child,
     stdout: NamedTempFile,
