@@ -12,7 +12,9 @@ use tailcast_proto::{
 
 /// One producer and two far consumers run throughout, and `victim` is killed while each part is on its way.
 pub fn survives_kills_in_mid_stream(lab: &Lab, victim: &str) {
-    let parts: Vec<Vec<u8>> = (0..3).map(|seed| lines(seed, 5 << 20)).collect();
+    // The guest that has NFS is emulated, and slow.
+    let part_bytes = if nfs::home().is_some() { 1 << 20 } else { 5 << 20 };
+    let parts: Vec<Vec<u8>> = (0..3).map(|seed| lines(seed, part_bytes)).collect();
     let (input, mut fed) = (parts.concat(), 0);
     lab.node("a").ok("stream create s --to c --roll-bytes 300KiB");
     let mut consumers = ["shm", "net"].map(|via| {
@@ -56,6 +58,8 @@ fn an_append_that_is_retried_after_a_restart_is_stored_once() {
     let node = lab.node("a");
     node.ok("stream create s --roll-bytes 100");
     let append = || {
+        // On shared storage a node answers before it has taken its shards.
+        lab.owner_and_others("a", "s");
         let (access, mut records) = (node.access("s"), Vec::new());
         let key = ShardKey { stream: access.stream.id, shard: ShardId(0) };
         Body::value(b"once").put(&mut records);
@@ -68,6 +72,29 @@ fn an_append_that_is_retried_after_a_restart_is_stored_once() {
     lab.restart("a");
     assert_eq!(append().unwrap(), ack);
     assert_eq!(node.ok("consume s --no-follow"), b"once\na\nb\nc\nd\ne\n");
+}
+
+#[test]
+fn a_producer_whose_retry_was_stored_already_sees_no_loss_at_the_next_restart() {
+    let lab = Lab::up("--clusters a,b");
+    let node = lab.node("a");
+    node.ok("stream create s --to b --min-copies 2");
+    let mut producer = node.run("produce s --print-acks --retry-for 2m");
+    producer.feed(b"zero\n").wait_for_output(4);
+    // The source stores the record, and holds its acknowledgement back.
+    lab.node("b").pause();
+    producer.feed(b"one\n");
+    wait_for("the record", || node.json("stream show s")["shard_status"][0]["records"] == 2);
+    lab.kill("a");
+    lab.node("b").signal(rustix::process::Signal::CONT);
+    lab.start("a");
+    producer.wait_for_output(8);
+    // Nothing shows when the producer has asked for the epochs, which it does after 200 ms at most.
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    producer.feed(b"two\n").wait_for_output(12);
+    lab.restart("a");
+    assert_eq!(producer.feed(b"three\n").succeeds(), b"0 0\n0 1\n0 2\n0 3\n");
+    assert!(!producer.errors().contains("are lost"), "{}", producer.errors());
 }
 
 /// Kills the lab's one node, changes its one file, and starts it again.

@@ -101,8 +101,8 @@ impl Promises {
         self.give_up(lost, source).map(|()| true)
     }
 
-    /// `is_first` says that it is the channel's first.
-    pub fn handle_ack(&mut self, runs: &[Run], source: &Arc<Source>, is_first: bool) {
+    /// `may_be_new_epoch` says that the epochs which are known so far may lack the one of these records.
+    pub fn handle_ack(&mut self, runs: &[Run], source: &Arc<Source>, may_be_new_epoch: bool) {
         let Some((first, last)) = runs.first().zip(runs.last()).filter(|_| !self.is_foreign) else { return };
         let end = (last.sequence + last.count).0;
         // A source that had forgotten the producer altogether has taken the append, and keeps its id.
@@ -113,7 +113,7 @@ impl Promises {
         let new = || (Acknowledged::new(first.sequence.0..end, source.term()), source.clone());
         let (acknowledged, giver) = self.acknowledged.get_or_insert_with(new);
         acknowledged.extend(end);
-        if is_first {
+        if may_be_new_epoch {
             acknowledged.renew(source.term());
             *giver = source.clone();
         }

@@ -160,7 +160,8 @@ impl Sender {
                 producer: self.promises.begin(&source).await?,
             };
             let carrying = async {
-                self.carry(cluster.open_channel(access, shard, &hello).await?, &source, waiting_since).await
+                let channel = cluster.open_channel(access, shard, &hello).await?;
+                self.carry(channel, &source, is_retry, waiting_since).await
             };
             tokio::select! {
                 result = carrying => result,
@@ -180,6 +181,7 @@ impl Sender {
         &mut self,
         mut channel: Channel,
         source: &Arc<Source>,
+        is_retry: bool,
         waiting_since: watch::Sender<Option<Instant>>,
     ) -> Result<(), Error> {
         for append in &self.in_flight {
@@ -188,6 +190,9 @@ impl Sender {
         let ack_wait = self.retry.limit.clamp(MIN_ACK_WAIT, MAX_ACK_WAIT);
         let mut last_progress = Instant::now();
         let mut has_acknowledged = false;
+        // An append that is sent again may be stored already, so the owner's epoch may begin with any of those, or with
+        // the first new one.
+        let mut may_begin_epoch = 1 + if is_retry { self.in_flight.len() } else { 0 };
         let mut epochs = Box::pin(learn_epochs(source, self.shard).fuse());
         while !(self.in_flight.is_empty() && self.outbox.is_drained()) {
             let was_idle = self.in_flight.is_empty();
@@ -204,7 +209,12 @@ impl Sender {
                     Ok(answer) => {
                         match answer? {
                             Message::Ack(runs) => {
-                                self.promises.handle_ack(&runs, source, !std::mem::replace(&mut has_acknowledged, true));
+                                self.promises.handle_ack(&runs, source, may_begin_epoch > 0);
+                                if may_begin_epoch > 0 {
+                                    may_begin_epoch -= 1;
+                                    epochs.set(learn_epochs(source, self.shard).fuse());
+                                }
+                                has_acknowledged = true;
                                 self.acknowledge(runs, &channel)?;
                             }
                             Message::Declined(why) => self.decline(why, source, &channel)?,
