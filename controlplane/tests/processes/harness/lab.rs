@@ -46,28 +46,12 @@ impl Lab {
     pub fn up_with(binary: &Path, options: &str) -> Self {
         let directory = tempfile::Builder::new().prefix("tailcast \"lab\" ").tempdir().unwrap();
         let lab = Self { directory, binary: binary.into() };
-        lab.script("up", options).succeeds();
+        let mut up = lab.command("up", options);
         if nfs::home().is_some() {
-            lab.move_storage_to_nfs();
+            up.env("TAILCAST_BIN", super::in_tree("scripts/lib/nfs-node")).env("NFS_NODE_BIN", binary);
         }
+        Process::start(&mut up).succeeds();
         lab
-    }
-
-    fn move_storage_to_nfs(&self) {
-        let nodes = self.nodes();
-        nodes.iter().for_each(|node| node.signal(Signal::KILL));
-        for node in &nodes {
-            fs::create_dir_all(&node.storage).unwrap();
-            node.configure(&format!("storage = '{}'", node.storage.display()));
-        }
-        nodes.iter().for_each(|node| self.start(&node.name));
-        for node in &nodes {
-            let size = self.nodes_of(&node.cluster).len();
-            wait_for("the lab to be well on NFS", || {
-                let status = node.json("status");
-                status["nodes"] == size && status["problems"] == serde_json::json!([])
-            });
-        }
     }
 
     /// Running nodes keep their binary until they are restarted.

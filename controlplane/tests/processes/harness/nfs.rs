@@ -10,7 +10,7 @@ pub fn home() -> Option<PathBuf> {
     std::env::var_os("TAILCAST_TEST_NFS").map(PathBuf::from)
 }
 
-/// The mount that the node with this index in its lab uses.
+/// The mount that the node with this index in its lab uses, as `scripts/lib/nfs-node` gives them out.
 pub(super) fn mount(index: usize) -> Option<PathBuf> {
     Some(home()?.join(format!("client{}", index % CLIENTS + 1)))
 }
