@@ -13,7 +13,7 @@ use tailcast_proto::{
 /// One producer and two far consumers run throughout, and `victim` is killed while each part is on its way.
 pub fn survives_kills_in_mid_stream(lab: &Lab, victim: &str) {
     // The guest that has NFS is emulated, and slow.
-    let part_bytes = if nfs::home().is_some() { 1 << 20 } else { 5 << 20 };
+    let part_bytes = if nfs::home().is_some() { 512 << 10 } else { 5 << 20 };
     let parts: Vec<Vec<u8>> = (0..3).map(|seed| lines(seed, part_bytes)).collect();
     let (input, mut fed) = (parts.concat(), 0);
     lab.node("a").ok("stream create s --to c --roll-bytes 300KiB");

@@ -76,7 +76,7 @@ fn records_that_a_successor_has_found_outlast_a_crash_of_the_server() {
 fn traffic_waits_for_a_server_that_has_crashed_and_loses_nothing() {
     let lab = Lab::up("--clusters a --nodes 3");
     let node = lab.node("a");
-    node.ok("stream create s --roll-bytes 64KiB");
+    node.ok("stream create s --roll-bytes 16KiB");
     let traffic = Traffic::start(&node, &node, ConsumerOptions::new());
     for kills_owner in [false, true] {
         let (owner, others) = lab.owner_and_others("a", "s");
@@ -97,7 +97,7 @@ fn traffic_waits_for_a_server_that_has_crashed_and_loses_nothing() {
 fn what_a_lost_host_writes_when_it_returns_changes_nothing() {
     let lab = Lab::up("--clusters a --nodes 3");
     let node = lab.node("a");
-    node.ok("stream create s --roll-bytes 256KiB");
+    node.ok("stream create s --roll-bytes 64KiB");
     let traffic = Traffic::start(&node, &node, ConsumerOptions::new());
     let (owner, _) = lab.owner_and_others("a", "s");
     let client = owner.name.trim_start_matches('a');

@@ -1,6 +1,6 @@
 //! A steady producer, and consumers that check every byte, for tests to disturb.
 
-use super::{Node, wait_for};
+use super::{Node, nfs, wait_for};
 use std::{
     sync::{
         Arc, Mutex,
@@ -17,6 +17,8 @@ use tailcast_client::{
 /// About 400 KB a second, and less in all than a default quota holds.
 const BURST: u64 = 4;
 const PAUSE: Duration = Duration::from_millis(10);
+/// The guest that has NFS is emulated, and more would leave it no time for anything else.
+const PAUSE_ON_NFS: Duration = Duration::from_millis(500);
 const MAX_RECORDS: u64 = 45_000;
 
 fn record(number: u64) -> [u8; 1000] {
@@ -106,7 +108,7 @@ impl Traffic {
                     .for_each(|(number, receipt)| assert_eq!(receipt.durable().unwrap().sequence, number));
                 count.store(first + BURST, SeqCst);
                 drop(turn);
-                thread::sleep(PAUSE);
+                thread::sleep(if nfs::home().is_some() { PAUSE_ON_NFS } else { PAUSE });
             }
         });
         let traffic = Self { acknowledged, should_stop, turn, producer, consumers };
@@ -130,7 +132,7 @@ impl Traffic {
     /// Waits until records that are yet to be produced have reached every consumer.
     #[track_caller]
     pub fn flows(&self) {
-        let target = self.acknowledged() + 100;
+        let target = self.acknowledged() + if nfs::home().is_some() { 20 } else { 100 };
         self.wait_until("records to flow", || self.slowest() >= target);
     }
 
