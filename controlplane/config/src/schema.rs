@@ -26,8 +26,6 @@ use tailcast_proto::{
 };
 use tailcast_verbs::Choice;
 
-pub(crate) use crate::port::{Port, PortKind};
-
 /// Where the package keeps the node's config, and the user that it runs the node as.
 pub const PACKAGED: &str = "/etc/tailcast/tailcast.toml";
 pub const SERVICE_USER: &str = "tailcast";

@@ -43,6 +43,7 @@ pub fn node(instance: u64) -> NodeAccess {
         certificate: Vec::new(),
         socket: None,
         has_rdma: false,
+        bound: None,
         kafka: None,
         has_sealed_reads: false,
         has_epochs: true,

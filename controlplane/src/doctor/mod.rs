@@ -3,6 +3,7 @@
 mod devices;
 mod files;
 mod finding;
+mod limits;
 mod peers;
 mod port;
 mod processors;
@@ -30,6 +31,7 @@ pub async fn examine(system: &System, config: &Config) -> Vec<Finding> {
     findings.extend(processors::cores(system, config, &needs));
     findings.extend([devices::io_uring(config), devices::rdma(system, config), credential]);
     findings.extend(files::storage(config));
+    findings.extend(limits::cgroup(config));
     findings.extend(processors::clock(system));
     findings.extend(peers::examine(&admin, config, running, may_open_port).await);
     findings

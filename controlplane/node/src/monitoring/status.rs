@@ -103,7 +103,7 @@ impl StatusMonitor {
             disk: word(reports.iter().all(|report| report.uses_io_uring), "io_uring", "threads"),
             polling: word(config.loops.polling == Polling::Busy, "busy", "adaptive"),
             cores: config.loops.cores.clone(),
-            loops: loops.addresses().into(),
+            loops: membership.access().loops.clone(),
             mtu: config.mtu(),
             cache_bytes: config.cache.bytes(),
             cache_free_bytes: served.free_bytes(),

@@ -43,7 +43,7 @@ impl Destination {
                 "this node's port is at {own}, and IPv4 and IPv6 cannot reach each other; give all ports addresses of one version"
             ));
         }
-        if config.port.kind != PortKind::Kernel {
+        if config.port.kind == PortKind::Dpdk {
             let subnet = config
                 .port
                 .address
