@@ -5,8 +5,8 @@ use crate::{
     kafka::Kafka,
     paths,
     port::{Port, PortKind},
-    security::{Quotas, Security},
     resolved::Resolved,
+    security::{Quotas, Security},
     values::{Size, duration, listen, status_listen},
 };
 use anyhow::{Context, Result};

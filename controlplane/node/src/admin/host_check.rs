@@ -39,7 +39,12 @@ fn own_names(config: &Config) -> BTreeSet<String> {
     let own = ["localhost", config.node.as_str(), system.nodename().to_str().unwrap_or_default()];
     let servers =
         config.topology.clusters.get(&config.cluster).into_iter().flatten().chain(&config.membership.seeds);
-    own.into_iter().chain(of_hosts).chain(servers.map(String::as_str)).filter_map(name_in).collect()
+    own.into_iter()
+        .chain(config.advertise.as_deref())
+        .chain(of_hosts)
+        .chain(servers.map(String::as_str))
+        .filter_map(name_in)
+        .collect()
 }
 
 fn matches(pattern: &str, name: &str) -> bool {
