@@ -1,13 +1,16 @@
 //! A key, its certificate and the authorities to trust, as TLS settings.
 
 use crate::{
-    Holder, Need, Revocation, Revocations, Signed, node_verifier::NodeVerifier, password, signature::Domain,
+    Holder, Need, Revocation, Revocations, Signed,
+    node_verifier::NodeVerifier,
+    password,
+    provider::{client_provider, provider},
+    signature::Domain,
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use rustls::{
-    ClientConfig, NamedGroup, RootCertStore, ServerConfig,
+    ClientConfig, RootCertStore, ServerConfig,
     client::{Resumption, WebPkiServerVerifier},
-    crypto::{CryptoProvider, ring::kx_group},
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::{WebPkiClientVerifier, danger::ClientCertVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
@@ -15,20 +18,6 @@ use rustls::{
 };
 use std::{sync::Arc, time::SystemTime};
 use tailcast_proto::{Name, Time};
-
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-pub fn provider() -> Arc<CryptoProvider> {
-    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
-    CryptoProvider { kx_groups, ..rustls::crypto::ring::default_provider() }.into()
-}
-
-/// It does not offer P-384. A server would ask for that in a further round trip, and spend most of a handshake's time
-/// on it, on a pinned loop. X25519 is as strong as the certificates' P-256.
-pub fn client_provider() -> Arc<CryptoProvider> {
-    let mut provider = Arc::unwrap_or_clone(provider());
-    provider.kx_groups.retain(|group| group.name() != NamedGroup::secp384r1);
-    provider.into()
-}
 
 /// PEM is ASCII, so this undoes a byte-order mark and UTF-16.
 pub fn plain_pem(bytes: &[u8]) -> Vec<u8> {

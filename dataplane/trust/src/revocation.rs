@@ -1,6 +1,6 @@
 //! Credentials that end before their time. The authority signs each revocation, so any node may pass it on.
 
-use crate::{Holder, KeyId, Need, Signed, provider, signature::Domain};
+use crate::{Holder, KeyId, Need, Signed, provider::provider, signature::Domain};
 use ring::digest;
 use rustls::pki_types::PrivateKeyDer;
 use std::{

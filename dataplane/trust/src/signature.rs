@@ -1,6 +1,6 @@
 //! Signatures over what is passed on or stored outside TLS.
 
-use crate::provider;
+use crate::provider::provider;
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use rustls::{SignatureScheme, sign::SigningKey};
 use serde::{Deserialize, Serialize};
