@@ -15,7 +15,8 @@ fn a_queue_pair_ends_with_its_credential_and_none_leads_to_another_cluster_or_to
 
     // It keeps its connection whatever it is told.
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let requester = Requester::new(&Arc::new(Device::open(&Choice::Auto).unwrap()), 1, 8).unwrap();
+    let device = Arc::new(Device::open(&Choice::Auto).unwrap());
+    let requester = runtime.block_on(async { Requester::new(&device, 1, 8) }).unwrap();
     let stream = a.access("s").stream;
     let request =
         RdmaRequest { id: stream.id, endpoint: requester.endpoint(), alias: None, has_segments: true };
