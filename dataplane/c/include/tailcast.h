@@ -240,7 +240,7 @@ typedef struct tailcast_headers {
 } tailcast_headers;
 
 // A record, of up to 32 MiB with its key and headers. To send one, set it to zero and fill in what it needs. A
-// producer ignores `stream`, `sequence` and `time_ns`.
+// producer ignores `stream`, `sequence` and `time_ns`, and also `shard` unless TAILCAST_RECORD_TO_SHARD is set.
 typedef struct tailcast_record {
     struct tailcast_bytes value;
     // Its `data` is null if the record has no key.

@@ -19,7 +19,7 @@ pub const TAILCAST_RECORD_HAS_TIMESTAMP: u32 = 2;
 pub const TAILCAST_RECORD_TO_SHARD: u32 = 4;
 
 /// A record, of up to 32 MiB with its key and headers. To send one, set it to zero and fill in what it needs. A
-/// producer ignores `stream`, `sequence` and `time_ns`.
+/// producer ignores `stream`, `sequence` and `time_ns`, and also `shard` unless TAILCAST_RECORD_TO_SHARD is set.
 #[repr(C)]
 pub struct Record {
     value: Bytes,

@@ -56,23 +56,36 @@ pub fn start(given: &Bound<'_, PyAny>) -> PyResult<Start> {
         let seconds: f64 = given.call_method0("timestamp")?.extract()?;
         return Ok(Start::Time(UNIX_EPOCH + Duration::from_micros((seconds * 1e6).round() as u64)));
     }
-    let words = [("oldest", Start::Oldest), ("end", Start::End)];
-    choose(given, "a start that is no int or datetime", &words)
+    choose(given, "start", &[("oldest", Start::Oldest), ("end", Start::End)]).map_err(|_| {
+        invalid(format!("start cannot be {given:?}; give \"oldest\", \"end\", an int or a datetime"))
+    })
 }
 
-fn unknown(name: &str) -> PyErr {
-    PyTypeError::new_err(format!("there is no option {name:?}; check its spelling"))
+fn unknown() -> PyErr {
+    PyTypeError::new_err("there is no such option")
 }
 
-/// Applies each keyword argument in turn.
+fn checkpoint(given: &Bound<'_, PyAny>) -> PyResult<rust::Checkpoint> {
+    let remedy = "it takes a Checkpoint, which tailcast.Checkpoint(text) makes from stored text";
+    Ok(given.cast::<Checkpoint>().map_err(|_| PyTypeError::new_err(remedy))?.get().0.clone())
+}
+
+/// Applies each keyword argument in turn. `class` is the one in the package that lists them with their types.
 fn fold<T>(
     given: &Bound<'_, PyDict>,
+    class: &str,
     defaults: T,
     apply: fn(T, &str, &Bound<'_, PyAny>) -> PyResult<T>,
 ) -> PyResult<T> {
-    given
-        .iter()
-        .try_fold(defaults, |options, (name, value)| apply(options, &name.extract::<String>()?, &value))
+    given.iter().try_fold(defaults, |options, (name, value)| {
+        apply(options, &name.extract::<String>()?, &value).map_err(|error| {
+            if !error.is_instance_of::<PyTypeError>(given.py()) {
+                return error;
+            }
+            let cause = error.value(given.py());
+            PyTypeError::new_err(format!("option {name:?}: {cause}; see help(tailcast.{class})"))
+        })
+    })
 }
 
 #[pyclass(frozen, module = "tailcast._native")]
@@ -82,7 +95,7 @@ pub struct ConsumerOptions(pub rust::ConsumerOptions);
 impl ConsumerOptions {
     #[new]
     fn new(given: &Bound<'_, PyDict>) -> PyResult<Self> {
-        fold(given, rust::ConsumerOptions::new(), consumer_option).map(Self)
+        fold(given, "ConsumerOptions", rust::ConsumerOptions::new(), consumer_option).map(Self)
     }
 }
 
@@ -103,7 +116,7 @@ fn consumer_option(
         "start" => options.start(start(value)?),
         "follow" => options.follow(value.extract()?),
         "via" => options.via(choose(value, name, &PATHS)?),
-        "resume" => options.resume(value.cast::<Checkpoint>()?.get().0.clone()),
+        "resume" => options.resume(checkpoint(value)?),
         "shards" => options
             .shards(value.try_iter()?.map(|shard| number(&shard?, "a shard")).collect::<PyResult<Vec<_>>>()?),
         "skip_gaps" => options.skip_gaps(value.extract()?),
@@ -112,7 +125,7 @@ fn consumer_option(
         "failover_after" => options.failover_after(unless_none(value, || seconds(value))?),
         "agent_socket" => options.agent_socket(value.extract::<PathBuf>()?),
         "max_bytes_per_second" => options.max_bytes_per_second(number(value, name)?),
-        _ => return Err(unknown(name)),
+        _ => return Err(unknown()),
     })
 }
 
@@ -123,7 +136,7 @@ pub struct StreamSettings(pub rust::StreamSettings);
 impl StreamSettings {
     #[new]
     fn new(given: &Bound<'_, PyDict>) -> PyResult<Self> {
-        fold(given, rust::StreamSettings::new(), stream_setting).map(Self)
+        fold(given, "StreamSettings", rust::StreamSettings::new(), stream_setting).map(Self)
     }
 }
 
@@ -142,6 +155,6 @@ fn stream_setting(
         "roll_age" => settings.roll_age(seconds(value)?),
         "min_copies" => settings.min_copies(number(value, name)?),
         "compression" => settings.compression(choose(value, name, &COMPRESSIONS)?),
-        _ => return Err(unknown(name)),
+        _ => return Err(unknown()),
     })
 }

@@ -12,6 +12,8 @@ BATCH_RECORDS = 1024
 
 
 def names(streams: str | Iterable[str]) -> list[str]:
+    if not isinstance(streams, Iterable):
+        raise TypeError(f"streams cannot be {streams!r}; give a stream's name, or a list of names")
     return [streams] if isinstance(streams, str) else list(streams)
 
 

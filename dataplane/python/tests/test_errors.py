@@ -16,11 +16,19 @@ from conftest import Lab, names, numbers, produce, wait_until
         ({"shards": [1]}, tailcast.InvalidInputError, "no shard 1"),
         ({"failover_after": float("nan")}, tailcast.InvalidInputError, "seconds"),
         ({"folow": False}, TypeError, "folow"),
+        ({"follow": "no"}, TypeError, r"'follow'.*help\(tailcast.ConsumerOptions\)"),
+        ({"shards": 0}, TypeError, "'shards'"),
+        ({"resume": "text"}, TypeError, r"'resume'.*Checkpoint\(text\)"),
     ],
 )
 def test_a_wrong_option_is_named(client, stream, options, error, words):
     with pytest.raises(error, match=words):
         client.consumer(stream, **options)
+
+
+def test_a_stream_that_is_no_name_is_refused(client):
+    with pytest.raises(TypeError, match="a stream's name"):
+        client.consumer(5)
 
 
 def test_a_refused_record_leaves_the_producer_usable(client, stream):
