@@ -192,7 +192,11 @@ fn port(config: &Config) -> Result<(), Mistake> {
     require(
         !address.ip().is_unspecified() || (port.kind == PortKind::Kernel && config.advertises_loops()),
         if port.address.is_some() { "port.address" } else { "listen" },
-        "clients must be told one address; write this host's here, or set `advertise`",
+        if port.kind == PortKind::Kernel {
+            "clients must be told one address; write this host's here, or set `advertise`"
+        } else {
+            "a DPDK or XDP port takes no wildcard; set `port.address` to its address on the NIC"
+        },
     )?;
     require(is_guarded(config, config.listen.ip()), "listen", OPEN)?;
     require(is_guarded(config, address.ip()), "port.address", OPEN)?;

@@ -112,7 +112,7 @@ impl Port {
 
     fn check_xdp(&self, udp_port: u16) -> Result<(), Mistake> {
         self.forbid_dpdk_keys(
-            "an XDP port uses the interface that has its address, and the host's routes; remove this",
+            "an XDP port uses the interface that has its address, such as a VLAN's, and the host's routes; remove this",
         )?;
         require(udp_port != 0, "port.udp_port", "an XDP port needs a fixed UDP port")?;
         let mistake = format!("an XDP frame must fit one page; use {} or less", xdp::MAX_MTU);

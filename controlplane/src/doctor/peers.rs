@@ -119,7 +119,9 @@ async fn advertised(admin: &AdminClient, config: &Config, running: Option<&Statu
         Err(_) => Finding::warning(
             check,
             format!("{told}, and the node does not answer there from this host"),
-            format!("some NAT works only from outside, so try `tailcast status --server {server}` there"),
+            format!(
+                "correct `advertise`, unless `tailcast status --server {server}` works from another host, as it does with some NAT"
+            ),
         ),
     })
 }

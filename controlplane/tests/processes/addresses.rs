@@ -114,6 +114,7 @@ fn status_the_doctor_and_a_client_say_why_no_records_pass() {
 
     for (keys, message) in [
         ("", "clients must be told one address; write this host's here, or set `advertise`"),
+        ("advertise = 'host1.test'\nport.kind = 'xdp'", "takes no wildcard; set `port.address`"),
         ("advertise = 'myself.test'", "(it stands for 127.0.1.1 on this host); give it a name"),
     ] {
         nat.configure(CLIENT, &format!("allow_unauthenticated = true\nlisten = '0.0.0.0'\n{keys}"));
@@ -135,5 +136,5 @@ fn status_the_doctor_and_a_client_say_why_no_records_pass() {
         &findings(doctor),
         &[&format!("in cluster b{}", reasons[0]), &format!("in cluster c{}", reasons[1])],
     );
-    producer.fails(1, "came from host2.test:7400; a node behind NAT needs `advertise`");
+    producer.fails(1, "came from host2.test:7400; if it is wrong, as behind NAT, set or correct `advertise`");
 }

@@ -56,7 +56,9 @@ fn nat_hint(admin: &AdminClient, node: SocketAddr) -> String {
     {
         true => String::new(),
         false => {
-            format!(". That address came from {given}; a node behind NAT needs `advertise` in its config")
+            format!(
+                ". That address came from {given}; if it is wrong, as behind NAT, set or correct `advertise` in that node's config"
+            )
         }
     }
 }

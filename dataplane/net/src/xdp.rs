@@ -37,7 +37,9 @@ pub fn interface_for(address: IpAddr, mtu: u16) -> io::Result<(HostInterface, [u
     let found = Host::open()?.interface_with(address);
     let remedy = "set `port.address` to the address that this host has on its NIC";
     let refusal = match found {
-        None => format!("no interface has the address {address}; {remedy}"),
+        None => format!(
+            "no interface has the address {address}; correct `listen` if it has that address, or else {remedy}"
+        ),
         Some(HostInterface { name, mac: None, .. }) => {
             format!("{address} is on {name}, which is no Ethernet; {remedy}")
         }
