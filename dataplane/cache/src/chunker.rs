@@ -38,6 +38,9 @@ impl Chunker {
                 self.partial.extend_from_slice(piece);
             }
             let prefix = if piece.len() < CHUNK_BYTES { &self.partial } else { piece };
+            if prefix.len() == CHUNK_BYTES {
+                lane.approach_chunk(self.shard, self.end.chunk() + 1);
+            }
             lane.put_chunk(self.shard, self.end.chunk(), prefix, now);
             self.end = self.end + piece.len();
             self.partial.truncate(self.end.within_chunk());

@@ -156,6 +156,11 @@ impl SegmentWriter {
         self.segment.table.find(&self.segment.view, key)
     }
 
+    /// Begins to fetch what `find` will read for a key with this hash.
+    pub fn approach(&self, hash: u64) {
+        self.segment.table.index.approach(&self.segment.view, hash);
+    }
+
     /// Takes the next free slot. Returns how many chunks it has evicted to find room in the index.
     pub fn insert(&mut self, key: &Key, value: &[u8], stamp: Stamp, now: Instant) -> u64 {
         let (first, free) = self.open;

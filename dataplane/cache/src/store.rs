@@ -5,7 +5,7 @@
 //! consumer may still map it.
 
 use crate::{
-    Lender, Segment,
+    Lender, Segment, index,
     segment_writer::{SegmentWriter, Stamp},
 };
 use std::{
@@ -117,6 +117,12 @@ impl ChunkStore {
     /// Whether it has gained or lost a segment since the last call.
     pub fn take_change(&mut self) -> bool {
         std::mem::take(&mut self.has_changed)
+    }
+
+    /// Begins to fetch what a `put` of the key will read. A new key is looked for in every segment.
+    pub fn approach(&self, key: &Key) {
+        let hash = index::hash(key);
+        self.held.iter().for_each(|held| held.writer.approach(hash));
     }
 
     /// Sets a value that only ever grows: the longer of the stored one and `value` stays. If the kernel has no memory,

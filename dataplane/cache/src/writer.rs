@@ -86,6 +86,11 @@ impl LaneWriter {
         self.announce_segments();
     }
 
+    /// A hint that the chunk will be put next, so that `put_chunk` does not wait for memory.
+    pub(crate) fn approach_chunk(&self, shard: ShardId, chunk: u64) {
+        self.chunks.approach(&self.reader().layout().key(shard, chunk));
+    }
+
     /// It comes before any head that covers a chunk in a new segment.
     fn announce_segments(&mut self) {
         if self.chunks.take_change() {
