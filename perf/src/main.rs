@@ -30,6 +30,7 @@ mod same_host;
 mod security;
 mod shards;
 mod shm_reads;
+mod spinner;
 mod streams;
 mod tail_reads;
 mod three_hops;
@@ -57,6 +58,8 @@ enum Command {
     FanOut { lab: PathBuf },
     #[command(hide = true)]
     Neighbour,
+    /// Keep a core from falling idle, until the parent process ends
+    Spin,
     /// 200 consumers by shared memory against Aeron IPC
     SameHost { lab: PathBuf },
     #[command(hide = true)]
@@ -131,6 +134,7 @@ async fn main() -> ExitCode {
     let result = match command {
         Command::FanOut { lab } => fan_out::run(&run, &lab).await,
         Command::Neighbour => neighbours::run(),
+        Command::Spin => spinner::run(),
         Command::SameHost { lab } => same_host::run(&run, &lab).await,
         Command::Follow { server, stream, record_bytes, bursts } => {
             same_host::follow(&server, &stream, record_bytes, bursts)
