@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +17,7 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 
+from .members import PollingMember
 from .records import Record, in_log_order
 from .waiting import PATIENCE, until
 
@@ -190,16 +190,11 @@ class ConfluentWriter:
         return [self._results[number] for number in range(sent)]
 
 
-class ConfluentMember:
+class ConfluentMember(PollingMember):
     def __init__(self, consumer: Any, topic: str) -> None:
+        super().__init__()
         self._consumer = consumer
-        self._records: list[Record] = []
-        self._shards: set[int] = set()
-        self._revoked: list[int] = []
-        self._failure: Exception | None = None
-        self._is_closing = False
         consumer.subscribe([topic], on_assign=self._assign, on_revoke=self._revoke)
-        self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
     def _assign(self, _: Any, places: list[Any]) -> None:
@@ -217,33 +212,10 @@ class ConfluentMember:
             # A rebalance or an outage refuses a commit. The next one makes up for it.
             logging.getLogger("librdkafka").info("a commit has failed: %s", error)
 
-    def _run(self) -> None:
-        try:
-            while not self._is_closing:
-                if records := [_record(message) for message in self._consumer.consume(500, 0.05)]:
-                    self._records += records
-                    self._commit()
-        except KafkaException as error:
-            self._failure = error
-        finally:
-            self._consumer.close()
+    def _poll(self) -> None:
+        if records := [_record(message) for message in self._consumer.consume(500, 0.05)]:
+            self._records += records
+            self._commit()
 
-    def _check(self) -> None:
-        if self._failure:
-            raise self._failure
-
-    def records(self) -> list[Record]:
-        self._check()
-        return list(self._records)
-
-    def shards(self) -> set[int]:
-        self._check()
-        return self._shards
-
-    def revoked(self) -> list[int]:
-        return list(self._revoked)
-
-    def close(self) -> None:
-        self._is_closing = True
-        self._thread.join(PATIENCE)
-        self._check()
+    def _leave(self) -> None:
+        self._consumer.close()

@@ -1,6 +1,5 @@
 """The client kafka-python, which shares no code with the others."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ from kafka.coordinator.assignors.cooperative_sticky import CooperativeStickyAssi
 from kafka.coordinator.assignors.range import RangePartitionAssignor
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 
+from .members import PollingMember
 from .records import Record, in_log_order
 from .waiting import PATIENCE, until
 
@@ -80,34 +80,19 @@ class KafkaPython:
         return KafkaPythonMember(consumer)
 
 
-class KafkaPythonMember:
+class KafkaPythonMember(PollingMember):
     """It commits by the client's own timer, and when it closes."""
 
     def __init__(self, consumer: Any) -> None:
-        self._records: list[Record] = []
-        self._shards: set[int] = set()
-        self._revoked: list[int] = []
-        self._is_closing = False
-        self._thread = threading.Thread(target=self._run, args=(consumer,), daemon=True)
+        super().__init__()
+        self._consumer = consumer
         self._thread.start()
 
-    def _run(self, consumer: Any) -> None:
-        while not self._is_closing:
-            self._records += _poll(consumer)
-            shards = {place.partition for place in consumer.assignment()}
-            self._revoked += self._shards - shards
-            self._shards = shards
-        consumer.close()
+    def _poll(self) -> None:
+        self._records += _poll(self._consumer)
+        shards = {place.partition for place in self._consumer.assignment()}
+        self._revoked += self._shards - shards
+        self._shards = shards
 
-    def records(self) -> list[Record]:
-        return list(self._records)
-
-    def shards(self) -> set[int]:
-        return self._shards
-
-    def revoked(self) -> list[int]:
-        return list(self._revoked)
-
-    def close(self) -> None:
-        self._is_closing = True
-        self._thread.join(PATIENCE)
+    def _leave(self) -> None:
+        self._consumer.close()

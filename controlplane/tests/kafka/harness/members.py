@@ -2,6 +2,7 @@
 
 import subprocess
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -47,6 +48,53 @@ def await_values(readers: Sequence[Reader], records: Sequence[Record]) -> list[R
 
     until(f"the group has read {len(wanted)} records", lambda: wanted <= {r.value for r in seen()})
     return seen()
+
+
+class PollingMember(ABC):
+    """A member whose client is a library, which a thread polls until it is closed."""
+
+    def __init__(self) -> None:
+        self._records: list[Record] = []
+        self._shards: set[int] = set()
+        self._revoked: list[int] = []
+        self._failure: Exception | None = None
+        self._is_closing = False
+        self._thread = threading.Thread(target=self._run, daemon=True)
+
+    @abstractmethod
+    def _poll(self) -> None: ...
+
+    @abstractmethod
+    def _leave(self) -> None: ...
+
+    def _run(self) -> None:
+        try:
+            while not self._is_closing:
+                self._poll()
+        except Exception as error:
+            self._failure = error
+        finally:
+            self._leave()
+
+    def _check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def records(self) -> list[Record]:
+        self._check()
+        return list(self._records)
+
+    def shards(self) -> set[int]:
+        self._check()
+        return self._shards
+
+    def revoked(self) -> list[int]:
+        return list(self._revoked)
+
+    def close(self) -> None:
+        self._is_closing = True
+        self._thread.join(PATIENCE)
+        self._check()
 
 
 class PrintingReader:
