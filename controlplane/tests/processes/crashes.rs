@@ -76,11 +76,13 @@ fn an_append_that_is_retried_after_a_restart_is_stored_once() {
 
 #[test]
 fn a_producer_whose_retry_was_stored_already_sees_no_loss_at_the_next_restart() {
+    const LEARNED: &str = "has learned the epochs";
     let lab = Lab::up("--clusters a,b");
     let node = lab.node("a");
     node.ok("stream create s --to b --min-copies 2");
-    let mut producer = node.run("produce s --print-acks --retry-for 2m");
+    let mut producer = node.run("produce s --print-acks --retry-for 2m --verbose");
     producer.feed(b"zero\n").wait_for_output(4);
+    producer.wait_for_log(LEARNED, 1);
     // The source stores the record, and holds its acknowledgement back.
     lab.node("b").pause();
     producer.feed(b"one\n");
@@ -89,8 +91,7 @@ fn a_producer_whose_retry_was_stored_already_sees_no_loss_at_the_next_restart() 
     lab.node("b").signal(rustix::process::Signal::CONT);
     lab.start("a");
     producer.wait_for_output(8);
-    // Nothing shows when the producer has asked for the epochs, which it does after 200 ms at most.
-    std::thread::sleep(std::time::Duration::from_millis(500));
+    producer.wait_for_log(LEARNED, 2);
     producer.feed(b"two\n").wait_for_output(12);
     lab.restart("a");
     assert_eq!(producer.feed(b"three\n").succeeds(), b"0 0\n0 1\n0 2\n0 3\n");

@@ -123,6 +123,7 @@ impl Promises {
     pub fn set_epochs(&mut self, epochs: Option<Epochs>) {
         if let Some((acknowledged, _)) = &mut self.acknowledged {
             acknowledged.set_epochs(epochs);
+            tracing::debug!("the producer has learned the epochs of shard {}", self.shard.0);
         }
     }
 
