@@ -188,6 +188,15 @@ impl Security {
         Some(seconds(self.credential()?.current().holder.expires) - seconds(SystemTime::now().into()))
     }
 
+    /// Whether other nodes would refuse this one's credential.
+    pub fn is_distrusted(&self) -> bool {
+        let is_revoked = self.credential().is_some_and(|file| {
+            let credential = file.current();
+            credential.revocations().covers(&credential.holder)
+        });
+        is_revoked || self.seconds_left().is_some_and(|left| left < 0)
+    }
+
     pub fn problems(&self) -> impl Iterator<Item = String> {
         self.credential_problem().into_iter().chain(self.audit.problem())
     }

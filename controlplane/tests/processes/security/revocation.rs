@@ -98,12 +98,14 @@ fn a_revocation_reaches_every_node_and_a_cluster_that_was_down_and_shuts_a_node_
 
     revoke(&lab, "a", "--node c1 --cluster c").succeeds();
     c.await_problem("credential has been revoked");
+    assert!(c.json("status")["unready"].as_str().unwrap().contains("revoked"));
     a.await_problem("node c1 of cluster c has been revoked");
     a.produce("s", b"withheld\n");
     c.await_state("s", "cut_off");
     assert_eq!(c.stored_bytes(), 0);
     issue(&lab, "node c1/credential.pem --authority authority.pem --cluster c --node c1");
     assert_eq!(c.ok("consume s --count 1 --no-failover"), b"withheld\n");
+    wait_for("readiness", || c.json("status")["unready"].is_null());
 }
 
 #[test]
