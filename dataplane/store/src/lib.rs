@@ -30,7 +30,7 @@ pub use appender::{Appender, Rejected, Rollover};
 pub use buffer::{BLOCK_BYTES, Buffer};
 pub use cut::Cut;
 pub use device::{Device, is_remote};
-pub use disk::{Call, Disk, DiskCounters, DiskOptions, Done, Job, Pool, call};
+pub use disk::{Appended, Call, Disk, DiskCounters, DiskOptions, Done, Job, Pool, call};
 pub use first_file::lost_first_file;
 pub use index::Seek;
 pub use inspect::{Finding, inspect};

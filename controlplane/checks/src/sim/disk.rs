@@ -17,7 +17,7 @@ use std::{
     },
     path::{Path, PathBuf},
 };
-use tailcast_store::{BLOCK_BYTES, Call, Device, Medium, Op, call, files_of};
+use tailcast_store::{Appended, BLOCK_BYTES, Call, Device, Medium, Op, call, files_of};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -34,6 +34,8 @@ struct Inode {
     durable: Vec<u8>,
     /// Written by that node and not synced.
     dirty: Vec<(usize, Range<usize>)>,
+    /// Given up by a failed sync of that node, which has not written there since.
+    lost: Vec<(usize, Range<usize>)>,
     /// The nodes whose bytes a sync of the file system has lost, and that the file's own sync has yet to tell.
     untold: Vec<usize>,
 }
@@ -100,6 +102,16 @@ impl Storage {
         Ok(())
     }
 
+    /// Whether all that the node wrote for this append has been synced. A file that is gone has nothing to lose.
+    pub fn is_durable(&self, node: usize, Appended { path, range }: &Appended) -> bool {
+        let inode = path.metadata().ok().and_then(|metadata| self.inodes.get(&metadata.ino()));
+        !inode.into_iter().flat_map(|inode| inode.dirty.iter().chain(&inode.lost)).any(
+            |(writer, unsynced)| {
+                *writer == node && range.start.max(unsynced.start as u64) < range.end.min(unsynced.end as u64)
+            },
+        )
+    }
+
     /// Of all that was not synced, any names and any sectors may have reached the disk.
     pub fn cut_power(&mut self, shards: &[PathBuf], rng: &mut Rng) -> io::Result<()> {
         self.written.clear();
@@ -157,7 +169,10 @@ impl Mount<'_> {
                     self.storage.written.push((self.node, number, file.try_clone()?));
                 }
                 let len = if self.rng.u8(..8) == 0 { self.rng.usize(1..=rest.len()) } else { rest.len() };
-                self.storage.inode(file)?.0.dirty.push((self.node, *at as usize..*at as usize + len));
+                let written = *at as usize..*at as usize + len;
+                let (inode, _) = self.storage.inode(file)?;
+                inode.lost.retain(|(writer, lost)| *writer != self.node || lost.end <= written.start);
+                inode.dirty.push((self.node, written));
                 file.write_all_at(&rest[..len], *at).map(|()| len)
             }
             Op::Sync { file, data_only: true } => {
@@ -199,7 +214,7 @@ impl Mount<'_> {
         self.storage.written.retain(|written| (written.0, written.1) != (node, number));
         let (inode, _) = self.storage.inode(file)?;
         if fails {
-            inode.dirty.retain(|(writer, _)| *writer != node);
+            inode.lost.extend(inode.dirty.extract_if(.., |(writer, _)| *writer == node));
             return Err(failure());
         }
         let readable = File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)))?;

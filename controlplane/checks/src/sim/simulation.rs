@@ -235,7 +235,7 @@ impl Simulation {
         {
             let job = self.world.rng.usize(..engine.disk_jobs());
             let storage = &mut self.world.clusters[node.cluster].storage;
-            engine.step_disk(job, |call| {
+            let appended = engine.step_disk(job, |call| {
                 let kinds = match call {
                     Call::Plain(_) => None,
                     Call::Direct(_) => Some(["direct writes", "direct writes that failed"]),
@@ -248,6 +248,12 @@ impl Simulation {
                     .for_each(|kinds| self.world.tally.count(kinds[usize::from(result.is_err())], 1));
                 result
             });
+            for append in appended {
+                assert!(
+                    storage.is_durable(host, &append),
+                    "violated: an append counts only once it is on the disk: {append:?}"
+                );
+            }
             self.world.wake(host, Duration::ZERO);
         }
     }

@@ -12,7 +12,7 @@ use crate::{
 use std::{io, task::Waker, time::Instant};
 use tailcast_proto::{ShardKey, StreamId, Time};
 use tailcast_quic::Endpoint;
-use tailcast_store::{Call, Disk};
+use tailcast_store::{Appended, Call, Disk};
 
 /// Its caller says when it turns, what time it is, and how each call to the disk ends.
 pub struct Stepped {
@@ -60,7 +60,11 @@ impl Stepped {
         self.reactor.disk().held()
     }
 
-    pub fn step_disk(&mut self, job: usize, call: impl FnOnce(Call<'_>) -> io::Result<usize>) {
-        self.reactor.disk_mut().step(job, call);
+    pub fn step_disk(
+        &mut self,
+        job: usize,
+        call: impl FnOnce(Call<'_>) -> io::Result<usize>,
+    ) -> Vec<Appended> {
+        self.reactor.disk_mut().step(job, call)
     }
 }

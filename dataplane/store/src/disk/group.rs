@@ -56,6 +56,11 @@ impl<T> Group<T> {
         self.writing.is_empty() && self.written.is_empty() && self.alone.is_empty()
     }
 
+    /// The jobs that have ended so far, in that order.
+    pub fn ended(&self) -> &[(T, Done)] {
+        &self.finished.jobs
+    }
+
     /// Makes all its calls, blocking.
     pub fn run(mut self) -> Finished<T> {
         while !self.is_finished() {

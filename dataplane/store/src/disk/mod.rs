@@ -14,7 +14,7 @@ pub use call::{Call, call};
 pub(crate) use kept_file::KeptFile;
 pub use pool::Pool;
 pub(crate) use task::Work;
-pub use task::{Done, Job};
+pub use task::{Appended, Done, Job};
 
 use group::{Finished, Group};
 use grouper::{Grouper, Start};
@@ -122,12 +122,19 @@ impl<T: Send + 'static> Disk<T> {
         if let Backend::Stepped(held) = &self.backend { held.len() } else { 0 }
     }
 
-    /// Has `call` make the next system call of what is held at `index`.
-    pub fn step(&mut self, index: usize, call: impl FnOnce(Call<'_>) -> io::Result<usize>) {
-        let Backend::Stepped(held) = &mut self.backend else { return };
+    /// Has `call` make the next system call of what is held at `index`. Returns the appends that now count.
+    pub fn step(&mut self, index: usize, call: impl FnOnce(Call<'_>) -> io::Result<usize>) -> Vec<Appended> {
+        let Backend::Stepped(held) = &mut self.backend else { return Vec::new() };
         let mut group = held.swap_remove(index);
+        let before = group.ended().len();
         group.step(call);
-        if group.is_finished() { self.threads.push(group) } else { held.push(group) }
+        let appended = group.ended()[before..].iter().filter_map(|(_, done)| done.appended()).collect();
+        if group.is_finished() {
+            self.threads.push(group)
+        } else {
+            held.push(group)
+        }
+        appended
     }
 
     /// Readable while completions wait, if io_uring is in use.

@@ -7,6 +7,7 @@ use std::{
     ffi::CString,
     fs::File,
     io,
+    ops::Range,
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
 };
@@ -66,7 +67,20 @@ pub struct Done {
     pub(super) direct_bytes: usize,
 }
 
+/// Where a successful append has put its bytes.
+#[derive(Debug)]
+pub struct Appended {
+    pub path: PathBuf,
+    pub range: Range<u64>,
+}
+
 impl Done {
+    pub(super) fn appended(&self) -> Option<Appended> {
+        let Job { path, at, bytes, .. } = &self.job;
+        (self.result.is_ok() && self.job.read_len().is_none())
+            .then(|| Appended { path: path.clone(), range: *at..at + bytes.len() as u64 })
+    }
+
     /// The bytes of a read. An error names the file.
     pub fn into_read(self) -> io::Result<Vec<u8>> {
         let Job { path, at, mut bytes, .. } = self.job;
