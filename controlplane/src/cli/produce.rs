@@ -1,12 +1,16 @@
 //! `tailcast produce`.
 
-use super::{input, layout::LayoutFlags};
+use super::{input, layout::LayoutFlags, signals};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use std::{
     io::{self, BufWriter, Write},
     path::PathBuf,
-    sync::mpsc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+        mpsc,
+    },
     time::Duration,
 };
 use tailcast_api::AdminClient;
@@ -62,6 +66,17 @@ pub fn run(admin: &AdminClient, produce: Produce) -> Result<()> {
         })?;
     let producer =
         internal::blocking_client(admin).retry_for(produce.retry_for).producer(produce.name.as_str())?;
+    let stored = Arc::new(AtomicU64::new(0));
+    signals::exit_on_signal(false, {
+        let stored = stored.clone();
+        move || {
+            eprintln!(
+                "tailcast: stopped by a signal; {}",
+                describe_stored(stored.load(Ordering::Relaxed), unit)
+            );
+            true
+        }
+    })?;
     // Input is read on its own thread, so that a failure is reported even while the input is silent.
     let (sent, receipts) = mpsc::sync_channel(RECEIPTS);
     let reader = std::thread::spawn(move || {
@@ -69,7 +84,7 @@ pub fn run(admin: &AdminClient, produce: Produce) -> Result<()> {
         drop(sent);
         read.and(producer.close().map_err(Into::into))
     });
-    confirm(&receipts, produce.print_acks, unit)?;
+    confirm(&receipts, &stored, produce.print_acks, unit)?;
     reader.join().map_err(|_| anyhow!("the thread that reads the input panicked"))?
 }
 
@@ -120,19 +135,31 @@ fn send_all(
     Ok(())
 }
 
-fn confirm(receipts: &mpsc::Receiver<Receipt>, print_acks: bool, unit: &str) -> Result<()> {
+/// What was sent and not acknowledged may be stored even after the command has ended.
+fn describe_stored(count: u64, unit: &str) -> String {
+    match count {
+        0 => format!("no {unit} is known to be stored"),
+        _ => format!("the {unit}s before {unit} {} are stored, and the rest may not be", count + 1),
+    }
+}
+
+/// Counts the acknowledged records in `stored`.
+fn confirm(
+    receipts: &mpsc::Receiver<Receipt>,
+    stored: &AtomicU64,
+    print_acks: bool,
+    unit: &str,
+) -> Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     let unwritable = "cannot print acknowledgements";
-    for line in 1u64.. {
+    for count in 0u64.. {
         let ready = receipts.try_recv().ok();
         if !ready.as_ref().is_some_and(Receipt::is_settled) {
             out.flush().context(unwritable)?;
         }
         let Some(receipt) = ready.or_else(|| receipts.recv().ok()) else { break };
-        let ack = receipt.durable().with_context(|| match line {
-            1 => format!("no {unit} is known to be stored"),
-            _ => format!("the {unit}s before {unit} {line} are stored, and the rest may not be"),
-        })?;
+        let ack = receipt.durable().with_context(|| describe_stored(count, unit))?;
+        stored.store(count + 1, Ordering::Relaxed);
         if print_acks {
             writeln!(out, "{} {}", ack.shard, ack.sequence).context(unwritable)?;
         }

@@ -110,6 +110,19 @@ fn a_named_consumer_reports_where_it_ended() {
 }
 
 #[test]
+fn an_interrupted_producer_says_what_is_stored() {
+    let lab = Lab::up("--clusters a");
+    let node = lab.node("a");
+    node.ok("stream create s");
+    let mut producer = node.run("produce s --print-acks");
+    producer.feed(b"one\ntwo\n").wait_for_output("0 0\n0 1\n".len());
+    producer.signal(Signal::INT);
+    // `fails` would close its input, which also ends it.
+    producer.wait_for_log("the lines before line 3 are stored", 1);
+    producer.fails(1, "stopped by a signal");
+}
+
+#[test]
 fn a_checkpoint_takes_one_consumer_and_a_closed_pipe_ends_an_idle_one() {
     let lab = Lab::up("--clusters a");
     let (node, checkpoint) = (lab.node("a"), lab.path("checkpoint"));
