@@ -107,7 +107,8 @@ async fn admit(socket: TcpStream, tls: Option<&Tls>, router: Router, slot: &Slot
     let mut first = [0];
     timeout(HEAD_TIMEOUT, socket.peek(&mut first)).await.ok()?.ok().filter(|len| *len > 0)?;
     if first != [TLS_HANDSHAKE] {
-        let error = "the node needs a credential; give one with --credential or TAILCAST_CREDENTIAL";
+        let error = "the node needs a credential; give one with --credential or TAILCAST_CREDENTIAL, or from another \
+                     node with `credential` in its config";
         deny(error.into());
         return refuse(socket, StatusCode::UNAUTHORIZED, error.into(), ends, slot).await;
     }

@@ -18,7 +18,8 @@ use tailcast_service::json_file;
 use tailcast_engine::{Command, Guard};
 use tailcast_proto::{Name, StreamId, Time};
 use tailcast_trust::{
-    Actor, CredentialFile, Denial, Holder, Quotas, RENEW_BEFORE, Secret, Tickets, seal::SealingTicket,
+    Actor, CredentialFile, Denial, Holder, Quotas, RENEW_BEFORE, Secret, Tickets, is_authority,
+    seal::SealingTicket,
 };
 
 const RELOAD_EVERY: Duration = Duration::from_secs(1);
@@ -95,6 +96,12 @@ pub fn renewal_command(path: &Path, cluster: &Name, holder: &Holder) -> String {
 }
 
 pub fn open_credential(Config { node, cluster, .. }: &Config, path: &Path) -> Result<CredentialFile> {
+    ensure!(
+        !std::fs::read(path).is_ok_and(|pem| is_authority(&pem)),
+        "{} is an authority, which belongs on no node; make this node's credential with {}, and name that in `credential`",
+        path.display(),
+        certs_command(Path::new("FILE"), cluster, node)
+    );
     let command = certs_command(path, cluster, node);
     // The reader of credentials does not know whose this is to be, so its own remedy is a general one.
     let file =
@@ -102,7 +109,8 @@ pub fn open_credential(Config { node, cluster, .. }: &Config, path: &Path) -> Re
     let holder = &file.current().holder;
     ensure!(
         holder.name == *node && holder.cluster.as_ref() == Some(cluster),
-        "{} is not this node's; correct `credential`, `node` or `cluster`, or replace the file with {command}",
+        "{} is not this node's, but that of {holder}; correct `credential`, `node` or `cluster`. If nobody else uses the \
+         file, you can also replace it with {command}",
         path.display()
     );
     Ok(file)
@@ -188,13 +196,11 @@ impl Security {
         Some(seconds(self.credential()?.current().holder.expires) - seconds(SystemTime::now().into()))
     }
 
-    /// Whether other nodes would refuse this one's credential.
-    pub fn is_distrusted(&self) -> bool {
-        let is_revoked = self.credential().is_some_and(|file| {
+    pub fn is_revoked(&self) -> bool {
+        self.credential().is_some_and(|file| {
             let credential = file.current();
             credential.revocations().covers(&credential.holder)
-        });
-        is_revoked || self.seconds_left().is_some_and(|left| left < 0)
+        })
     }
 
     pub fn problems(&self) -> impl Iterator<Item = String> {
@@ -206,7 +212,7 @@ impl Security {
         let credential = file.current();
         let holder = &credential.holder;
         let command = renewal_command(file.path(), holder.cluster.as_ref()?, holder);
-        if credential.revocations().covers(holder) {
+        if self.is_revoked() {
             return Some(format!("the node's credential has been revoked; make a new one with {command}"));
         }
         let expiring = (self.seconds_left()? < RENEW_BEFORE.as_secs() as i64).then(|| {

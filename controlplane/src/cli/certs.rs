@@ -24,7 +24,9 @@ use tailcast_api::AdminClient;
 use tailcast_config::units::parse_duration;
 use tailcast_proto::Name;
 use tailcast_service::keys::new_key;
-use tailcast_trust::{BACKDATE, Credential, CredentialFile, Holder, Pattern, Right, SERVER_NAME, plain_pem};
+use tailcast_trust::{
+    BACKDATE, Credential, CredentialFile, Holder, Pattern, Right, SERVER_NAME, is_authority, plain_pem,
+};
 
 const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
 /// So that a certificate fits a handshake.
@@ -211,14 +213,7 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
         holder.rights.len() <= MAX_RIGHTS,
         "a credential holds {MAX_RIGHTS} rights at most; name several streams at once with `*`"
     );
-    let is_credential = |pem: Vec<u8>| {
-        CertificateDer::from_pem_slice(&plain_pem(&pem)).is_ok_and(|old| Holder::of(&old).is_some())
-    };
-    ensure!(
-        !file.exists() || fs::read(file).is_ok_and(is_credential),
-        "{} exists and is not a credential; remove it, or choose another file",
-        file.display()
-    );
+    let replaced = file.exists().then(|| replaceable_holder(file)).transpose()?;
     let (pem, certificate) = read_authority(authority)?;
     let signer = KeyPair::try_from(&authority_key(&pem, authority)?).with_context(|| {
         format!(
@@ -245,7 +240,32 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
     }
     Credential::parse(text.as_bytes())
         .map_err(|why| anyhow!("{} makes no usable credential: {why}", authority.display()))?;
-    save(file, &text)
+    save(file, &text)?;
+    if let Some(old) = replaced.filter(|old| (&old.name, &old.cluster) != (&holder.name, &holder.cluster)) {
+        let command = old.command(None);
+        tracing::warn!(
+            "{} was the credential of {old}; if that is still needed, make it again with {command}",
+            file.display()
+        );
+    }
+    Ok(())
+}
+
+/// Only a credential may be written over, since its authority can make it again.
+fn replaceable_holder(path: &Path) -> Result<Holder> {
+    let pem = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(
+        !is_authority(&pem),
+        "{} is not a credential but an authority, and a lost one cannot be made again; choose another file",
+        path.display()
+    );
+    let holder = CertificateDer::from_pem_slice(&plain_pem(&pem)).ok().and_then(|old| Holder::of(&old));
+    holder.with_context(|| {
+        format!(
+            "{} exists and is not a credential; choose another file, or move that one away",
+            path.display()
+        )
+    })
 }
 
 /// A new file is for its owner alone. One that replaces another takes over who may read that.

@@ -44,11 +44,11 @@ fn describe(status: &Status) -> String {
         ("nic", output::list(status.nic.as_ref().map(describe_nic))),
         (
             "credential",
-            status
-                .credential_seconds_left
-                .map_or("none, so anyone who reaches the node may use it".into(), |seconds| {
-                    format!("good for {} more days", seconds / 86_400)
-                }),
+            match status.credential_seconds_left {
+                None => "none, so anyone who reaches the node may use it".into(),
+                Some(..0) => "expired".into(),
+                Some(seconds) => format!("expires in {} days", seconds / 86_400),
+            },
         ),
         ("rdma", output::list(&status.rdma)),
         ("polling", format!("{}, on cores {}", status.polling, output::list(&status.cores))),

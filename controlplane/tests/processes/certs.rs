@@ -58,6 +58,14 @@ fn a_bad_renewal_is_reported_and_leaves_the_last_good_credential_in_use() {
 }
 
 #[test]
+fn a_credential_is_of_no_use_on_a_port_without_tls() {
+    let lab = Lab::up("--clusters a");
+    issue(&lab, "authority authority.pem");
+    let ops = issue(&lab, "client ops.pem --authority authority.pem --name ops");
+    lab.node("a").run_on("status --credential", &ops).fails(1, "that port does not use TLS");
+}
+
+#[test]
 fn an_expired_credential_ends_its_consumer() {
     let lab = Lab::up("--clusters a --security tls");
     lab.node("a").ok("stream create s");
@@ -75,7 +83,13 @@ fn files_are_private_are_never_lost_and_work_as_people_save_them() {
     };
     let authority = fs::read(lab.path("authority.pem")).unwrap();
     certs("authority authority.pem").fails(1, "exists");
-    certs("client authority.pem --authority authority.pem --name x").fails(1, "is not a credential");
+    certs("client authority.pem --authority authority.pem --name x").fails(1, "cannot be made again");
+    certs("client lab.nodes --authority authority.pem --name x").fails(1, "is not a credential");
+    for (name, replaces) in [("first", false), ("first", false), ("second", true)] {
+        let mut made = certs(&format!("client x.pem --authority authority.pem --name {name} --consume s"));
+        made.succeeds();
+        assert_eq!(made.errors().contains("--name first --consume s`"), replaces, "{}", made.errors());
+    }
     certs("client x.pem --authority admin.pem --name x").fails(1, "is not an authority");
     certs("client x.pem --authority authority.pem --name x --consume a*b")
         .fails(2, "the start of some names");

@@ -62,7 +62,8 @@ fn the_check_fails_where_a_start_does_and_changes_nothing() {
     site.write("file", "");
     for (port, keys, message) in [
         (7410, "credential = 'nosuch.pem'", "cannot use the credential nosuch.pem"),
-        (7411, "credential = 'other.pem'", "is not this node's"),
+        (7411, "credential = 'other.pem'", "is not this node's, but that of node other of cluster c"),
+        (7417, "credential = 'a.pem'", "with `tailcast certs node FILE "),
         (7412, "storage = 'unmounted'", "is not a directory; mount it"),
         (7413, "storage = 'shared'", "belongs to cluster c"),
         (7414, "socket = 'file/cache.sock'", "set `socket` to another path"),

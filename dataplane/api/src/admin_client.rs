@@ -6,15 +6,18 @@ use crate::{
     RepairRequest, Sample, Settings, Status, StreamHistory, StreamStatus, Survey, SurveyRequest, Topology,
     TreeStatus,
     address::with_port,
-    exchange::{Extent, Remainder, exchange, tls_cause},
+    exchange::{Extent, Remainder, describe_tls, exchange, tls_cause},
     group::{AnyReply, Call, GroupError, GroupErrorKind, GroupRequest, GroupStatus},
 };
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::{Method, Request, StatusCode, header};
-use tailcast_trust::{Credential, CredentialFile, Need, Signed, fault_of_node};
+use tailcast_trust::{Credential, CredentialFile, Need, Right, Signed, fault_of_node};
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{
+    Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 use std::{
     collections::BTreeMap,
     net::SocketAddr,
@@ -242,6 +245,13 @@ impl AdminClient {
         self.get(&format!("/v1/streams/{name}/access{query}"), Duration::ZERO).await
     }
 
+    /// A node refuses this, and audits that, if the credential lacks the right. One of an earlier release does not.
+    pub async fn check_right(&self, name: &Name, right: Right) -> Result<(), Error> {
+        self.get::<IgnoredAny>(&format!("/v1/streams/{name}/access?right={right}"), Duration::ZERO)
+            .await
+            .map(drop)
+    }
+
     /// The node keeps its end of the RDMA connection until the remainder ends or is dropped.
     pub async fn connect_rdma(
         &self,
@@ -436,7 +446,7 @@ impl AdminClient {
                         let fault = tls.and_then(fault_of_node);
                         distrusted += usize::from(tls.is_some() && fault.is_none());
                         unfit += usize::from(fault.is_some());
-                        let why = fault.unwrap_or_else(|| tls.map_or(error.to_string(), ToString::to_string));
+                        let why = fault.unwrap_or_else(|| tls.map_or(error.to_string(), describe_tls));
                         failures.push(format!("{server} ({why})"));
                     }
                     Err(_) => failures.push(format!("{server} (no answer in {} s)", limit.as_secs())),

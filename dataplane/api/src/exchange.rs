@@ -54,6 +54,15 @@ pub(crate) fn tls_cause<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a rust
     causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref())
 }
 
+pub(crate) fn describe_tls(error: &rustls::Error) -> String {
+    match error {
+        rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType) => {
+            "that port does not use TLS: it is a status port, or its node has no credential".into()
+        }
+        other => other.to_string(),
+    }
+}
+
 pub(crate) async fn exchange(
     server: &str,
     tls: Option<ClientConfig>,

@@ -85,7 +85,7 @@ impl Client {
     pub async fn producer(&self, stream: &str) -> Result<Producer, Error> {
         let cluster = &self.context.cluster;
         let access = cluster.look_up(stream).await?;
-        cluster.require(Right::Produce, &access.stream.name)?;
+        cluster.require(Right::Produce, &access.stream.name).await?;
         Producer::open(cluster.clone(), access)
     }
 

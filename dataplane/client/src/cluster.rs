@@ -66,10 +66,14 @@ impl Cluster {
         Box::pin(async move { self.connections.open(&self.admin, access, shard, first).await })
     }
 
-    /// Nodes check this too. Here it fails early and in one way, whatever the path.
-    pub fn require(&self, right: Right, stream: &Name) -> Result<(), Error> {
+    /// Nodes check this too. Here it fails early and in one way, whatever the path. A node is still asked then, so that
+    /// its audit log has the attempt.
+    pub async fn require(&self, right: Right, stream: &Name) -> Result<(), Error> {
         let Some(credential) = self.admin.credential() else { return Ok(()) };
         let checked = credential.holder.check(Need::Right(right, stream), SystemTime::now().into());
+        if checked.is_err() {
+            let _ = Box::pin(self.admin.check_right(stream, right)).await;
+        }
         checked.map_err(|why| Error::quoting(ErrorKind::Denied, why))
     }
 

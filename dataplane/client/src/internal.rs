@@ -145,7 +145,7 @@ pub fn strict_producer(
     let cluster = &client.0.context.cluster;
     blocking::run(async {
         let access = cluster.look_up(stream).await?;
-        cluster.require(Right::Produce, &access.stream.name)?;
+        cluster.require(Right::Produce, &access.stream.name).await?;
         Producer::open_strict(cluster.clone(), access, ShardId(shard)).await.map(blocking::Producer)
     })
 }

@@ -65,6 +65,15 @@ impl fmt::Display for Right {
     }
 }
 
+impl FromStr for Right {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let right = [Self::Consume, Self::Produce, Self::Admin].into_iter().find(|it| it.to_string() == text);
+        right.ok_or("a right is `consume`, `produce` or `admin`")
+    }
+}
+
 /// A stream's name, or the start of some names and `*`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pattern(String);
@@ -177,12 +186,7 @@ impl Holder {
                 ["node", cluster, name] => who = Some((name.parse().ok()?, Some(cluster.parse().ok()?))),
                 ["client", name] => who = Some((name.parse().ok()?, None)),
                 ["home", cluster] => homes.push(cluster.parse().ok()?),
-                [word, pattern] => {
-                    let right = [Right::Consume, Right::Produce, Right::Admin]
-                        .into_iter()
-                        .find(|right| right.to_string() == word);
-                    rights.extend(right.zip(pattern.parse().ok()));
-                }
+                [right, pattern] => rights.extend(right.parse::<Right>().ok().zip(pattern.parse().ok())),
                 _ => {}
             }
         }
@@ -274,7 +278,7 @@ impl Holder {
     }
 
     /// The command that makes this credential anew.
-    fn command(&self, more: Option<(Right, &str)>) -> String {
+    pub fn command(&self, more: Option<(Right, &str)>) -> String {
         let name = &self.name;
         let flags = self.flags(more);
         match self.cluster.as_ref().filter(|_| more.is_none_or(|(right, _)| right == Right::Produce)) {

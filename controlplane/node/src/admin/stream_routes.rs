@@ -71,6 +71,13 @@ pub(super) struct IdQuery {
 }
 
 #[derive(Deserialize)]
+struct AccessQuery {
+    id: Option<StreamId>,
+    /// What the client means to do.
+    right: Option<String>,
+}
+
+#[derive(Deserialize)]
 struct ListQuery {
     /// Of more streams than this, those with a problem are listed first, then those that are not idle, then the others.
     limit: Option<usize>,
@@ -139,9 +146,14 @@ async fn delete_by_id(
 async fn access(
     State((lookup, finder)): WithLookup<AccessFinder>,
     Extension(principal): Extension<Principal>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<Name>,
-    Query(query): Query<IdQuery>,
+    Query(query): Query<AccessQuery>,
 ) -> Result<impl IntoResponse, Problem> {
+    if let Some(right) = query.right {
+        let right = right.parse().map_err(|why: &str| Problem(StatusCode::BAD_REQUEST, why.into()))?;
+        caller.require(Need::Right(right, &name))?;
+    }
     let access = finder.access(lookup.held(&name, query.id).await?, &principal)?;
     Ok(([(CONTENT_TYPE, "application/json")], access.to_json().map_err(|error| unavailable(error.into()))?))
 }

@@ -82,7 +82,8 @@ impl StatusMonitor {
         let unready = [
             (membership.order() == Order::Drain, "it is drained"),
             (view.me().is_none(), "it is not a member of its cluster"),
-            (security.is_distrusted(), "its credential has expired or been revoked; make a new one"),
+            (security.is_revoked(), "its credential has been revoked; make a new one"),
+            (security.seconds_left().is_some_and(|left| left < 0), "its credential has expired; renew it"),
             (is_refilling, "it is refilling its cache"),
             (streams.iter().any(has_lost_files), "files of a stream are gone; see `tailcast status`"),
         ];

@@ -31,6 +31,18 @@ fn changes_and_refusals_are_logged_with_who_and_when_and_a_flood_is_counted() {
     await_entry(node, "refusals.log", &["client neighbour", "Kafka: use topic s", "admin right"]);
     revoke(lab, "a", "--client neighbour").succeeds();
     await_entry(node, "changes.log", &["client lab", "POST /v1/revocations", "client:neighbour"]);
+    // The library sees for itself that these rights are lacking.
+    for (command, credential, words) in [
+        ("produce s", &scene.consumer, ["client consumer", "lacks the produce right"]),
+        ("consume s", producer, ["client producer", "/access"]),
+    ] {
+        node.run_on(&format!("{command} --credential"), credential).fails(1, "lacks the");
+        await_entry(node, "refusals.log", &words);
+    }
+    assert_eq!(
+        call(&node.server, Some(&open(producer)), "GET /v1/streams/s/access?right=x", "").unwrap().0,
+        400
+    );
     scene.channel(Some(producer), &Message::Stat(*key)).answer();
     await_entry(node, "refusals.log", &["client producer", "read stream s", "consume right"]);
     scene.channel(Some(&scene.stranger), &Message::Stat(*key)).answer();

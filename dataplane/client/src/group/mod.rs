@@ -65,7 +65,8 @@ impl GroupConsumer {
         };
         mistake.map_or(Ok(()), |text| Err(Error::new(ErrorKind::InvalidInput, text)))?;
         for stream in streams {
-            context.cluster.require(Right::Consume, &await_arrival(context, stream).await?.stream.name)?;
+            let access = await_arrival(context, stream).await?;
+            context.cluster.require(Right::Consume, &access.stream.name).await?;
         }
         let names = streams.iter().map(ToString::to_string).collect();
         let joiner = Arc::new(Joiner::new(context.clone(), group, names, options));

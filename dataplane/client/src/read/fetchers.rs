@@ -56,7 +56,7 @@ impl Fetchers {
         shards: &[ShardId],
         fallbacks: Option<&Arc<Fallbacks>>,
     ) -> Result<Arc<Fetcher>, Error> {
-        cluster.require(Right::Consume, &access.stream.name)?;
+        cluster.require(Right::Consume, &access.stream.name).await?;
         if !options.shares {
             let transports = Transports { rdma_device: self.rdma_device().clone(), ..Transports::default() };
             let view = Box::pin(View::open(cluster.clone(), access, options, &transports)).await?;
