@@ -107,6 +107,8 @@ fn status_the_doctor_and_a_client_say_why_no_records_pass() {
     ]
     .map(launch);
     nodes.iter_mut().for_each(|node| node.wait_for_log("is ready", 1));
+    // The doctor probes only the loops that the node has heard of.
+    nodes[0].wait_for_log("in touch with cluster", 2);
     nat.run(CLIENT, "stream create s --server host2.test").succeeds();
     let mut producer = nat.run(CLIENT, "produce s --retry-for 1s --server host2.test");
     producer.feed(b"x\n");
