@@ -97,7 +97,7 @@ pub fn renewal_command(path: &Path, cluster: &Name, holder: &Holder) -> String {
 
 pub fn open_credential(Config { node, cluster, .. }: &Config, path: &Path) -> Result<CredentialFile> {
     ensure!(
-        !std::fs::read(path).is_ok_and(|pem| is_authority(&pem)),
+        !is_authority(path),
         "{} is an authority, which belongs on no node; make this node's credential with {}, and name that in `credential`",
         path.display(),
         certs_command(Path::new("FILE"), cluster, node)

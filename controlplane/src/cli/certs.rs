@@ -255,7 +255,7 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
 fn replaceable_holder(path: &Path) -> Result<Holder> {
     let pem = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(
-        !is_authority(&pem),
+        !is_authority(path),
         "{} is not a credential but an authority, and a lost one cannot be made again; choose another file",
         path.display()
     );

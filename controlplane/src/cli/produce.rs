@@ -67,15 +67,9 @@ pub fn run(admin: &AdminClient, produce: Produce) -> Result<()> {
     let producer =
         internal::blocking_client(admin).retry_for(produce.retry_for).producer(produce.name.as_str())?;
     let stored = Arc::new(AtomicU64::new(0));
-    signals::exit_on_signal(false, {
+    signals::report_on_signal({
         let stored = stored.clone();
-        move || {
-            eprintln!(
-                "tailcast: stopped by a signal; {}",
-                describe_stored(stored.load(Ordering::Relaxed), unit)
-            );
-            true
-        }
+        move || describe_stored(stored.load(Ordering::Relaxed), unit)
     })?;
     // Input is read on its own thread, so that a failure is reported even while the input is silent.
     let (sent, receipts) = mpsc::sync_channel(RECEIPTS);

@@ -2,7 +2,13 @@
 
 use super::{reading, runtime::runtime};
 use anyhow::Result;
+use signal_hook::{
+    consts::{SIGINT, SIGTERM},
+    iterator::Signals,
+    low_level::emulate_default_handler,
+};
 use std::{
+    io::{self, Write},
     sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
@@ -41,6 +47,19 @@ pub fn exit_on_signal(is_success: bool, save: impl Fn() -> bool + Send + 'static
         }
         // The output is blocked, perhaps in the middle of a record.
         exit(false, &save)
+    });
+    Ok(())
+}
+
+/// Prints `message` and then dies of the signal. A shell's loop stops only for such a death, and not for a failure.
+pub fn report_on_signal(message: impl Fn() -> String + Send + 'static) -> Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    std::thread::spawn(move || {
+        for signal in signals.forever() {
+            // The same signal may have ended the reader of the errors.
+            let _ = writeln!(io::stderr(), "tailcast: stopped by a signal; {}", message());
+            let _ = emulate_default_handler(signal);
+        }
     });
     Ok(())
 }

@@ -117,9 +117,14 @@ fn an_interrupted_producer_says_what_is_stored() {
     let mut producer = node.run("produce s --print-acks");
     producer.feed(b"one\ntwo\n").wait_for_output("0 0\n0 1\n".len());
     producer.signal(Signal::INT);
-    // `fails` would close its input, which also ends it.
-    producer.wait_for_log("the lines before line 3 are stored", 1);
-    producer.fails(1, "stopped by a signal");
+    // `status` would close its input, which also ends it.
+    wait_for("its end", || producer.has_ended());
+    assert!(
+        producer.errors().contains("signal; the lines before line 3 are stored"),
+        "{}",
+        producer.errors()
+    );
+    assert_eq!(producer.status(), None, "a shell's loop must see the signal");
 }
 
 #[test]

@@ -24,12 +24,6 @@ pub fn plain_pem(bytes: &[u8]) -> Vec<u8> {
     bytes.iter().copied().filter(|byte| (1..0x80).contains(byte)).collect()
 }
 
-/// Whether the first certificate in this PEM is one that signs others.
-pub fn is_authority(pem: &[u8]) -> bool {
-    CertificateDer::from_pem_slice(&plain_pem(pem))
-        .is_ok_and(|first| x509_parser::parse_x509_certificate(&first).is_ok_and(|(_, it)| it.is_ca()))
-}
-
 /// Neither side resumes sessions, so that every connection shows a current certificate.
 #[derive(Clone)]
 pub struct Credential {

@@ -1,6 +1,7 @@
 //! A credential that follows its file, so that renewing it takes no restart.
 
-use crate::{Credential, Holder, Need, Revocations, lock};
+use crate::{Credential, Holder, Need, Revocations, lock, plain_pem};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::{
     fmt,
     fs::File,
@@ -9,6 +10,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard},
     time::{Duration, Instant, SystemTime},
 };
+use x509_parser::parse_x509_certificate;
 
 const MAX_BYTES: u64 = 1 << 20;
 const REREAD_AFTER: Duration = Duration::from_secs(1);
@@ -37,6 +39,12 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
     let mut pem = Vec::new();
     let reading = File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut pem));
     reading.map(|_| pem).map_err(|error| format!("{error}; check the path and who may read it"))
+}
+
+/// Whether the file's first certificate is one that signs others.
+pub fn is_authority(path: &Path) -> bool {
+    let first = read(path).ok().and_then(|pem| CertificateDer::from_pem_slice(&plain_pem(&pem)).ok());
+    first.is_some_and(|first| parse_x509_certificate(&first).is_ok_and(|(_, it)| it.is_ca()))
 }
 
 fn blame(path: &Path, why: &str) -> String {

@@ -18,9 +18,9 @@ pub mod seal;
 mod signature;
 mod ticket;
 
-pub use credential::{Credential, is_authority, plain_pem};
+pub use credential::{Credential, plain_pem};
 pub use denial::{Actor, Denial, DenialSink};
-pub use file::CredentialFile;
+pub use file::{CredentialFile, is_authority};
 pub use holder::{BACKDATE, Holder, KeyId, Need, Pattern, RENEW_BEFORE, Right, SERVER_NAME};
 pub use node_verifier::fault_of_node;
 pub use provider::{client_provider, provider};
