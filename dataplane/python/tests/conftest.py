@@ -1,5 +1,6 @@
 """One lab of the clusters a and b serves all tests, and each test has streams of its own."""
 
+import contextlib
 import itertools
 import json
 import subprocess
@@ -73,8 +74,13 @@ def wait_until(holds):
         time.sleep(0.01)
 
 
+@contextlib.contextmanager
 def python(code, *arguments):
     """Starts an interpreter in which `client` and `stream` are those of the first two arguments."""
     start = "import sys, tailcast\nclient, stream = tailcast.Client(sys.argv[1]), sys.argv[2]\n"
     command = [sys.executable, "-u", "-c", start + code, *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

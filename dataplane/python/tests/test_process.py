@@ -21,6 +21,8 @@ WAITS = {
     "asyncio": """
 import asyncio, tailcast.asyncio
 async def main():
+    # Any handler makes signals wake the loop. Without one, Python misses a signal that comes just before it sleeps.
+    asyncio.get_running_loop().add_signal_handler(signal.SIGUSR2, print)
     async with tailcast.asyncio.Client(sys.argv[1]).consumer(stream) as consumer:
         has_begun.set()
         await consumer.next()
