@@ -1,7 +1,7 @@
 //! The node's credential, its cluster's secret, its clients' quotas, and the count of its refusals.
 
 use crate::{audit::Audit, loops::Loops, settings::Settings, storage::Storage};
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use std::{
@@ -96,16 +96,17 @@ pub fn renewal_command(path: &Path, cluster: &Name, holder: &Holder) -> String {
 }
 
 pub fn open_credential(Config { node, cluster, .. }: &Config, path: &Path) -> Result<CredentialFile> {
-    ensure!(
-        !is_authority(path),
-        "{} is an authority, which belongs on no node; make this node's credential with {}, and name that in `credential`",
-        path.display(),
-        certs_command(Path::new("FILE"), cluster, node)
-    );
     let command = certs_command(path, cluster, node);
     // The reader of credentials does not know whose this is to be, so its own remedy is a general one.
-    let file =
-        CredentialFile::open(path).map_err(|why| anyhow!("{why}. This node's is made by {command}"))?;
+    let file = match CredentialFile::open(path) {
+        Ok(file) => file,
+        Err(_) if is_authority(path) => bail!(
+            "{} is an authority, which belongs on no node; make this node's credential with {}, and name that in `credential`",
+            path.display(),
+            certs_command(Path::new("FILE"), cluster, node)
+        ),
+        Err(why) => bail!("{why}. This node's is made by {command}"),
+    };
     let holder = &file.current().holder;
     ensure!(
         holder.name == *node && holder.cluster.as_ref() == Some(cluster),

@@ -254,18 +254,17 @@ fn sign(Signing { file, authority, also_trust, valid_for }: &Signing, holder: &H
 /// Only a credential may be written over, since its authority can make it again.
 fn replaceable_holder(path: &Path) -> Result<Holder> {
     let pem = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(
-        !is_authority(path),
-        "{} is not a credential but an authority, and a lost one cannot be made again; choose another file",
-        path.display()
-    );
-    let holder = CertificateDer::from_pem_slice(&plain_pem(&pem)).ok().and_then(|old| Holder::of(&old));
-    holder.with_context(|| {
-        format!(
+    match CertificateDer::from_pem_slice(&plain_pem(&pem)).ok().and_then(|old| Holder::of(&old)) {
+        Some(holder) => Ok(holder),
+        None if is_authority(path) => bail!(
+            "{} is not a credential but an authority, and a lost one cannot be made again; choose another file",
+            path.display()
+        ),
+        None => bail!(
             "{} exists and is not a credential; choose another file, or move that one away",
             path.display()
-        )
-    })
+        ),
+    }
 }
 
 /// A new file is for its owner alone. One that replaces another takes over who may read that.
